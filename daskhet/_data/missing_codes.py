@@ -1,0 +1,43 @@
+"""Tells -9 as PLINK's code for a missing value from -9 as a measurement."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskhet._types import Array
+
+
+@dataclass(frozen=True)
+class MinusNines:
+    """How often some values are -9, and its nearest neighbours among the rest. Summaries of batches add up."""
+
+    count: int = 0
+    below: float = -np.inf
+    above: float = np.inf
+
+    @classmethod
+    def of(cls, values: Array) -> "MinusNines":
+        """NaN is passed over."""
+        least = float(np.fmin.reduce(values, axis=None, initial=np.inf))
+        if least > -9:
+            return cls(above=least)
+        low = values[values <= -9]
+        lower = low[low < -9]
+        above = np.where(values > -9, values, np.inf).min()
+        return cls(low.size - lower.size, float(lower.max(initial=-np.inf)), float(above))
+
+    def __add__(self, other: "MinusNines") -> "MinusNines":
+        return MinusNines(self.count + other.count, max(self.below, other.below), min(self.above, other.above))
+
+    @property
+    def looks_like_a_code(self) -> bool:
+        """Whether -9 stands apart from the other values."""
+        neighbours = [value for value in (self.below, self.above) if np.isfinite(value)]
+        if not self.count or not neighbours:
+            return False
+        gap = min(abs(value + 9) for value in neighbours)
+        step = 3 if all(value % 1 == 0 for value in neighbours) else 1.5  # the widest of a scale that could hold -9
+        if self.count >= 3:
+            return gap > step
+        # Sparse data leave a gap around any one value, so a rare -9 must also lie beyond all the others.
+        return len(neighbours) == 1 and gap > 2 * step
