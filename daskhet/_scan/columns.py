@@ -14,6 +14,7 @@ import numpy as np
 from daskhet._data.readers import Reader, Stripe
 from daskhet._kernels.genotypes import class_sums, moment_sums
 from daskhet._kernels.slab import Tile
+from daskhet._scan.float_codes import signs_of_codes
 from daskhet._types import Array, Floats, Indices, Span
 
 FIT, SANDWICH = slice(0, 3), slice(3, 9)  # lines of the weights: w·r⁰ to w·r², and w²·r⁰ to w²·r⁴ and a line of 0
@@ -63,6 +64,7 @@ class Spread:
     squares: Floats  # Σg²
     fourths: Floats  # Σg⁴
     invalid: Array
+    signs: Array  # the flags of `float_codes`
 
 
 class Columns(Protocol):
@@ -95,7 +97,8 @@ class Calls:
         reach = np.abs(centred).max(axis=1)
         g = centred / np.where(reach > 0, reach, 1)[:, None]
         self._g = g.T.copy()
-        self.spread = Spread(n, reach, (sizes * g**2).sum(axis=1), (sizes * g**4).sum(axis=1), np.zeros(width, bool))
+        squares, fourths = (sizes * g**2).sum(axis=1), (sizes * g**4).sum(axis=1)
+        self.spread = Spread(n, reach, squares, fourths, np.zeros(width, bool), np.zeros(width, np.int8))
 
     def tilted(self, which: Indices, tilts: Floats, lines: slice, powers: int) -> Floats:
         g = self._g.take(which, axis=1)
@@ -113,10 +116,13 @@ class Dosages:
         self._weights = trait.weights
         self._values = _whole_columns(trait, reader, edges, columns, verify)
         width = len(self._values)
-        self.spread = Spread(np.zeros(width, np.int64), *np.zeros((3, width)), np.zeros(width, bool))  # type: ignore[call-arg]
+        reach, sums, fourths = np.zeros((3, width))
+        self.spread = Spread(
+            np.zeros(width, np.int64), reach, sums, fourths, np.zeros(width, bool), np.zeros(width, np.int8)
+        )
         self._series = np.zeros((3, _FIT_POWERS + _SERIES_TERMS - 1, width))
         for j in range(width):
-            g, weights, self.spread.reach[j], self.spread.invalid[j] = self._column(j)
+            g, weights, self.spread.reach[j], self.spread.invalid[j], self.spread.signs[j] = self._column(j)
             squares = g * g
             self.spread.n[j], self.spread.squares[j], self.spread.fourths[j] = g.size, g @ g, squares @ squares
             self._series[:, :, j] = _moments(g, weights[FIT], self._series.shape[1])
@@ -131,12 +137,12 @@ class Dosages:
                 term = term * -tilts / (order + 1)
             far = np.flatnonzero(np.abs(tilts) > _SERIES_RADIUS)
         for k in far:
-            g, weights, _, _ = self._column(which[k])
+            g, weights, *_ = self._column(which[k])
             sums[:, :, k] = _moments(g, weights[lines] * np.exp(-tilts[k] * g), powers)
         return sums
 
-    def _column(self, j: int) -> tuple[Floats, Floats, float, bool]:
-        """g and the weights of the rows that are not missing, the reach, and whether a value is invalid."""
+    def _column(self, j: int) -> tuple[Floats, Floats, float, bool, int]:
+        """g and the weights of the rows that are not missing, the reach, whether a value is invalid, and the signs."""
         values, weights = self._values[j], self._weights
         floats = values.dtype.kind == "f"
         missing = np.isnan(values) if floats else values == -1
@@ -145,13 +151,14 @@ class Dosages:
         g = values.astype(np.float64)
         low, high = (float(values.min()), float(values.max())) if g.size else (0.0, 0.0)
         invalid = not np.isfinite(high - low) or (not floats and (low < 0 or high == 255))  # -1, cast to uint8
+        signs = signs_of_codes(g, low, high) if floats else 0
         if invalid or low == high:
-            return np.zeros_like(g), weights, 0.0, invalid
+            return np.zeros_like(g), weights, 0.0, invalid, signs
         mean = g.mean()
         reach = max(high - mean, mean - low)
         g -= mean
         g *= 1 / reach
-        return g, weights, reach, False
+        return g, weights, reach, False, signs
 
 
 def _whole_columns(trait: Trait, reader: Reader, edges: Sequence[int], columns: Span, verify: bool) -> Array:

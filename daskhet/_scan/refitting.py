@@ -61,4 +61,4 @@ def _exact_fit(g: Floats, subjects: Subjects, features: list[int], sandwich: boo
             numbers = np.concatenate([np.column_stack([effects, full.bse_[own]]).ravel(), statistics])
     sound = np.isfinite(numbers).all()
     status = np.array([CONVERGED if sound else DEGENERATE])
-    return Fits(np.array([len(columns)]), status, np.where(sound, numbers, np.nan)[:, None])
+    return Fits(np.array([len(columns)]), status, np.where(sound, numbers, np.nan)[:, None], np.zeros(1, np.int8))

@@ -14,6 +14,7 @@ from daskhet._errors import warn
 from daskhet._estimator import HetRegressor
 from daskhet._fitting.progress import progress_bar
 from daskhet._scan.columns import Trait
+from daskhet._scan.float_codes import CodeWatch
 from daskhet._scan.panels import Panels, as_frame
 from daskhet._scan.parts import ParquetParts, Parts
 from daskhet._scan.refitting import refit_strongest
@@ -48,8 +49,8 @@ def scan(
     G : (n, m) array, frame or store, or a VCF Zarr group or the path or URL of one
         Integer calls with -1 as missing, or float dosages with NaN as missing.
     y : (n,)
-        Rows that miss y or a covariate are dropped. With a VCF Zarr store, a pandas series is matched to the
-        samples by its index.
+        Rows that miss y or a covariate are dropped. Where G's samples have identifiers, a labelled y is matched to
+        them by its index.
     covariates : (n, k), optional
         Matched in the same way.
     variance_features : positions or names, optional
@@ -85,10 +86,13 @@ def scan(
             if output is not None:
                 parts = ParquetParts(Location.of(output, storage_options), _identity(subjects, features, settings))
                 _check_same_genotypes(parts, panels)
+            codes = CodeWatch()
             with progress_bar(progress, subjects.genotypes.width, "Scanning") as bar:
                 for spans in panels.rounds(parts.done):
                     leading = subjects.describe((spans[0][0], spans[-1][1]))
-                    parts.append(as_frame(panels.fit(spans), parts.done, leading))
+                    fits = panels.fit(spans)
+                    codes.see(fits.signs)
+                    parts.append(as_frame(fits, parts.done, leading))
                     if bar is not None:
                         bar.update(parts.done - bar.n)
             if refit:

@@ -36,6 +36,7 @@ class Fits(NamedTuple):
     n: Array
     status: Array
     numbers: Floats  # a line for each of ESTIMATES, and then the χ² statistic of each of HYPOTHESES
+    signs: Array  # the flags of `float_codes`
 
 
 def fit_panel(
@@ -89,7 +90,7 @@ def _fit(settings: Settings, columns: Columns, unit: float) -> Fits:
     numbers = np.full((len(found), status.size), np.nan)
     numbers[:, which[sound]] = found[:, sound]
     status[which[~sound]] = DEGENERATE
-    return Fits(spread.n, status, numbers)
+    return Fits(spread.n, status, numbers, spread.signs)
 
 
 def robust_statistics(effects: Floats, sandwich: Floats, ratios: Floats, pooled: Floats, n: Array) -> Floats:
