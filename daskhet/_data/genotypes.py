@@ -10,22 +10,30 @@ from zarr.storage import MemoryStore
 
 from daskhet._data.decoded_chunks import DecodedChunks
 from daskhet._data.location import Location
+from daskhet._data.packing import Packing
 from daskhet._data.readers import Stripe
 from daskhet._data.sources import Source, regular
-from daskhet._data.store import decoded_chunks
+from daskhet._data.store import DIMENSIONS, decoded_chunks, packing_of
 from daskhet._kernels.genotypes import count_alternates
 from daskhet._types import Array, Span
 
 _CALLS = "call_genotype"
+_AXES = ("variants", "samples", "ploidy")
 
 
 @dataclass(frozen=True)
 class AlleleCounts:
     calls: DecodedChunks
+    packing: Packing
 
     def stream(self, edges: Sequence[int], columns: Span, verify: bool = False) -> Iterator[Stripe]:
         for samples in pairwise(edges):
-            alleles = np.ascontiguousarray(self.calls.read(columns, samples))
+            alleles = self.calls.read(columns, samples)
+            if self.packing.fills:
+                alleles = self.packing.calls(alleles)
+            if alleles.dtype.kind == "f":  # as xarray leaves calls in which it has masked the missing
+                alleles = np.nan_to_num(alleles, nan=-1).astype(np.int16)
+            alleles = np.ascontiguousarray(alleles)
             counts = np.empty(alleles.shape[:2], np.int8)
             count_alternates(alleles, counts)
             yield [(columns[0], counts.T)]
@@ -41,12 +49,17 @@ class VcfZarr:
                 f"G: {location} is a Zarr group with no {_CALLS} of variants × samples × ploidy. "
                 "Pass a VCF Zarr store that has genotypes, or an array of samples × variants."
             )
+        dimensions = getattr(calls.array.metadata, "dimension_names", None) or calls.array.attrs.get(DIMENSIONS)
+        if dimensions and set(dimensions) == set(_AXES) and tuple(dimensions) != _AXES:
+            raise ValueError(
+                f"G: {_CALLS} in {location} has the dimensions {tuple(dimensions)}. Transpose it to {_AXES}."
+            )
         (n_variants, n_samples, _), (width, height, _) = calls.array.shape, calls.array.chunks
         self.source = Source(
             argument="G",
             dtype=np.dtype(np.int8),
             chunks=(regular(n_samples, height), regular(n_variants, width)),
-            reader=AlleleCounts(calls),
+            reader=AlleleCounts(calls, _other_fills(calls)),
             on_driver=isinstance(group.store_path.store, MemoryStore),
         )
 
@@ -77,6 +90,12 @@ class VcfZarr:
             array = self._location.attempt("open", lambda: self._group.get(name))
             self._arrays[name] = None if array is None else decoded_chunks(array, self._location.child(name))
         return self._arrays[name]
+
+
+def _other_fills(calls: DecodedChunks) -> Packing:
+    """The codes of a missing allele besides -1. The format gives 0 and -2 their meanings, whatever the fill value."""
+    fills = packing_of(calls.array, calls.location, zero_is_data=True).fills
+    return Packing(fills=tuple(fill for fill in fills if fill not in (0, -1, -2)))
 
 
 def _texts(values: Array) -> Array:

@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,9 @@ import numpy as np
 import pandas as pd
 
 from daskhet._data.location import Location
+from daskhet._data.packing import Packing, unpacked
 from daskhet._data.readers import MISSING_LABEL
+from daskhet._data.row_labels import is_data_array
 from daskhet._data.sources import Source, from_dask, from_memory
 from daskhet._errors import NotNumericError
 from daskhet._types import Array
@@ -20,12 +23,19 @@ from daskhet._types import Array
 _ENCODE = "Convert it to numbers, or use daskhet.fit_formula, which encodes categories."
 
 
-def as_source(argument: str, data: Any, storage_options: Mapping[str, Any] | None = None) -> Source:
-    """A numeric matrix or vector."""
+def as_source(
+    argument: str, data: Any, storage_options: Mapping[str, Any] | None = None, as_calls: bool = False
+) -> Source:
+    """A numeric matrix or vector. Missing values are NaN, or with `as_calls`, -1 in integers."""
     if _is_table(data):
         return _from_table(argument, data)
     if _is_stored(data):
-        source = _from_zarr(argument, data, storage_options)
+        source = unpacked(*_from_zarr(argument, data, storage_options), as_calls)
+    elif is_data_array(data):
+        columns = data.indexes.get(data.dims[1]) if data.ndim == 2 else None
+        source = replace(as_source(argument, data.data), names=None if columns is None else tuple(map(str, columns)))
+        # xarray takes these attributes away when it decodes.
+        source = unpacked(source, Packing.of(data.attrs, source.dtype, argument), as_calls)
     elif isinstance(data, da.Array):
         _check_dimensions(argument, data.shape)
         if np.isnan(data.shape[1:]).any():
@@ -56,24 +66,28 @@ def as_vector(argument: str, data: Any, storage_options: Mapping[str, Any] | Non
 
 def as_labels(argument: str, data: Any, storage_options: Mapping[str, Any] | None = None) -> Source:
     """Labels of any type, as 64-bit codes that are equal where the labels are."""
+    packing = Packing()
     if _is_stored(data):
-        data = _from_zarr(argument, data, storage_options).to_dask()
+        source, packing = _from_zarr(argument, data, storage_options)
+        data = source.to_dask()
+    elif is_data_array(data):
+        data, packing = data.data, Packing.of(data.attrs, data.dtype, argument)
     elif _is_table(data) and dask.is_dask_collection(data):
         frame = data.to_frame() if data.ndim == 1 else data
         data = _partitions(frame, _label_codes, np.dtype(np.uint64))
         return _one_column(from_dask(argument, data))
     if isinstance(data, da.Array):
         _check_dimensions(argument, data.shape)
-        return _one_column(
-            from_dask(argument, data.map_blocks(_label_codes, meta=np.empty((0,) * data.ndim, np.uint64)))
-        )
+        encode = partial(_label_codes, packing=packing)
+        return _one_column(from_dask(argument, data.map_blocks(encode, meta=np.empty((0,) * data.ndim, np.uint64))))
     labels = np.asarray(data, dtype=object if isinstance(data, list | tuple) else None)
     _check_dimensions(argument, labels.shape)
     codes = pd.factorize(labels.ravel())[0] + 1
+    codes[packing.is_missing(labels.ravel())] = MISSING_LABEL
     return _one_column(from_memory(argument, codes.astype(np.uint64).reshape(labels.shape)))
 
 
-def _label_codes(labels: Any) -> Array:
+def _label_codes(labels: Any, packing: Packing | None = None) -> Array:
     values = np.asarray(labels)
     flat = values.ravel()
     if flat.dtype.kind == "f":
@@ -84,7 +98,9 @@ def _label_codes(labels: Any) -> Array:
         flat = flat.astype(object)
     # The offset keeps the label 0, which hashes to 0, apart from a missing label.
     codes = pd.util.hash_array(flat) + np.uint64(0x9E3779B97F4A7C15)
-    return np.where(pd.isna(flat), np.uint64(MISSING_LABEL), codes).reshape(values.shape)
+    # Packed labels are not decoded, since floats would merge long identifiers.
+    missing = pd.isna(flat) | (packing is not None and packing.is_missing(values.ravel()))
+    return np.where(missing, np.uint64(MISSING_LABEL), codes).reshape(values.shape)
 
 
 def _one_column(source: Source) -> Source:
@@ -102,7 +118,7 @@ def _is_stored(data: Any) -> bool:
     return isinstance(data, str | os.PathLike) or (zarr is not None and isinstance(data, zarr.Array | zarr.Group))
 
 
-def _from_zarr(argument: str, data: Any, storage_options: Mapping[str, Any] | None) -> Source:
+def _from_zarr(argument: str, data: Any, storage_options: Mapping[str, Any] | None) -> tuple[Source, Packing]:
     from daskhet._data import store  # Zarr is slow to import, and data in memory does not need it
 
     if isinstance(data, str | os.PathLike):
@@ -114,7 +130,7 @@ def _from_zarr(argument: str, data: Any, storage_options: Mapping[str, Any] | No
         inside = ", ".join(sorted(array.array_keys())) or "none"
         raise ValueError(f"{argument}: {location} is a Zarr group. Pass one of its arrays ({inside}).")
     _check_dimensions(argument, array.shape)
-    return store.from_store(argument, array, location)
+    return store.from_store(argument, array, location), store.packing_of(array, location)
 
 
 def _from_table(argument: str, table: Any) -> Source:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -10,13 +11,15 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore
 
 from daskhet._data.decoded_chunks import DecodedChunks
 from daskhet._data.location import Location
+from daskhet._data.packing import Packing
 from daskhet._data.raw_chunks import RawChunks
 from daskhet._data.readers import SMALL_TILE_BYTES
 from daskhet._data.sources import Source, regular
-from daskhet._errors import StoreError, StoreNotFoundError
+from daskhet._errors import StoreError, StoreNotFoundError, warn
 
 ATTRIBUTE = "daskhet"
 STORE_VERSION = 1
+DIMENSIONS = "_ARRAY_DIMENSIONS"
 
 
 def zarr_store(location: Location, read_only: bool) -> Any:
@@ -61,7 +64,25 @@ def decoded_chunks(array: Any, location: Location) -> DecodedChunks:
     return DecodedChunks(location, array, "zarr.json" if array.metadata.zarr_format == 3 else ".zarray")
 
 
+def packing_of(array: Any, location: Location, zero_is_data: bool = False) -> Packing:
+    attributes = dict(array.attrs)
+    packing = Packing.of(attributes, array.dtype, location)
+    # In format 2, xarray marks its arrays by naming their dimensions, and keeps _FillValue as their own fill value.
+    if array.metadata.zarr_format == 3 or DIMENSIONS not in attributes or array.fill_value is None:
+        return packing
+    filled = Packing.of({"_FillValue": array.fill_value}, array.dtype, location)
+    if filled.fills == (0,) and not packing.is_scaled and 0 not in packing.fills:  # which is also Zarr's default
+        if not zero_is_data:
+            warn(
+                f"{location} has the fill value 0. Its zeros are read as data, though xarray reads them as missing. "
+                "If they are missing, give it the attribute missing_value=0; if not, write it with fill_value=None."
+            )
+        return packing
+    return replace(packing, fills=tuple(dict.fromkeys(packing.fills + filled.fills)))
+
+
 def from_store(argument: str, array: Any, location: Location) -> Source:
+    """The values as they are stored, before `packing_of` decodes them."""
     record = _record(array, location)
     n_rows, width = (*array.shape, 1)[:2]
     height, chunk_width = (*array.chunks, 1)[:2]
