@@ -57,7 +57,7 @@ def test_traits_are_matched_by_sample_identifier(store):
     with pytest.warns(UserWarning, match="279 samples are used"):
         found = scan(store, table.height, table[["age"]].sort_values("age"), refit=1)
     rows = np.setdiff1d(np.arange(20, 300), [100])
-    assert_same_numbers(found, scan(COUNTS[rows], TRAITS.height.iloc[rows], TRAITS[["age"]].iloc[rows], refit=1))
+    assert_same_numbers(found, scan(COUNTS[rows], *TRAITS.to_numpy()[rows].T, refit=1))
 
 
 @pytest.mark.parametrize(
@@ -84,7 +84,9 @@ def test_the_command_matches_a_table_of_traits(store, tmp_path, capsys):
     assert "299 samples are used" in capsys.readouterr().err
     kept = np.arange(300) != 7
     covariates = pd.get_dummies(table[["age", "site"]], drop_first=True)[kept]
-    expected = scan(COUNTS[kept], table.height[kept], covariates, variance_features=["age"])
+    expected = scan(
+        COUNTS[kept], table.height.to_numpy()[kept], covariates.reset_index(drop=True), variance_features=["age"]
+    )
     assert_same_numbers(pd.read_parquet(tmp_path / "scan.parquet"), expected)
 
 
@@ -95,4 +97,4 @@ def test_the_command_scans_an_array_by_position_and_its_names_stay_text(tmp_path
     found = pd.read_csv(io.StringIO(capsys.readouterr().out), index_col="column")
     assert found["name"].tolist() == ["'=1+1", "rs1"]
     kept = np.arange(300) != 7
-    assert_same_numbers(found, scan(COUNTS[kept, :2], TRAITS.height[kept]))
+    assert_same_numbers(found, scan(COUNTS[kept, :2], TRAITS.height.to_numpy()[kept]))

@@ -1,11 +1,10 @@
 """Makes sure that the rows of different arguments correspond."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask
 import numpy as np
-import pandas as pd
 
 from daskhet._data.sources import Source
 from daskhet._types import Array
@@ -28,22 +27,6 @@ def aligned(sources: Sequence[Source], get: Callable[..., Any] | None = None) ->
     if first.n_rows == 0:
         raise ValueError(f"{first.argument} has no rows. Check that filtering has left some data.")
     return sources
-
-
-def check_same_index(arguments: Mapping[str, Any], may_compute: bool = True) -> None:
-    """Rows are matched by position, which is wrong for frames with the same labels in another order."""
-    labelled = [(name, data.index) for name, data in arguments.items() if isinstance(data, pd.DataFrame | pd.Series)]
-    if labelled and may_compute:  # a Dask frame's index is then no longer than one that is in memory already
-        lazy = {name: data.index for name, data in arguments.items() if hasattr(data, "to_dask_array")}
-        with dask.config.set({"dataframe.shuffle.method": "tasks"}):
-            labelled += [(name, index.compute()) for name, index in lazy.items()]
-    for name, index in labelled[1:]:
-        first_name, first = labelled[0]
-        if len(index) == len(first) and not index.equals(first) and index.is_unique and index.isin(first).all():
-            raise ValueError(
-                f"{first_name} and {name} have the same row labels in different orders. "
-                f"Pass {name}.loc[{first_name}.index] to match rows by label, or {name}.to_numpy() by position."
-            )
 
 
 def _height(block: Array) -> Array:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from daskhet._errors import warn
 from daskhet._types import Array
 
 
@@ -41,3 +42,15 @@ class MinusNines:
             return gap > step
         # Sparse data leave a gap around any one value, so a rare -9 must also lie beyond all the others.
         return len(neighbours) == 1 and gap > 2 * step
+
+
+def warn_of_minus_nines(name: str, values: Array | None) -> None:
+    """`values` is None for data that is not in memory, which is not worth a read."""
+    if values is None or values.dtype.kind not in "if":
+        return
+    if (found := MinusNines.of(values.astype(np.float64, copy=False))).looks_like_a_code:
+        warn(
+            f"{name} is -9 in {found.count:,} of {len(values):,} rows, far from its other values, and -9 is used as a "
+            "number. If it is PLINK's code for a missing value, drop those rows; a scan drops them if they are NaN, "
+            "and the command does with --missing -9."
+        )

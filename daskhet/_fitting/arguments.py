@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from daskhet._data.alignment import check_same_index
 from daskhet._data.inputs import as_labels, as_matrix, as_vector
+from daskhet._data.missing_codes import warn_of_minus_nines
+from daskhet._data.row_labels import check_pairing, row_labels
 from daskhet._data.sources import Source
 from daskhet._fitting.options import Options
 from daskhet._inference.result import Structure
@@ -27,8 +28,11 @@ def open_sources(
         raise ValueError('cov_type="cluster" needs each row\'s cluster. Pass groups= to fit.')
     if "groups" in given and options.cov_type != "cluster":
         raise ValueError('groups is used only for cluster-robust errors. Set cov_type="cluster", or leave groups out.')
-    check_same_index(given)
-    return {name: _READERS.get(name, as_vector)(name, data, storage_options) for name, data in given.items()}
+    labels = row_labels(given)
+    sources = {name: _READERS.get(name, as_vector)(name, data, storage_options) for name, data in given.items()}
+    check_pairing(labels, sources.values())
+    warn_of_minus_nines("y", sources["y"].values)
+    return sources
 
 
 def structure_of(options: Options, sources: Mapping[str, Source]) -> Structure:

@@ -7,8 +7,9 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from daskhet._data.alignment import aligned, check_same_index
+from daskhet._data.alignment import aligned
 from daskhet._data.inputs import as_matrix, as_vector
+from daskhet._data.row_labels import check_pairing, row_labels
 from daskhet._data.sources import Source, are_names
 from daskhet._errors import warn
 from daskhet._inference.result import Result
@@ -44,11 +45,12 @@ def predict(
         for name, data in arguments.items()
         if (data is not None or name in ("X", "y")) and name not in unused
     }
-    check_same_index(given, may_compute=False)
+    labels = row_labels(given)
     sources = {
         name: (as_matrix if name in ("X", "Z") else as_vector)(name, data, storage_options)
         for name, data in given.items()
     }
+    check_pairing(labels, sources.values())
     _check_arguments(result, sources, with_variance)
     if len(sources) > 1:
         sources = dict(zip(sources, aligned(list(sources.values())), strict=True))

@@ -1,0 +1,64 @@
+"""Finds each sample of G among the rows of the trait and the covariates, by identifier."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+
+from daskhet._data.row_labels import are_identifiers, as_text
+from daskhet._errors import warn
+from daskhet._types import Indices
+
+_NAME_THE_INDEX = "Use set_index on the column of identifiers, or rename_axis('id') if the index holds them"
+
+
+def match_samples(
+    samples: pd.Index, labels: Mapping[str, pd.Index | None], required: bool
+) -> dict[str, Indices] | None:
+    """For each table, its row of each sample, or -1. None if rows go by position, which `required` rules out."""
+    samples = as_text(samples)
+    if not required:
+        known = [as_text(index) for index in labels.values() if index is not None and are_identifiers(index)]
+        comparable = [ids for ids in known if ids.nlevels == samples.nlevels]
+        if all(ids.equals(samples) or not ids.isin(samples).any() for ids in comparable):
+            return None
+    if samples.has_duplicates:
+        raise ValueError(
+            f"G has the sample {samples[samples.duplicated()][0]!r} twice. Give each a distinct identifier."
+        )
+    return {name: _rows(name, index, samples) for name, index in labels.items()}
+
+
+def _rows(name: str, index: pd.Index | None, samples: pd.Index) -> Indices:
+    if index is None or (index.name is None and isinstance(index, pd.RangeIndex)):
+        raise _not_indexed(name)
+    if index.nlevels != samples.nlevels:
+        raise ValueError(
+            f"The index of {name} has {index.nlevels} levels, but G's identifiers have {samples.nlevels}. "
+            "Keep only the identifiers in it, with droplevel or set_index."
+        )
+    ids = as_text(index)
+    if ids.has_duplicates:
+        raise ValueError(f"{name} has the sample {ids[ids.duplicated()][0]!r} twice. Keep one row for each.")
+    rows = ids.get_indexer(samples)
+    if (rows < 0).all():
+        raise ValueError(
+            f"No sample of G is in {name}. G's identifiers begin {list(samples[:3])}, and those of {name} "
+            f"{list(ids[:3])}. Index the table by the same identifiers, read as text."
+        )
+    # Row numbers that a filter or a sort has left behind look like the identifiers 1 to n.
+    if not are_identifiers(index) and index.min() < max(len(ids), len(samples)):
+        if 0 in index and "0" not in samples:
+            raise _not_indexed(name)
+        if 0 in index or len(ids) != len(samples) or (rows < 0).any():
+            warn(
+                f"The index of {name} has no name and may hold row numbers, as after dropna(), but it is matched to "
+                f"G's sample identifiers. {_NAME_THE_INDEX}."
+            )
+    return rows
+
+
+def _not_indexed(name: str) -> ValueError:
+    return ValueError(
+        f"{name} is not indexed by sample identifier. {_NAME_THE_INDEX}; or pass y and covariates as NumPy arrays in "
+        "the order of G's samples."
+    )
