@@ -24,7 +24,7 @@ from daskhet._inference.result import Result
 from daskhet._inference.summary import Summary, intervals, normal_quantile, summarize
 from daskhet._types import Floats
 
-MODEL_VERSION = 1
+MODEL_VERSION = 2
 # The others say where and how to compute, belong to one machine, and may hold credentials.
 _SAVED_OPTIONS = (
     "variance_features", "fit_intercept", "fit_variance_intercept", "solver", "method", "cov_type", "tol", "loglik_tol",
@@ -136,8 +136,8 @@ class HetRegressor(RegressorMixin, BaseEstimator):
             Frequency weights: 2 is the row twice, and 0 drops it.
         offset, variance_offset : (n,), optional
             Added to the mean and to the log-variance. Precision weights w are ``variance_offset=-log(w)``.
-        groups : (n,), optional
-            Labels of any type: the clusters of ``cov_type="cluster"``.
+        groups : (n,) or (n, k), optional
+            Labels of any type: the clusters of ``cov_type="cluster"``, with a column for each way of clustering.
         start : array, optional
             In the order of `params_`. The default is least squares with a constant variance.
         storage_options : dict, optional

@@ -42,10 +42,10 @@ def design(formula, data=TABLE):
     options = ReadOptions()
     with open_table(data, options) as table, Spool() as spool:
         plan = Plan(table, formula, "~ 1", {})
-        load_columns(table, plan.roles, options, spool)
-        rows = CompleteRows(spool, list(plan.roles))
+        load_columns(table, plan.uses, options, spool)
+        rows = CompleteRows(spool, plan.uses)
         mean = Specification.from_document(json.loads(json.dumps(plan.learn(rows, options).to_document()))).mean
-        return pd.DataFrame(np.vstack([mean.matrix(b) for b in rows.batches(list(plan.roles))]), columns=mean.names)
+        return pd.DataFrame(np.vstack([mean.matrix(b) for b in rows.batches(plan.uses)]), columns=mean.names)
 
 
 @pytest.mark.parametrize(
@@ -181,7 +181,7 @@ def test_mistakes_are_explained(formula, message):
         ([*np.arange(50) / 2, "oops"], "holds numbers, but 'oops' on row 50"),
         ([f"${k}.50" for k in range(50)], "looks like amounts"),
         ([f"{k}%" for k in range(50)], "looks like amounts"),
-        (pd.date_range("2024-01-01", periods=50), "or dates"),
+        (pd.date_range("2024-01-01", periods=50), r"holds dates.*days\(v\)"),
     ],
 )
 def test_text_that_poses_as_a_category_needs_to_be_marked(cells, message):

@@ -20,6 +20,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import daskhet
 from daskhet import HetRegressor, fit_formula
+from daskhet._fitting import driver
 from daskhet._formula import design, inputs
 from daskhet._tables import decoding, spool, table
 
@@ -88,12 +89,13 @@ def test_every_source_streams_to_the_same_fit(kind, tmp_path, reference, out_of_
 
 
 def test_the_store_exists_during_the_fit_and_not_after_a_failure(out_of_core, monkeypatch):
-    def fail(self, X, **arguments):
+    def fail(options, arguments, *_):
+        X = arguments["X"]
         assert Path(X).is_relative_to(out_of_core)
         assert Path(X, "zarr.json").exists()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(HetRegressor, "fit", fail)
+    monkeypatch.setattr(driver, "fit", fail)
     with pytest.raises(KeyboardInterrupt):
         fit_formula(MEAN, TABLE)
     with pytest.raises(ValueError, match="not a finite number"):

@@ -14,10 +14,9 @@ import pyarrow as pa
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from reading import read_table, values
 
 from daskhet._tables import decoding
-from daskhet._tables.opening import read_table
-from daskhet._tables.options import ReadOptions
 
 CLEAN = pd.DataFrame(
     {
@@ -108,7 +107,7 @@ def read(tmp_path):
     def read(content, columns=None, text=(), **options):
         path = tmp_path / "table.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_table(path, columns, text=text, options=ReadOptions(**options))
+        return read_table(path, columns, text=text, **options)
 
     return read
 
@@ -116,10 +115,6 @@ def read(tmp_path):
 @pytest.fixture
 def small_blocks(monkeypatch):
     monkeypatch.setattr(decoding, "BLOCK_CHARACTERS", 300)
-
-
-def values(frame):
-    return {name: [None if pd.isna(cell) else cell for cell in frame[name]] for name in frame}
 
 
 @pytest.mark.filterwarnings("error")
@@ -250,7 +245,7 @@ def test_awkward_small_tables(read, content, expected):
         ('x,g\n1,a\n2,"b\n3,"c"\n4,d\n', "Line 3 .* opens a quote"),
         ("x,x\n1,2\n", "2 columns called 'x'"),
         (gzip.compress(text().encode())[:-20], "cut short"),
-        (bytes(range(256)) * 4, "not a CSV, Parquet or Stata file"),
+        (bytes(range(256)) * 4, "not in a format"),
         ("<!DOCTYPE html>\n<p>Sign in", "web page"),
     ],
 )

@@ -13,16 +13,11 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from reading import read_table, values
 
 from daskhet._tables import spool, table
-from daskhet._tables.opening import read_table
-from daskhet._tables.options import ReadOptions
 
 FRAME = pd.DataFrame({"x": [0.5, np.nan, *range(22)], "k": range(24), "g": ["a", "b", None] * 8})
-
-
-def values(frame):
-    return {name: [None if pd.isna(cell) else cell for cell in frame[name]] for name in frame}
 
 
 @pytest.fixture(autouse=True)
@@ -106,10 +101,12 @@ def test_files_that_disagree_on_a_type_are_refused(tmp_path):
         read_table(tmp_path)
 
 
-def test_files_with_different_decimal_marks_are_not_guessed_at(tmp_path):
+def test_each_file_has_its_own_decimal_mark(tmp_path):
     (tmp_path / "1.csv").write_text("x,k\n1.5,0.5\n")
     (tmp_path / "2.csv").write_text("x;k\n1.500;0,5\n")
-    with pytest.raises(ValueError, match=r"2\.csv .*decimal mark"):
+    assert values(read_table(tmp_path, ["x"])) == {"x": [1.5, 1500]}
+    (tmp_path / "3.csv").write_text("x;k\n7.250;1\n")
+    with pytest.raises(ValueError, match=r"'7.250' on line 2 of 3\.csv.*decimal="):
         read_table(tmp_path, ["x"])
 
 
@@ -122,7 +119,7 @@ def test_missing_and_damaged_files(tmp_path):
 
 
 def test_missing_codes_apply_to_typed_tables_too():
-    table = read_table({"x": [1, -9], "g": ["a", "?"]}, options=ReadOptions(missing=[-9, "?"]))
+    table = read_table({"x": [1, -9], "g": ["a", "?"]}, missing=[-9, "?"])
     assert values(table) == {"x": [1, None], "g": ["a", None]}
 
 

@@ -16,7 +16,7 @@ from daskhet._tables.options import ReadOptions
 from daskhet._tables.progress import counting_rows
 from daskhet._tables.spool import Spool
 from daskhet._tables.store import is_store
-from daskhet._tables.table import Role, list_some
+from daskhet._tables.table import Role, Use, list_some
 from daskhet._tables.writing import write_table
 from daskhet._types import Floats
 
@@ -41,35 +41,34 @@ def write_converted(
         as_text = {table.position(name) for name in text}
         role: Role = "auto" if to_store else "copy"
         wanted = columns or (table.data_names if to_store else table.names)
-        roles: dict[str, Role] = {name: "text" if table.position(name) in as_text else role for name in wanted}
+        uses = [Use(name, "text" if table.position(name) in as_text else role) for name in dict.fromkeys(wanted)]
         with counting_rows(progress, "Reading") as on_rows:
-            load_columns(table, roles, reading, spool, on_rows)
+            load_columns(table, uses, reading, spool, on_rows)
         if to_store:
-            matrix = _lazy_matrix(spool, list(roles))
-            to_zarr(matrix, output, chunks, names=list(roles), overwrite=overwrite, scheduler="threads")
+            names = [use.name for use in uses]
+            to_zarr(_lazy_matrix(spool, uses), output, chunks, names=names, overwrite=overwrite, scheduler="threads")
             return
-        types = {name: spool.plain_type(name) for name in roles}
         # A column that nothing filled and nobody named comes from a delimiter at the end of each line.
-        types = {name: kind for name, kind in types.items() if name in spool.kinds or name in table.data_names}
-        schema = pa.schema(types)
-        parts = ([batch.columns[name].cast(kind) for name, kind in types.items()] for batch in spool.batches(types))
+        types = {use: spool.plain_type(use) for use in uses if use in spool.kinds or use.name in table.data_names}
+        schema = pa.schema({use.name: kind for use, kind in types.items()})
+        parts = ([batch.columns[use].cast(kind) for use, kind in types.items()] for batch in spool.batches(types))
         write_table(output, schema, (pa.record_batch(part, schema=schema) for part in parts))
 
 
-def _lazy_matrix(spool: Spool, names: list[str]) -> da.Array:
-    if words := [name for name in names if spool.kinds.get(name) == "text"]:
+def _lazy_matrix(spool: Spool, uses: list[Use]) -> da.Array:
+    if words := [use.name for use in uses if spool.kinds.get(use) == "text"]:
         raise ValueError(
             f"A Zarr store holds only numbers, and these columns are text: {list_some(words)}. "
             "Choose columns with --column, or convert to .parquet."
         )
     if not spool.n_rows:
         raise ValueError("The table has no rows, so there is nothing to write.")
-    if n_missing := sum(int((~batch.complete_rows()).sum()) for batch in spool.batches(names)):
+    if n_missing := sum(int((~batch.complete_rows()).sum()) for batch in spool.batches(uses)):
         warn(f"{n_missing:,} of {spool.n_rows:,} rows have missing values, which are written as NaN.")
 
     def block(block_id: tuple[int, int]) -> Floats:
-        columns = spool.batch(block_id[0], names).columns.values()
+        columns = spool.batch(block_id[0], uses).columns.values()
         return np.array([c.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False) for c in columns]).T
 
-    chunks = (tuple(len(batch) for batch in spool.batches([])), (len(names),))
+    chunks = (tuple(len(batch) for batch in spool.batches([])), (len(uses),))
     return da.map_blocks(block, chunks=chunks, meta=np.empty((0, 0)), name=f"convert-{uuid.uuid4().hex}")

@@ -24,7 +24,7 @@ _VECTORS = ("sample_weight", "offset", "variance_offset", "groups")
 @click.option("--sample-weight", metavar="COLUMN", help="Frequency weights: 2 is the row twice.")
 @click.option("--offset", metavar="COLUMN", help="Added to the mean.")
 @click.option("--variance-offset", metavar="COLUMN", help='Added to the log-variance: "-log(w)" for precision weights.')
-@click.option("--groups", metavar="COLUMN", help="Clusters, for cluster-robust standard errors.")
+@click.option("--groups", metavar="COLUMN", help='Clusters, for standard errors: "firm + year" is two-way.')
 @click.option("--response", metavar="Y.zarr", help="Fit this array to all columns of DATA, a Zarr array, in place.")
 @click.option("--method", type=click.Choice(["ml", "reml", "twostep"]), help="The estimator. Default: ml.")
 @click.option("--solver", type=click.Choice(["mm", "mm-plain", "newton"]), help="The algorithm. Default: mm.")
@@ -45,8 +45,8 @@ _VECTORS = ("sample_weight", "offset", "variance_offset", "groups")
 def fit(data: str, formula: str | None, as_json: bool, save: str | None, overwrite: bool, **options: Any) -> int:
     """Fit FORMULA to DATA, and print the coefficients.
 
-    DATA is a CSV, Parquet or Stata file, a folder, a quoted glob, a URL, a Zarr array, or - for standard input.
-    The exit status is 3 if the fit did not converge.
+    DATA is a file (CSV, Parquet, Stata and others), a folder, a quoted glob, a URL, a Zarr array, or - for standard
+    input. The exit status is 3 if the fit did not converge.
 
     \b
       daskhet fit wages.csv "log(wage) ~ education + region" --variance "~ education"
@@ -95,7 +95,6 @@ def _fit_arrays(data: str, options: dict[str, Any]) -> "HetRegressor":
 
 def _report(model: "HetRegressor") -> dict[str, Any]:
     from daskhet._data.documents import to_json
-    from daskhet._formula.model import parameter_names
     from daskhet._inference.hypotheses import table_of_tests
 
     result = model._fitted()
@@ -104,7 +103,7 @@ def _report(model: "HetRegressor") -> dict[str, Any]:
         "formula": getattr(model, "formula_", None),
         "variance_formula": getattr(model, "variance_formula_", None),
         "status": result.status,
-        "names": parameter_names(result.structure),
+        "names": result.structure.param_names,
         "params": to_json(result.params),
         "bse": to_json(result.bse),
         **{name: to_json(getattr(result, name)) for name in ("loglik", "aic", "bic")},

@@ -15,6 +15,8 @@ def reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
         click.option("--skip-rows", type=click.IntRange(0), metavar="N", help="The lines above the header."),
         click.option("--missing", multiple=True, metavar="TEXT", help="One more missing value, such as -999."),
         click.option("--not-missing", multiple=True, metavar="TEXT", help="Text such as NA that is a real level."),
+        click.option("--day-first/--month-first", default=None, help="How to read a date such as 01/02/2023."),
+        click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
     ]
     for option in reversed(options):
         command = option(command)

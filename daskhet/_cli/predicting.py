@@ -18,7 +18,7 @@ from daskhet._tables.options import ReadOptions
 from daskhet._tables.progress import counting_rows
 from daskhet._tables.spool import Spool
 from daskhet._tables.store import is_store
-from daskhet._tables.table import Role
+from daskhet._tables.table import Use
 from daskhet._tables.writing import write_table
 from daskhet._types import Floats
 
@@ -53,15 +53,12 @@ def write_predictions(
     predictor = model._predictor(True) if isinstance(model, FormulaModel) else _by_column_name(model._fitted())
     local = local_folder(temp_dir)
     with open_table(data, reading, temp_dir=local, keep_empty_rows=True) as table, Spool(local) as spool:
-        # A text file's cells are copied as they are written. The padded key keeps them apart from the model's reading.
-        extra: dict[str, Role] = {f"{name} ": "text" if table.delimiter else "auto" for name in keep}
-        for name in keep:
-            table.position(name)
+        extra = [Use(name, "text" if table.delimiter else "copy") for name in keep]  # cells stay as they are written
         with counting_rows(progress, "Reading") as on_rows:
             predictor.load(table, reading, spool, extra, on_rows)
         types = {key: spool.plain_type(key) for key in extra}
         write(
-            {key[:-1]: kind for key, kind in types.items()},
+            {key.name: kind for key, kind in types.items()},
             (
                 ([batch.columns[key].cast(kind) for key, kind in types.items()], found[:, 0], np.exp(found[:, 1] / 2))
                 for batch, found in predictor.batches(spool, extra)

@@ -16,6 +16,7 @@ from daskhet._tables.loading import load_columns
 from daskhet._tables.opening import open_table
 from daskhet._tables.options import ReadOptions
 from daskhet._tables.spool import Spool
+from daskhet._tables.table import Use
 from daskhet._tables.writing import write_table
 
 
@@ -51,11 +52,11 @@ def _read_traits(
     with Spool() as spool:
         with open_table(traits, reading) as table:
             key = None if identifier is None else table.names[table.position(identifier)]
-            plan = Plan(table, formula, variance, {"groups": key})  # which keeps the identifiers out of "."
-            if key is not None:
-                plan.roles[key] = "text"
-            load_columns(table, plan.roles, reading, spool)
-        rows = CompleteRows(spool, list(plan.roles))
+            plan = Plan(table, formula, variance, {}, key)  # which keeps the identifiers out of "."
+            uses = plan.uses if key is None else [*plan.uses, Use(key, "text")]
+            plan.groups = []
+            load_columns(table, uses, reading, spool)
+        rows = CompleteRows(spool, uses)
         if not rows.n_rows:
             raise ValueError(f"No row of {table.source} has the trait and every covariate. Use fewer covariates.")
         specification = plan.learn(rows, reading)
@@ -68,9 +69,9 @@ def _read_traits(
         y, covariates = (
             in_memory(wanted, rows) for wanted in (Input.of_vector("y", plan.vectors["y"]), Input.of_design(mean))
         )
-        complete = np.concatenate([batch.complete_rows() for batch in spool.batches(plan.roles)])
+        complete = np.concatenate([batch.complete_rows() for batch in spool.batches(uses)])
         if key is None:
             places, everyone = np.flatnonzero(complete), range(complete.size)
             return y.set_axis(places).reindex(everyone), covariates.set_axis(places).reindex(everyone), features
-        samples = pd.Index(spool.to_frame([key])[key][complete].astype(str), name=key)
+        samples = pd.Index(spool.to_frame([Use(key, "text")])[key][complete].astype(str), name=key)
         return y.set_axis(samples), covariates.set_axis(samples), features

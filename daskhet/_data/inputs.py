@@ -65,7 +65,7 @@ def as_vector(argument: str, data: Any, storage_options: Mapping[str, Any] | Non
 
 
 def as_labels(argument: str, data: Any, storage_options: Mapping[str, Any] | None = None) -> Source:
-    """Labels of any type, as 64-bit codes that are equal where the labels are."""
+    """Columns of labels of any type, as 64-bit codes that are equal where the labels are."""
     packing = Packing()
     if _is_stored(data):
         source, packing = _from_zarr(argument, data, storage_options)
@@ -75,19 +75,24 @@ def as_labels(argument: str, data: Any, storage_options: Mapping[str, Any] | Non
     elif _is_table(data) and dask.is_dask_collection(data):
         frame = data.to_frame() if data.ndim == 1 else data
         data = _partitions(frame, _label_codes, np.dtype(np.uint64))
-        return _one_column(from_dask(argument, data))
+        return from_dask(argument, data)
     if isinstance(data, da.Array):
         _check_dimensions(argument, data.shape)
         encode = partial(_label_codes, packing=packing)
-        return _one_column(from_dask(argument, data.map_blocks(encode, meta=np.empty((0,) * data.ndim, np.uint64))))
+        return from_dask(argument, data.map_blocks(encode, meta=np.empty((0,) * data.ndim, np.uint64)))
+    if _is_table(data) and hasattr(data, "columns"):  # one type for all columns could merge labels
+        frame = data if isinstance(data, pd.DataFrame) else data.to_pandas()
+        return from_memory(argument, _label_codes(frame))
     labels = np.asarray(data, dtype=object if isinstance(data, list | tuple) else None)
     _check_dimensions(argument, labels.shape)
     codes = pd.factorize(labels.ravel())[0] + 1
     codes[packing.is_missing(labels.ravel())] = MISSING_LABEL
-    return _one_column(from_memory(argument, codes.astype(np.uint64).reshape(labels.shape)))
+    return from_memory(argument, codes.astype(np.uint64).reshape(labels.shape))
 
 
 def _label_codes(labels: Any, packing: Packing | None = None) -> Array:
+    if isinstance(labels, pd.DataFrame):
+        return np.column_stack([_label_codes(column) for _, column in labels.items()])
     values = np.asarray(labels)
     flat = values.ravel()
     if flat.dtype.kind == "f":

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from daskhet._data.inputs import as_labels, as_matrix, as_vector
-from daskhet._data.missing_codes import warn_of_minus_nines
 from daskhet._data.row_labels import check_pairing, row_labels
-from daskhet._data.sources import Source
+from daskhet._data.sources import Source, from_dask, from_memory
 from daskhet._fitting.options import Options
 from daskhet._inference.result import Structure
+from daskhet._model.clusters import GROUPS
 from daskhet._types import Floats
 
 _READERS = {"X": as_matrix, "Z": as_matrix, "groups": as_labels}
@@ -31,8 +31,20 @@ def open_sources(
     labels = row_labels(given)
     sources = {name: _READERS.get(name, as_vector)(name, data, storage_options) for name, data in given.items()}
     check_pairing(labels, sources.values())
-    warn_of_minus_nines("y", sources["y"].values)
+    if "groups" in sources:
+        sources |= _ways_of_clustering(sources["groups"])
     return sources
+
+
+def _ways_of_clustering(groups: Source) -> dict[str, Source]:
+    if not 1 <= groups.width <= len(GROUPS):
+        raise ValueError(
+            f"groups has {groups.width:,} columns. Give it a row for each observation, and a column for each way of "
+            f"clustering, up to {len(GROUPS)}."
+        )
+    if groups.values is not None:
+        return {name: from_memory("groups", column) for name, column in zip(GROUPS, groups.values.T, strict=False)}
+    return {name: from_dask("groups", groups.to_dask()[:, k]) for k, name in enumerate(GROUPS[: groups.width])}
 
 
 def structure_of(options: Options, sources: Mapping[str, Source]) -> Structure:

@@ -15,7 +15,7 @@ from formulaic.parser.types import Term
 
 from daskhet._formula.factors import Factor
 from daskhet._formula.limits import MAX_COLUMNS
-from daskhet._tables.table import Batch
+from daskhet._tables.table import Batch, Use
 from daskhet._types import Floats
 
 _CELLS_AT_ONCE = 2**21
@@ -60,10 +60,16 @@ class Design:
     def factors(self) -> list[Factor]:
         return list(dict.fromkeys(factor for block in self.blocks for factor, _ in block))
 
+    @property
+    def spans_intercept(self) -> bool:
+        """Whether its terms alone show that some combination of its columns is constant."""
+        wholes = (all(factor.spans_intercept and not reduced for factor, reduced in block) for block in self.blocks)
+        return self.has_intercept or any(wholes)
+
     @cached_property
-    def column_names(self) -> list[str]:
+    def uses(self) -> list[Use]:
         """The table's columns that it reads."""
-        return list(dict.fromkeys(name for factor in self.factors for name in factor.column_names))
+        return list(dict.fromkeys(use for factor in self.factors for use in factor.uses))
 
     @cached_property
     def names(self) -> list[str]:

@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import contrasts as codings
 
-from daskhet._formula.nodes import Column, Constant, IsAmong, Learner, Node, Operation
+from daskhet._formula.nodes import DATE_PARTS, Column, Constant, DatePart, IsAmong, Learner, Node, Operation
 from daskhet._formula.transforms import TRANSFORMS, Scale
-from daskhet._tables.cells import label_of
+from daskhet._tables.dates import parse_date
+from daskhet._tables.labels import label_of
 from daskhet._tables.table import Role
 
 _FUNCTION_NAMES = """abs arccos arccosh arcsin arcsinh arctan arctan2 arctanh cbrt ceil clip cos cosh exp exp2 expm1
@@ -55,6 +56,7 @@ _INSTEAD = {
     "factor": "Write C(...) for a category.",
     "ns": "Write cr(...) for a natural spline.",
     "s": "Write bs(x, df=...) or cr(x, df=...) for a spline.",
+    "day": "Write days(...) for a count of days, or weekday(...).",
     "ln": "Write log(...).",
     "offset": "Pass offset (--offset) or variance_offset (--variance-offset).",
     "mean": "Write center(x) or scale(x), which learn from the whole table.",
@@ -111,6 +113,8 @@ def _combine(function: Callable[..., Any], nodes: list[Node]) -> Node:
 def _comparison(left: ast.expr, op: ast.cmpop, right: ast.expr) -> Node:
     if any(isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr) for side in (left, right)):
         raise ValueError("& and | bind before a comparison does, so put each comparison in parentheses")
+    if isinstance(op, ast.Lt | ast.LtE | ast.Gt | ast.GtE) and (_is_text(left) or _is_text(right)):
+        return Operation(_OPERATORS[type(op)], [_date_part("days", left), _date_part("days", right)])
     if _is_text(left):
         left, right = right, left
     if isinstance(op, ast.In | ast.NotIn) and isinstance(right, ast.List | ast.Tuple | ast.Set):
@@ -122,8 +126,20 @@ def _comparison(left: ast.expr, op: ast.cmpop, right: ast.expr) -> Node:
     else:
         raise ValueError("compare with ==, !=, <, <=, >, >= or `in [...]`")
     role: Role = "text" if any(isinstance(choice, str) for choice in choices) else "number"
+    if choices and all(isinstance(c, str) and not c.isdigit() and parse_date(c) is not None for c in choices):
+        role = "date or text"
     among = IsAmong(_compile(left, role), [label_of(choice) for choice in choices])
     return among if isinstance(op, ast.In | ast.Eq) else Operation(np.logical_not, [among])
+
+
+def _date_part(part: str, tree: ast.expr) -> Node:
+    if _is_text(tree):
+        if (date := parse_date(_literal(tree))) is None:
+            raise ValueError(f"{ast.unparse(tree)} is not a date beyond doubt. Write it as '2023-01-31'")
+        return Constant(float(DATE_PARTS[part](date)[0].as_py()))
+    if not isinstance(column := _compile(tree, "date"), Column):
+        raise ValueError(f"{ast.unparse(tree)} is a number, where a column of dates or a date in quotes is needed")
+    return DatePart(part, column)
 
 
 def _call(call: ast.Call, role: Role, is_whole: bool) -> Node:
@@ -136,8 +152,8 @@ def _call(call: ast.Call, role: Role, is_whole: bool) -> Node:
         return Learner(ast.unparse(call), transform, _compile(call.args[0]))
     if name == "C":
         raise ValueError("C() must be a term of its own, on the right of the ~")
-    if name not in ("I", "Q", *TRANSFORMS) and plain not in FUNCTIONS:
-        close = difflib.get_close_matches(plain, [*FUNCTIONS, *TRANSFORMS], n=1, cutoff=0.7)
+    if name not in ("I", "Q", *TRANSFORMS, *DATE_PARTS) and plain not in FUNCTIONS:
+        close = difflib.get_close_matches(plain, [*FUNCTIONS, *TRANSFORMS, *DATE_PARTS], n=1, cutoff=0.7)
         advice = f"Perhaps you meant {close[0]}()" if close else "Add the result to the table as a column"
         advice = _INSTEAD.get(name.rpartition(".")[2], advice)
         raise ValueError(f"{ast.unparse(call.func)}() is not among the functions that formulas know. {advice}")
@@ -146,6 +162,8 @@ def _call(call: ast.Call, role: Role, is_whole: bool) -> Node:
         raise ValueError(f"{name}() takes {n_arguments} unnamed argument(s)")
     if name == "I":
         return _compile(call.args[0], role, is_whole)
+    if name in DATE_PARTS:
+        return _date_part(name, call.args[0])
     if name == "Q":
         return Column(str(_literal(call.args[0])), role)
     return Operation(FUNCTIONS[plain], [_compile(argument) for argument in call.args])

@@ -11,8 +11,8 @@ from scipy import sparse
 from daskhet._formula.expressions import Expression, compile_expression
 from daskhet._formula.levels import level_positions
 from daskhet._formula.nodes import Column, Learner
-from daskhet._tables.table import Batch, Role
-from daskhet._types import Floats
+from daskhet._tables.table import Batch, Role, Use
+from daskhet._types import Floats, Indices
 
 
 @dataclass(eq=False)
@@ -45,9 +45,9 @@ class Factor:
         return {"name": self.name, "code": self.code, "levels": self.levels, "states": states}
 
     @property
-    def column_names(self) -> list[str]:
+    def uses(self) -> list[Use]:
         """The table's columns that it reads."""
-        return [column.name for column in self.expression.node.columns()]
+        return [column.use for column in self.expression.node.columns()]
 
     @property
     def contrasts(self) -> Contrasts:
@@ -67,11 +67,14 @@ class Factor:
         basis = node.transform.fields(node.state) if isinstance(node, Learner) else None
         return [self.name] if basis is None else [f"{self.name}[{field}]" for field in basis[reduced:]]
 
+    def codes(self, batch: Batch) -> Indices:
+        assert self.levels is not None
+        return level_positions(self.name, self.levels, self.expression.node.labels(batch), batch)
+
     def matrix(self, batch: Batch, reduced: bool, must_be_finite: bool) -> Floats:
         node = self.expression.node
         if self.levels is not None:
-            positions = level_positions(self.name, self.levels, node.labels(batch), batch)
-            return self._codings[reduced][positions].toarray()
+            return self._codings[reduced][self.codes(batch)].toarray()
         values = node.finite_numbers(batch, self.name) if must_be_finite else node.numbers(batch)
         return values[:, None] if values.ndim == 1 else values[:, reduced:]
 

@@ -6,12 +6,13 @@ from contextlib import ExitStack
 from typing import Any
 
 from daskhet._errors import warn
-from daskhet._estimator import HetRegressor
+from daskhet._fitting import driver
 from daskhet._fitting.options import Options
 from daskhet._formula.inputs import Input, built
-from daskhet._formula.learning import CompleteRows, Plan
+from daskhet._formula.learning import CompleteRows, Plan, with_intercept
 from daskhet._formula.model import FormulaModel
 from daskhet._formula.specification import Specification
+from daskhet._formula.wording import FormulaWording
 from daskhet._tables.loading import load_columns
 from daskhet._tables.opening import local_folder, open_table
 from daskhet._tables.options import ReadOptions
@@ -51,19 +52,21 @@ def fit_formula(
     formula : str
         The response and the mean, such as ``"log(wage) ~ education + bs(age, df=4) + C(year)"``.
     data : frame, path, glob or URL
-        A pandas, Polars or Dask frame, a dict of columns, or CSV, Parquet or Stata files.
+        A pandas, Polars or Dask frame, a dict of columns, or files: CSV, Parquet, Stata and others.
     variance : str, optional
-        The log-variance, such as ``"~ education"``, or ``"~ 1"`` for a constant. By default, the mean's terms.
+        The log-variance, such as ``"~ education"``, or ``"~ 1"`` for a constant. By default, the mean's terms
+        and an intercept.
     sample_weight, offset, variance_offset, groups : str, optional
         As in `HetRegressor.fit`, but each a column's name or an expression such as ``"-log(w)"``.
-        `groups` makes the standard errors cluster-robust.
+        `groups` makes the standard errors cluster-robust: ``"firm + year"`` in two ways, and ``"firm:year"`` by
+        each combination.
     start : array, optional
         In the order of `params_`.
     temp_dir : path or URL, optional
         Where a large table's temporary store goes. A cluster's workers must be able to read it.
     **options
         Those of `HetRegressor`, such as `method`, `cov_type` or `scheduler`, and those for reading: `delimiter`,
-        `decimal`, `encoding`, `skip_rows`, `missing`, `not_missing` and `storage_options`.
+        `decimal`, `encoding`, `skip_rows`, `missing`, `not_missing`, `day_first`, `sheet` and `storage_options`.
 
     Returns
     -------
@@ -73,15 +76,15 @@ def fit_formula(
     reading = ReadOptions.take_from(options)
     model = _unfitted(options, groups)
     checked = Options(**model.get_params())
-    named = {"sample_weight": sample_weight, "offset": offset, "variance_offset": variance_offset, "groups": groups}
+    named = {"sample_weight": sample_weight, "offset": offset, "variance_offset": variance_offset}
     local = local_folder(temp_dir)
 
     with Spool(local) as spool, ExitStack() as stores:
         with open_table(data, reading, temp_dir=local) as table:
-            plan = Plan(table, formula, variance, named)
+            plan = Plan(table, formula, variance, named, groups)
             with counting_rows(model.progress, "Reading") as on_rows:
-                load_columns(table, plan.roles, reading, spool, on_rows)
-        rows = CompleteRows(spool, list(plan.roles))
+                load_columns(table, plan.uses, reading, spool, on_rows)
+        rows = CompleteRows(spool, plan.uses)
         n_dropped = _report_dropped(rows, table.source)
         specification = plan.learn(rows, reading)
         _check_size(specification, checked, rows.n_rows)
@@ -91,13 +94,22 @@ def fit_formula(
         designs = {"X": mean} if shared is not None else {"X": mean, "Z": spread}
         inputs = {argument: Input.of_vector(argument, factor) for argument, factor in plan.vectors.items()}
         inputs |= {argument: Input.of_design(design) for argument, design in designs.items()}
+        if plan.groups:
+            inputs["groups"] = Input.of_groups(plan.groups)
         arguments = stores.enter_context(built(inputs, rows, temp_dir, reading.storage_options, model.progress))
-        spool.clear()
         model.set_params(
             variance_features=shared, fit_intercept=mean.has_intercept, fit_variance_intercept=spread.has_intercept
         )
-        HetRegressor.fit(model, **arguments, start=start, storage_options=reading.storage_options)
-    return model._describe(specification, n_dropped)
+        # Without a level of its own, the variance would depend on the units of the response.
+        needs_level = variance is None and not spread.spans_intercept
+        wording = FormulaWording(rows, spread)
+        result = driver.fit(
+            Options(**model.get_params()), arguments, start, reading.storage_options, wording, needs_level
+        )
+    if result.structure.variance_intercept != spread.has_intercept:
+        model.fit_variance_intercept = spread.has_intercept = True
+        specification.variance_formula = with_intercept(specification.variance_formula)
+    return model._adopt(result)._describe(specification, n_dropped)
 
 
 def _unfitted(options: dict[str, Any], groups: str | None) -> FormulaModel:

@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import dask.array as da
@@ -19,8 +19,10 @@ from daskhet._engine.writer import to_zarr
 from daskhet._formula.design import Design, rows_at_once
 from daskhet._formula.factors import Factor
 from daskhet._formula.learning import CompleteRows
+from daskhet._model.clusters import combined
+from daskhet._tables.labels import visible
 from daskhet._tables.progress import counting_rows
-from daskhet._tables.table import Batch
+from daskhet._tables.table import Batch, Use
 from daskhet._types import Array, Floats
 
 IN_MEMORY_BYTES = 2**28
@@ -31,20 +33,26 @@ class Input:
     """One argument of the fit. `values` gives a matrix with a column for each of `names`, from the table's `needs`."""
 
     names: list[str]
-    needs: list[str]
+    needs: list[Use]
     values: Callable[[Batch], Array]
     dtype: type = np.float64
 
     @classmethod
     def of_design(cls, design: Design) -> "Input":
-        return cls(design.names, design.column_names, design.matrix)
+        return cls(design.names, design.uses, design.matrix)
 
     @classmethod
     def of_vector(cls, argument: str, factor: Factor) -> "Input":
-        if argument == "groups":
-            return cls([factor.name], factor.column_names, partial(_hashes, factor), np.uint64)
         values = _weights if argument == "sample_weight" else _numbers
-        return cls([factor.name], factor.column_names, partial(values, factor))
+        return cls([factor.name], factor.uses, partial(values, factor))
+
+    @classmethod
+    def of_groups(cls, ways: list[list[Factor]]) -> "Input":
+        def hashes(batch: Batch) -> Array:
+            return np.column_stack([reduce(combined, (_hashes(factor, batch) for factor in way)) for way in ways])
+
+        names = [":".join(factor.name for factor in way) for way in ways]
+        return cls(names, [use for way in ways for factor in way for use in factor.uses], hashes, np.uint64)
 
 
 @contextmanager
@@ -124,12 +132,12 @@ def _numbers(factor: Factor, batch: Batch) -> Floats:
 def _weights(factor: Factor, batch: Batch) -> Floats:
     weights = _numbers(factor, batch)
     if (negative := weights < 0).any():
-        place = batch.places.describe(int(negative.argmax()))
+        place = batch.places.at(int(negative.argmax()))
         raise ValueError(f"The weight {factor.name} is negative on {place}. Weights must be 0 or more.")
     return weights
 
 
 def _hashes(factor: Factor, batch: Batch) -> Array:
     labels = factor.expression.node.labels(batch)
-    distinct = labels.dictionary.to_numpy(zero_copy_only=False)
-    return pd.util.hash_array(distinct, categorize=False)[labels.indices.to_numpy(), None]
+    distinct = visible(labels.dictionary).to_numpy(zero_copy_only=False)
+    return pd.util.hash_array(distinct, categorize=False)[labels.indices.to_numpy()]

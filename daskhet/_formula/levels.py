@@ -1,8 +1,6 @@
 """Find a category's levels in the whole table, and stop text that only poses as a category."""
 
 import re
-import unicodedata
-from collections import defaultdict
 from collections.abc import Iterable
 
 import numpy as np
@@ -13,11 +11,20 @@ from daskhet._errors import warn
 from daskhet._formula.limits import MAX_LEVELS, MAX_LEVELS_UNMARKED
 from daskhet._formula.nodes import Node
 from daskhet._tables.cells import parse_numbers
-from daskhet._tables.table import Batch, Places, in_formula, list_some, quote
+from daskhet._tables.dates import parse_dates
+from daskhet._tables.labels import Spellings, unguarded, visible
+from daskhet._tables.table import Batch, Place, in_formula, list_some, quote
 
 _MANY_LEVELS = 20
-# An amount, a percentage, a number with its unit, a date or a time.
-_QUANTITY = re.compile(r"[-+(<>~]?\s*[$€£¥₹]?\s*[-+]?\d[\d.,:/T\s+-]*(%|[$€£¥₹]|[^\W\d]{1,4})?\)?")
+_CODES = "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|RMB|HKD|SGD|KRW|INR|IDR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|TRY|ZAR|Rs|Rp|kr"
+_CURRENCY = rf"(?:[A-Z]{{0,3}}[$€£¥₹₩₽₺₪฿₫₱]|(?:{_CODES})\.?)"
+_SIGNS = r"[-+−–(<>≤≥~\s]*"
+_UNITS = r"(?:d|days?|h|hrs?|hours?|m|mins?|minutes?|s|secs?|seconds?|ms|w|weeks?|months?|y|yrs?|years?)"
+_QUANTITY = re.compile(
+    rf"{_SIGNS}{_CURRENCY}?{_SIGNS}\d[\d.,:/T'\s+-]*(?:%|{_CURRENCY}|[^\W\d]{{1,4}})?\s*\)?"  # or a date or a time
+    rf"|{_SIGNS}[A-Z]{{3}}{_SIGNS}\d[\d.,'\s]*[.,]\d\d\)?"  # any other currency, with its cents
+    rf"|(?i:-?(?:PT?)?(?:\d[\d.]*\s*{_UNITS}[T,\s]*)+(?:\+?\d[\d:.]*)?)"  # a duration
+)
 
 
 def find_levels(
@@ -25,12 +32,12 @@ def find_levels(
 ) -> list[str]:
     """List the levels that occur: in the declared order, else as numbers if all are, else alphabetically."""
     is_meant = is_marked or declared is not None
-    first_places: dict[str, tuple[Places, int]] = {}
+    first_places: dict[str, Place] = {}
     for batch in batches:
         labels = node.labels(batch)
         codes, rows = np.unique(labels.indices.to_numpy(), return_index=True)
-        for level, row in zip(labels.dictionary.take(codes).to_pylist(), rows, strict=True):
-            first_places.setdefault(level, (batch.places, row))
+        for level, row in zip(visible(labels.dictionary.take(codes)).to_pylist(), rows, strict=True):
+            first_places.setdefault(level, batch.places.at(row))
         if len(first_places) > (MAX_LEVELS if is_meant else MAX_LEVELS_UNMARKED):
             break
     found = sorted(first_places)
@@ -39,8 +46,11 @@ def find_levels(
         _refuse_quantities(name, found, numbers, first_places)
     if len(found) > (MAX_LEVELS if is_meant else MAX_LEVELS_UNMARKED):
         raise _too_many(name, found, is_meant)
-    _warn_of_near_twins(name, found)
-    if declared is not None and set(found) <= set(declared):
+    warn_of_twins(
+        name, Spellings.of_levels(pa.array(found, pa.string())), "; if not, list them in C(..., levels=[...])"
+    )
+    declared = list(dict.fromkeys(visible(pa.array(declared or [], pa.string())).to_pylist()))
+    if set(found) <= set(declared):
         return [level for level in declared if level in first_places]
     return found if None in numbers else [level for _, level in sorted(zip(numbers, found, strict=True))]
 
@@ -49,39 +59,43 @@ def level_positions(name: str, levels: list[str], labels: pa.DictionaryArray, ba
     """Give each row the position of its level."""
     known = pa.array(levels, pa.string())
     positions = pc.index_in(labels.dictionary, known)
-    if positions.null_count:
-        # One source may spell a code 07 where another has the number 7.
-        numbers = parse_numbers(known)
-        if pc.count_distinct(numbers).as_py() == len(numbers) - numbers.null_count:
-            positions = pc.coalesce(positions, pc.index_in(parse_numbers(labels.dictionary), numbers, skip_nulls=True))
+    # One source may spell a code 07 where another has the number 7.
+    for loosen in (lambda text: unguarded(visible(text)), parse_numbers):
+        if positions.null_count and pc.count_distinct(loose := loosen(known)).as_py() == len(loose) - loose.null_count:
+            positions = pc.coalesce(positions, pc.index_in(loosen(labels.dictionary), loose, skip_nulls=True))
     positions = positions.take(labels.indices)
     if positions.null_count:
         row = pc.index(positions.is_null(), True).as_py()
         raise ValueError(
-            f"{name} has the level {quote(labels[row].as_py())} on {batch.places.describe(row)}, which the model does "
+            f"{name} has the level {quote(labels[row].as_py())} on {batch.places.at(row)}, which the model does "
             f"not know. Its levels are {list_some(levels)}. Correct or remove such rows, or fit with this level."
         )
     return positions.to_numpy()
 
 
 def _refuse_quantities(
-    name: str, levels: list[str], numbers: list[float | None], first_places: dict[str, tuple[Places, int]]
+    name: str, levels: list[str], numbers: list[float | None], first_places: dict[str, Place]
 ) -> None:
     words = [level for level, number in zip(levels, numbers, strict=True) if number is None]
     n_numbers = len(levels) - len(words)
     has_fractions = any(number % 1 for number in numbers if number is not None)
-    remedy = f"Convert it to plain numbers, or write C({in_formula(name)}) if it is a category."
+    column = in_formula(name)
+    remedy = f"Convert it to plain numbers, or write C({column}) if it is a category."
     if words and n_numbers > max(len(words), 2 if has_fractions else _MANY_LEVELS // 2):
-        places, row = first_places[words[0]]
-        raise ValueError(f"Column {name!r} holds numbers, but {quote(words[0])} on {places.describe(row)}. {remedy}")
+        raise ValueError(f"Column {name!r} holds numbers, but {quote(words[0])} on {first_places[words[0]]}. {remedy}")
     # Whole numbers are often made text on purpose, such as months and postcodes.
     if _MANY_LEVELS < len(levels) <= MAX_LEVELS_UNMARKED and not (words or has_fractions):
         warn(f"Column {name!r} holds {len(levels)} different numbers as text, and is taken as a category. {remedy}")
     elif len(levels) > _MANY_LEVELS:
-        quantities = [level for level in levels if _QUANTITY.fullmatch(level)]
-        if len(quantities) > 0.9 * len(levels):
+        text, most = pa.array(levels, pa.string()), 0.9 * len(levels)
+        if any(len(levels) - parse_dates(text, day_first).null_count > most for day_first in (True, False)):
             raise ValueError(
-                f"Column {name!r} is text that looks like amounts or dates: {list_some(levels, 3)}. {remedy}"
+                f"Column {name!r} holds dates: {list_some(levels, 3)}. Write days({column}) for a trend, year(), "
+                f"month(), weekday() or hour() for a part of each, or C({column}) for a level for each."
+            )
+        if n_numbers + sum(_QUANTITY.fullmatch(word) is not None for word in words) > most:
+            raise ValueError(
+                f"Column {name!r} is text that looks like amounts, durations or dates: {list_some(levels, 3)}. {remedy}"
             )
 
 
@@ -97,13 +111,9 @@ def _too_many(name: str, levels: list[str], is_meant: bool) -> ValueError:
     )
 
 
-def _warn_of_near_twins(name: str, levels: list[str]) -> None:
-    spellings = defaultdict(list)
-    for level in levels:
-        folded = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
-        spellings[folded].append(level)
-    if twins := next((alike for alike in spellings.values() if len(alike) > 1), None):
+def warn_of_twins(name: str, spellings: Spellings, otherwise: str = "") -> None:
+    if twins := spellings.twins:
         warn(
-            f"{name} has the levels {list_some(twins)}, which differ only in case, spacing or a full stop. They were "
-            "kept apart. If they are one level, correct the table; if not, list them with C(..., levels=[...])."
+            f"{name} has the levels {list_some(twins)}, which differ only in case, spacing, zeros or a full stop. "
+            f"They were kept apart. If they are one level, correct the table{otherwise}."
         )

@@ -11,7 +11,6 @@ from daskhet._formula.prediction import Linear, Predictor
 from daskhet._formula.specification import Specification
 from daskhet._inference import plots, scores
 from daskhet._inference.prediction import Prediction
-from daskhet._inference.result import Structure
 from daskhet._inference.summary import Summary, normal_quantile
 from daskhet._tables.options import ReadOptions
 
@@ -77,7 +76,7 @@ class FormulaModel(HetRegressor):
     def _describe(self, specification: Specification, n_dropped: int) -> Self:
         self._specification = specification
         self.formula_, self.variance_formula_ = specification.formula, specification.variance_formula
-        self.param_names_ = parameter_names(self._fitted().structure)
+        self.param_names_ = self._fitted().structure.param_names
         self.n_dropped_ = n_dropped
         return self
 
@@ -86,11 +85,16 @@ class FormulaModel(HetRegressor):
         result = self._fitted()
         specification = self._specification
         beta, alpha = np.split(result.params, [result.structure.n_mean])
-        outputs = [Linear(specification.mean, beta, specification.offsets.get("offset"))]
+        aliases = (None, None) if result.alias is None else np.split(result.alias, [result.structure.n_mean])
+        outputs = [Linear(specification.mean, beta, specification.offsets.get("offset"), aliases[0])]
         if with_variance:
-            outputs.append(Linear(specification.variance, alpha, specification.offsets.get("variance_offset")))
+            outputs.append(
+                Linear(specification.variance, alpha, specification.offsets.get("variance_offset"), aliases[1])
+            )
         outputs.extend(map(Linear.of_factor, extra))
-        return Predictor(outputs, specification.roles, specification.missing, specification.not_missing)
+        return Predictor(
+            outputs, specification.roles, specification.missing, specification.not_missing, specification.day_first
+        )
 
     def _complete(self, data: Any, sample_weight: str | None, reading: dict[str, Any]) -> Prediction:
         extra = [self._specification.response]
@@ -115,11 +119,6 @@ class FormulaModel(HetRegressor):
         if tuple(["Intercept"] * d.has_intercept + d.names for d in designs) != model._fitted().structure.names():
             raise ValueError("its formulas and its coefficients do not agree")
         return model._describe(specification, int(document["n_dropped"]))
-
-
-def parameter_names(structure: Structure) -> list[str]:
-    mean, variance = structure.names()
-    return [*mean, *(f"variance: {name}" for name in variance)]
 
 
 def _read_options(keywords: dict[str, Any]) -> ReadOptions:

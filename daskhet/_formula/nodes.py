@@ -10,8 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskhet._formula.transforms import State, Transform
-from daskhet._tables.cells import as_labels
-from daskhet._tables.table import Batch, Role
+from daskhet._tables.dates import parse_date
+from daskhet._tables.labels import as_labels, visible
+from daskhet._tables.table import Batch, Role, Use
 from daskhet._types import Floats
 
 
@@ -42,9 +43,9 @@ class Node(ABC):
         finite = np.isfinite(values)
         if not finite.all():
             row = int(np.argmin(finite if finite.ndim == 1 else finite.all(axis=1)))
-            inputs = ", ".join(f"{c.name} is {batch.columns[c.name][row].as_py()}" for c in self.columns())
+            inputs = ", ".join(f"{c.name} is {batch.columns[c.use][row].as_py()}" for c in self.columns())
             raise ValueError(
-                f"{name} is not a finite number on {batch.places.describe(row)}, where {inputs or 'it is constant'}. "
+                f"{name} is not a finite number on {batch.places.at(row)}, where {inputs or 'it is constant'}. "
                 "Correct or remove such rows, or change the formula."
             )
         return values
@@ -55,12 +56,39 @@ class Column(Node):
     name: str
     role: Role
 
+    @property
+    def use(self) -> Use:
+        return Use(self.name, self.role)
+
     def numbers(self, batch: Batch) -> Floats:
-        return batch.columns[self.name].cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        return batch.columns[self.use].cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
 
     def labels(self, batch: Batch) -> pa.DictionaryArray:
-        column = batch.columns[self.name]
+        column = batch.columns[self.use]
         return column if pa.types.is_dictionary(column.type) else as_labels(column)
+
+
+@dataclass
+class DatePart(Node):
+    part: str
+    column: Column
+
+    def children(self) -> list[Node]:
+        return [self.column]
+
+    def numbers(self, batch: Batch) -> Floats:
+        dates = batch.columns[self.column.use]
+        if pa.types.is_duration(dates.type) and self.part != "days":
+            raise ValueError(f"Column {self.column.name!r} holds durations, which have days() but no {self.part}().")
+        return DATE_PARTS[self.part](dates).cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def _days(dates: pa.Array) -> pa.Array:
+    per_day = np.timedelta64(1, "D") / np.timedelta64(1, dates.type.unit)
+    return pc.divide(dates.cast(pa.int64()).cast(pa.float64(), safe=False), per_day)
+
+
+DATE_PARTS = {"days": _days, "year": pc.year, "month": pc.month, "weekday": pc.day_of_week, "hour": pc.hour}
 
 
 @dataclass
@@ -110,8 +138,12 @@ class IsAmong(Node):
         return as_labels(self._truth(batch))
 
     def _truth(self, batch: Batch) -> pa.Array:
+        if isinstance(self.argument, Column) and pa.types.is_timestamp(
+            (dates := batch.columns[self.argument.use]).type
+        ):
+            return pc.is_in(dates, pa.concat_arrays([parse_date(choice) for choice in self.choices]))
         labels = self.argument.labels(batch)
-        return pc.is_in(labels.dictionary, pa.array(self.choices, pa.string())).take(labels.indices)
+        return pc.is_in(visible(labels.dictionary), pa.array(self.choices, pa.string())).take(labels.indices)
 
 
 @dataclass
@@ -149,5 +181,5 @@ class Learner(Node):
     def describe_outside(self, batch: Batch, row: int) -> str:
         return (
             f"{self.code} covers {self.state['lower_bound']:g} to {self.state['upper_bound']:g}, "
-            f"but {batch.places.describe(row)} has {self.argument.numbers(batch)[row]:g}."
+            f"but {batch.places.at(row)} has {self.argument.numbers(batch)[row]:g}."
         )

@@ -2,24 +2,30 @@
 
 import ast
 import keyword
+import math
 import re
 import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property, reduce
 from itertools import pairwise
+from operator import ior
 from typing import Any
 
 from formulaic import Formula
 from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.algos import tokenize
+from formulaic.parser.types import Operator, OrderedSet
 
+from daskhet._errors import warn
 from daskhet._formula.limits import MAX_COLUMNS, MAX_TERM_PRODUCTS
-from daskhet._tables.table import Table, quote
+from daskhet._tables.table import Table, in_formula, quote
 
 _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _PLAIN_NAME = re.compile(r"[^\W\d][\w.]*")
 _STAND_IN = re.compile(r"_daskhet(\d+)_")
+_ROW_NUMBERS = ("index", "level_0", "rownames", "row.names", "...1")  # as pandas and R name them
 _OPERATOR_WORDS = ("in", "and", "or", "not", "True", "False", "None")
 
 
@@ -37,13 +43,31 @@ class Terms:
     terms: list[tuple[Written, ...]]
 
 
+class _Operators(DefaultOperatorResolver):
+    """Formulaic takes every ordered choice of terms for a power: a million for ten terms to the sixth."""
+
+    @cached_property
+    def operators(self) -> list[Operator]:
+        power = Operator("**", arity=2, precedence=500, associativity="right", to_terms=_power)
+        return [power if operator.symbol == "**" else operator for operator in super().operators]
+
+
+def _power(terms: Any, power: Any) -> Any:
+    if len(power) != 1 or not re.fullmatch(r"[1-9]\d*", str(next(iter(power)))):
+        raise SyntaxError("a power of terms must be a positive whole number")
+    found = terms
+    for _ in range(min(int(str(next(iter(power)))), len(terms)) - 1):
+        found = OrderedSet(left * right for left in found for right in terms)
+    return found
+
+
 class FormulaParser:
     """Hides quoted names and text behind stand-ins, so that formulaic never takes them for syntax."""
 
     def __init__(self, table: Table) -> None:
         self._table = table
         self._hidden: dict[Written, int] = {}
-        self._parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.NONE)
+        self._parser = DefaultFormulaParser(_Operators(), feature_flags=DefaultFormulaParser.FeatureFlags.NONE)
 
     def split(self, formula: object, argument: str) -> tuple[str, str]:
         """Return what is left and right of the tilde."""
@@ -67,6 +91,23 @@ class FormulaParser:
         if self._table.has(text) or not re.search(r"[-+*/(`]", text):
             return _column(text)
         return Written(text, self._restore(self._hide(text)).code)
+
+    def clusters(self, text: object) -> list[tuple[Written, ...]]:
+        """Each way of clustering, as the columns that are combined in it. Other arithmetic gives one label."""
+        if not isinstance(text, str) or self._table.has(text):
+            return [(self.column_or_expression(text, "groups"),)]
+        text = text.strip().removeprefix("~").strip()
+        outside_calls = self._hide(text)
+        while (shorter := re.sub(r"\([^()]*\)", "_", outside_calls)) != outside_calls:
+            outside_calls = shorter
+        if re.search(r"[-%<>=]|//|(?<![\w.])\d", outside_calls) or not re.search(r"[+:*/]", outside_calls):
+            return [(self.column_or_expression(text, "groups"),)]
+        if re.search(r"[*/]", outside_calls):
+            raise ValueError(
+                f"groups={text!r} could mean several things. Write a + b to cluster in two ways, a:b for each "
+                "combination of the two, or I(...) for arithmetic."
+            )
+        return self.terms(text).terms
 
     def terms(self, text: str, taken: Collection[str] = ()) -> Terms:
         """Parse one side. A dot stands for every column that is not `taken`."""
@@ -98,6 +139,8 @@ class FormulaParser:
             return []
         skipped = {self._table.position(name) for name in taken}
         free = {self._table.position(name): name for name in self._table.data_names}
+        if 0 in free and 0 not in spelt and 0 not in skipped and free[0] in _ROW_NUMBERS:
+            warn(f"The dot takes in {free[0]!r}. If that only numbers the rows, write . - {in_formula(free[0])}")
         return [spelt.get(at) or self._hide_name(name) for at, name in free.items() if at not in skipped]
 
     def _check_products(self, hidden: str, n_available: int) -> None:
@@ -106,6 +149,7 @@ class FormulaParser:
         for node in nodes:
             nodes.extend(getattr(node, "args", ()))
         counts: dict[int, int] = {}
+        leaves: dict[int, set[str]] = {}
         for node in reversed(nodes):
             symbol = node.operator.symbol if hasattr(node, "operator") else None
             sizes = [counts[id(argument)] for argument in getattr(node, "args", ())]
@@ -113,7 +157,8 @@ class FormulaParser:
                 power = self._restore(f"{node.args[0]}**{node.args[1]}").name
                 raise ValueError(f"In a formula, {power} crosses a term with itself. For a power, write I({power}).")
             if symbol == "**" and str(node.args[1]).isdigit():
-                count = max(sizes[0], 2) ** min(int(str(node.args[1])), 64)
+                orders = range(1, min(int(str(node.args[1])), sizes[0], 64))
+                count = sizes[0] * max(sum(math.comb(sizes[0], order) for order in orders), 1)
             elif symbol in ("*", ":"):
                 count = sizes[0] * sizes[1] + sum(sizes) * (symbol == "*")
             else:
@@ -124,6 +169,11 @@ class FormulaParser:
                     "Lower the power, or cross fewer columns."
                 )
             counts[id(node)] = count
+            sides = [leaves.pop(id(argument), set()) for argument in getattr(node, "args", ())]
+            if symbol in ("*", ":") and (twice := sides[0] & sides[1] - {"1", "0"}):
+                name = self._restore(min(twice)).name
+                warn(f"In a formula, {name} crossed with itself is just {name}. For its square, write I({name}**2).")
+            leaves[id(node)] = reduce(ior, sorted(sides, key=len, reverse=True)) if sides else {str(node)}
 
     def _hide(self, text: str) -> str:
         text = _QUOTED.sub(lambda quoted: self._hide_quoted(quoted[0]), unicodedata.normalize("NFC", text))

@@ -12,12 +12,14 @@ import pandas as pd
 from daskhet._errors import warn
 from daskhet._formula.design import Design, rows_at_once
 from daskhet._formula.factors import Factor
-from daskhet._tables.frames import DaskTable, PandasTable, is_dask_frame
+from daskhet._inference.prediction import unsupported_rows
+from daskhet._inference.result import ALIAS_TOLERANCE
+from daskhet._tables.frames import PandasTable, is_dask_frame
 from daskhet._tables.loading import load_columns
 from daskhet._tables.opening import open_table
 from daskhet._tables.options import ReadOptions
 from daskhet._tables.spool import Spool
-from daskhet._tables.table import Batch, Role, Table
+from daskhet._tables.table import Batch, Role, Table, Use
 from daskhet._types import Floats
 
 
@@ -28,6 +30,7 @@ class Linear:
     design: Design
     params: Floats
     offset: Factor | None
+    alias: Floats | None = None
 
     @classmethod
     def of_factor(cls, factor: Factor) -> "Linear":
@@ -39,8 +42,7 @@ class Linear:
 
     def values(self, batch: Batch, notices: dict[str, str]) -> Floats:
         """A value for each row: NaN where one of its own columns is missing."""
-        names = {name for factor in self.factors for name in factor.column_names}
-        own = Batch({name: batch.columns[name] for name in names}, batch.places)
+        own = Batch({use: batch.columns[use] for factor in self.factors for use in factor.uses}, batch.places)
         complete = own.complete_rows()
         values = np.full(len(batch), np.nan)
         if complete.any():
@@ -48,10 +50,13 @@ class Linear:
         return values
 
     def _of_complete(self, batch: Batch, notices: dict[str, str]) -> Floats:
-        level, slopes = np.split(self.params, [int(self.design.has_intercept)])
+        both = np.column_stack([self.params] if self.alias is None else [self.params, self.alias])
+        level, slopes = np.split(both, [int(self.design.has_intercept)])
         with np.errstate(all="ignore"):
             matrices = (self.design.matrix(piece, False) for piece in batch.pieces(rows_at_once(len(slopes))))
-            values = np.concatenate([matrix @ slopes for matrix in matrices]) + level.sum()
+            values, *alias = (np.concatenate([matrix @ slopes for matrix in matrices]) + level.sum(axis=0)).T
+            if (unsupported := np.abs(alias) > ALIAS_TOLERANCE).any():
+                notices.setdefault("alias", unsupported_rows(str(batch.places.at(int(unsupported.argmax())))))
             if self.offset:
                 values += self.offset.expression.node.numbers(batch)
         for learner in (learner for factor in self.factors for learner in factor.expression.node.learners()):
@@ -59,7 +64,7 @@ class Linear:
                 outside = learner.describe_outside(batch, row)
                 notices.setdefault(learner.code, f"{outside} The spline is extended there, which may be far off.")
         if (unusable := ~np.isfinite(values)).any():
-            place = batch.places.describe(int(unusable.argmax()))
+            place = batch.places.at(int(unusable.argmax()))
             notices.setdefault("", f"Rows in which a term is not a finite number get NaN. The first is {place}.")
         return np.where(unusable, np.nan, values)
 
@@ -69,24 +74,25 @@ class Predictor:
     """Some outputs, and how the fit read its table: a new one must be read in the same way."""
 
     outputs: list[Linear]
-    fitted_roles: Mapping[str, Role] = field(default_factory=dict)
+    fitted_roles: Mapping[Use, Role] = field(default_factory=dict)
     missing: Sequence[str] = ()
     not_missing: Sequence[str] = ()
+    day_first: bool | None = None
 
     @property
-    def roles(self) -> dict[str, Role]:
-        needed = (name for output in self.outputs for factor in output.factors for name in factor.column_names)
-        return {name: self.fitted_roles.get(name, "number") for name in needed}
+    def uses(self) -> dict[Use, Use]:
+        """Each use as the formula has it, and as it is to be read."""
+        needed = (use for output in self.outputs for factor in output.factors for use in factor.uses)
+        return {use: Use(use.name, self.fitted_roles.get(use, "number")) for use in needed}
 
     def matrix(self, data: Any, reading: ReadOptions) -> Any:
         """A row for each of the table's, and a column for each output. Lazy for a Dask frame."""
         if not is_dask_frame(data):
             with open_table(data, reading, keep_empty_rows=True) as table:
                 return self._gathered(table, reading)
-        table = DaskTable(data)
-        needed = list(data.columns[sorted({table.position(name) for name in self.roles}) or [0]])
+        needed = PandasTable(data).select(use.name for use in self.uses)
         predict = dask.delayed(self._of_partition, pure=False)
-        parts = [predict(part, at, reading) for at, part in enumerate(data[needed].to_delayed())]
+        parts = [predict(part, at, reading) for at, part in enumerate(needed.to_delayed())]
         return da.concatenate([da.from_delayed(part, (np.nan, len(self.outputs)), np.float64) for part in parts])
 
     def load(
@@ -94,25 +100,27 @@ class Predictor:
         table: Table,
         reading: ReadOptions,
         spool: Spool,
-        extra: Mapping[str, Role],
+        extra: Sequence[Use],
         on_rows: Callable[[int], object] = lambda n_rows: None,
     ) -> None:
         """Read what the outputs need, and the `extra` columns."""
         missing, not_missing = [*self.missing, *reading.missing], [*self.not_missing, *reading.not_missing]
-        reading = replace(reading, missing=missing, not_missing=not_missing)
-        load_columns(table, {**extra, **self.roles}, reading, spool, on_rows)
+        day_first = self.day_first if reading.day_first is None else reading.day_first
+        reading = replace(reading, missing=missing, not_missing=not_missing, day_first=day_first)
+        load_columns(table, dict.fromkeys([*extra, *self.uses.values()]), reading, spool, on_rows)
 
-    def batches(self, spool: Spool, extra: Mapping[str, Role]) -> Iterator[tuple[Batch, Floats]]:
+    def batches(self, spool: Spool, extra: Sequence[Use]) -> Iterator[tuple[Batch, Floats]]:
         notices: dict[str, str] = {}
-        for batch in spool.batches({**extra, **self.roles}):
-            yield batch, np.column_stack([output.values(batch, notices) for output in self.outputs])
+        for batch in spool.batches([*extra, *self.uses.values()]):
+            own = Batch({use: batch.columns[read] for use, read in self.uses.items()}, batch.places)
+            yield batch, np.column_stack([output.values(own, notices) for output in self.outputs])
         for notice in notices.values():
             warn(notice)
 
     def _gathered(self, table: Table, reading: ReadOptions) -> Floats:
         with Spool() as spool:
-            self.load(table, reading, spool, {})
-            return np.concatenate([np.empty((0, len(self.outputs))), *(found for _, found in self.batches(spool, {}))])
+            self.load(table, reading, spool, [])
+            return np.concatenate([np.empty((0, len(self.outputs))), *(found for _, found in self.batches(spool, []))])
 
     def _of_partition(self, frame: pd.DataFrame, number: int, reading: ReadOptions) -> Floats:
         return self._gathered(PandasTable(frame, source=f"partition {number} of the table"), reading)

@@ -1,13 +1,13 @@
 """Everything that turns a table's rows into the inputs of a fit or a prediction."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 from daskhet._formula.design import Design
 from daskhet._formula.factors import Factor
-from daskhet._tables.table import Role
+from daskhet._tables.table import Role, Use
 
-VERSION = 1
+VERSION = 2
 
 
 @dataclass
@@ -19,10 +19,11 @@ class Specification:
     variance: Design
     offsets: dict[str, Factor]
     """Under the keys "offset" and "variance_offset", where there is one."""
-    roles: dict[str, Role]
+    roles: dict[Use, Role]
     """How to read each column of a new table, so that it means what it meant in the fit."""
     missing: list[str]
     not_missing: list[str]
+    day_first: bool | None
 
     def to_document(self) -> dict[str, Any]:
         factors = list(dict.fromkeys([*self.mean.factors, *self.variance.factors]))
@@ -30,9 +31,10 @@ class Specification:
             "version": VERSION,
             "formula": self.formula,
             "variance_formula": self.variance_formula,
-            "columns": self.roles,
+            "uses": [[*use, role] for use, role in self.roles.items()],
             "missing": self.missing,
             "not_missing": self.not_missing,
+            "day_first": self.day_first,
             "response": self.response.to_document(),
             "factors": [factor.to_document() for factor in factors],
             "mean": self.mean.to_document(factors),
@@ -52,7 +54,14 @@ class Specification:
             Design.from_document(document["mean"], factors),
             Design.from_document(document["variance"], factors),
             {argument: Factor.from_document(factor, "number") for argument, factor in document["offsets"].items()},
-            document["columns"],
+            _roles(document),
             document["missing"],
             document["not_missing"],
+            document.get("day_first"),
         )
+
+
+def _roles(document: dict[str, Any]) -> dict[Use, Role]:
+    if document["version"] == 1:  # which read a column in one way for all of its uses
+        return {Use(name, wanted): role for name, role in document["columns"].items() for wanted in get_args(Role)}
+    return {Use(name, wanted): role for name, wanted, role in document["uses"]}

@@ -1,6 +1,8 @@
 """The covariance of the estimates, from sums that the engine streams."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag, lapack
@@ -13,7 +15,7 @@ from daskhet._model.reductions import Gram
 from daskhet._model.restricted import HatProducts, close_hat_products
 from daskhet._model.rows import Scale
 from daskhet._solvers.objective import Point
-from daskhet._types import Floats
+from daskhet._types import Array, Floats
 
 CLUSTER_TABLE_BYTES = 64 << 20
 _MOST_HAT_ENTRIES = 1 << 25
@@ -27,7 +29,15 @@ class NoCovariance(Exception):
 @dataclass(frozen=True)
 class Covariance:
     matrix: Floats  # over the solver's parameters
-    n_clusters: int | None = None
+    n_clusters: int | None = None  # in the way of clustering that has the fewest
+    rank: int | None = None  # of a sandwich
+    unsupported: Array | None = None  # the user's parameters whose variance a singular sandwich misses
+
+    def report(self, design: Design) -> Floats:
+        reported = design.report_covariance(self.matrix)
+        if self.unsupported is not None:
+            reported[self.unsupported] = reported[:, self.unsupported] = np.nan
+        return reported
 
 
 def closing_reductions(design: Design, method: str, cov_type: str | None) -> list[Reduction]:
@@ -41,18 +51,40 @@ def closing_reductions(design: Design, method: str, cov_type: str | None) -> lis
     return wanted
 
 
-def covariance(likelihood: Likelihood, point: Point, method: str, cov_type: str, n_clusters: float) -> Covariance:
+def covariance(
+    likelihood: Likelihood, point: Point, method: str, cov_type: str, n_clusters: Mapping[tuple[int, ...], float]
+) -> Covariance:
     design = likelihood.design
-    bread = _inverse(design.contract(_information(likelihood, point, method, cov_type)))
+    root = _inverse_root(design.contract(_information(likelihood, point, method, cov_type)))
     if cov_type == "robust":
         count = max(design.total_weight, design.n_rows)
-        return Covariance(bread @ design.contract(point.sums["meat"]) @ bread * (count / max(count - 1, 1)))
+        return _sandwich(design, point, root, point.sums["meat"] * (count / max(count - 1, 1)))
     if cov_type == "cluster":
-        meat, count = _cluster_meat(likelihood, point, n_clusters)
-        return Covariance(bread @ design.contract(meat) @ bread * (count / (count - 1)), count)
+        # Cameron, Gelbach and Miller (2011): add each way of clustering, and take off what was counted twice.
+        parts = {ways: _cluster_meat(likelihood, point, ways, count) for ways, count in n_clusters.items()}
+        meat: Any = sum((-1) ** (len(ways) + 1) * own * (count / (count - 1)) for ways, (own, count) in parts.items())
+        return replace(_sandwich(design, point, root, meat), n_clusters=min(count for _, count in parts.values()))
+    bread = root.T @ root
     if method == "twostep":
         bread[design.mean.size :, design.mean.size :] *= _LOG_CHI2_VARIANCE / 2
     return Covariance(bread)
+
+
+def _sandwich(design: Design, point: Point, root: Floats, meat: Floats) -> Covariance:
+    """Directions in which the scores vary no more than the stop leaves of their sum, or negatively, get no variance."""
+    white = root @ design.contract(meat) @ root.T
+    floor = 4 * min(point.distance, 0.01) ** 2 + 1e-12 * abs(np.trace(white)) / max(design.size, 1)
+    if not white.size or not lapack.dpotrf(white - floor * np.eye(design.size))[1]:
+        return Covariance(root.T @ white @ root, rank=design.size)
+    values, vectors = np.linalg.eigh(white)
+    directions, seen = root.T @ vectors, values > floor
+    matrix = directions[:, seen] * values[seen] @ directions[:, seen].T
+    own, missed, usual = (
+        np.diag(design.report_covariance(part))
+        for part in (matrix, directions[:, ~seen] @ directions[:, ~seen].T, root.T @ root)
+    )
+    too_small = own < 0.1 * usual * min(1, design.total_weight / design.n_rows)
+    return Covariance(matrix, rank=int(seen.sum()), unsupported=too_small & (missed > 0.9 * usual))
 
 
 def _gram(key: str, design: Design, mean: Scale | None, variance: Scale | None) -> Gram:
@@ -88,28 +120,30 @@ def _hat_sums(likelihood: Likelihood, point: Point) -> tuple[Floats, Floats]:
     return sums["leverage"], sums["hat_traces"]
 
 
-def _cluster_meat(likelihood: Likelihood, point: Point, estimated_count: float) -> tuple[Floats, int]:
+def _cluster_meat(
+    likelihood: Likelihood, point: Point, ways: tuple[int, ...], estimated_count: float
+) -> tuple[Floats, int]:
     design = likelihood.design
     groups = [(predictor.columns, predictor.centre) for predictor in (design.mean, design.variance)]
     shares = int(estimated_count * (design.size + 3) * 8 // CLUSTER_TABLE_BYTES) + 1
     meat, count = np.zeros(()), 0
     for share in range(shares):
-        scores = ClusterScores(groups[0], groups[1], share, shares)
+        scores = ClusterScores(groups[0], groups[1], ways, share, shares)
         sums = likelihood.read(point.theta, likelihood.rule_at(point), [scores], close_clusters)
         meat, count = meat + sums["meat"], count + sums["clusters"]
     return meat, count
 
 
-def _inverse(information: Floats) -> Floats:
+def _inverse_root(information: Floats) -> Floats:
+    """R such that R'R is the inverse."""
     if not information.size:
         return information
     sizes = np.sqrt(np.abs(np.diag(information)))
-    scale = np.outer(sizes, sizes) if sizes.all() else np.ones(())
-    factor, failed = lapack.dpotrf(information / scale, lower=True, clean=True)
+    sizes[sizes == 0] = 1
+    factor, failed = lapack.dpotrf(information / np.outer(sizes, sizes), lower=True, clean=True)
     if failed or not np.diag(factor).min() ** 2 > 1e-15:
         raise NoCovariance(
             "The information matrix is not positive definite here, so this point is not a proper maximum. "
             'Try another start or a simpler model, or use cov_type="expected".'
         )
-    whitener = lapack.dtrtri(factor, lower=True)[0]
-    return whitener.T @ whitener / scale
+    return lapack.dtrtri(factor, lower=True)[0] / sizes

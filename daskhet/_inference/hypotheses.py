@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from daskhet._inference.covariance import Covariance
 from daskhet._inference.result import TESTS, Result
 from daskhet._model.design import Design
 from daskhet._model.likelihood import LOG_2PI, Likelihood
@@ -24,7 +25,7 @@ def why_untestable(design: Design, status: str) -> str | None:
     return None
 
 
-def statistics(likelihood: Likelihood, point: Point, null: Point | None, method: str, cov: Floats | None) -> Floats:
+def statistics(likelihood: Likelihood, point: Point, null: Point | None, method: str, cov: Covariance | None) -> Floats:
     """The statistics of TESTS. `null` is least squares with any constant variance, if that has been evaluated."""
     design = likelihood.design
     if null is None:
@@ -44,7 +45,7 @@ def statistics(likelihood: Likelihood, point: Point, null: Point | None, method:
     return np.array([ratio, _wald(design, point, cov), score @ null.variance_information.solve(score)])
 
 
-def _wald(design: Design, point: Point, cov: Floats | None) -> float:
+def _wald(design: Design, point: Point, cov: Covariance | None) -> float:
     if cov is None:
         return np.nan
     constant = design.variance.constant
@@ -54,18 +55,24 @@ def _wald(design: Design, point: Point, cov: Floats | None) -> float:
     contrasts = np.eye(constant.size)
     contrasts[:, pivot] -= constant / constant[pivot]
     contrasts = np.delete(contrasts, pivot, axis=0)
-    spread = contrasts @ cov[design.mean.size :, design.mean.size :] @ contrasts.T
+    spread = contrasts @ cov.matrix[design.mean.size :, design.mean.size :] @ contrasts.T
+    return wald_statistic(contrasts @ point.alpha, spread, cov.rank not in (None, design.size))
+
+
+def wald_statistic(departures: Floats, spread: Floats, may_be_singular: bool) -> float:
+    """NaN if the covariance of the departures is singular."""
     sizes = np.sqrt(np.abs(np.diag(spread)))
-    values, vectors = np.linalg.eigh(spread / np.outer(sizes, sizes))
-    if values[0] < 1e-14 * values[-1]:  # as with fewer clusters than variance parameters
+    if not (np.isfinite(spread).all() and sizes.all()):
         return np.nan
-    return float(((contrasts @ point.alpha / sizes) @ vectors) ** 2 @ (1 / values))
+    values, vectors = np.linalg.eigh(spread / np.outer(sizes, sizes))
+    if values[0] < (1e-9 if may_be_singular else 1e-14) * values[-1]:
+        return np.nan
+    return float(((departures / sizes) @ vectors) ** 2 @ (1 / values))
 
 
 def table_of_tests(result: Result) -> pd.DataFrame:
-    columns = {
-        "statistic": result.statistics,
-        "df": result.test_df,
-        "pvalue": chdtrc(result.test_df, np.maximum(result.statistics, 0)),
-    }
-    return pd.DataFrame(columns, index=list(TESTS))
+    statistics = result.statistics.copy()
+    if result.n_clusters and result.test_df >= result.n_clusters:  # a model of format 1 may hold such a statistic
+        statistics[TESTS.index("wald")] = np.nan
+    pvalues = chdtrc(result.test_df, np.maximum(statistics, 0))
+    return pd.DataFrame({"statistic": statistics, "df": result.test_df, "pvalue": pvalues}, index=list(TESTS))

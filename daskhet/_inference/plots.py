@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from daskhet._errors import import_extra
 from daskhet._inference.result import Result
 from daskhet._types import Floats
 
@@ -12,10 +13,7 @@ BLUE, ORANGE, GREY = "#2b6cb0", "#dd6b20", "#718096"
 
 
 def new_figure(panels: int, size: tuple[float, float], **layout: Any) -> tuple[Any, Any]:
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("Plots need Matplotlib. Install it, or install daskhet with its `plot` extra.") from error
+    plt = import_extra("matplotlib.pyplot", "plot", "A plot")
     figure, axes = plt.subplots(1, panels, figsize=size, layout="constrained", squeeze=False, **layout)
     for panel in axes[0]:
         panel.spines[["top", "right"]].set_visible(False)

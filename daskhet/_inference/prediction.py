@@ -12,7 +12,7 @@ from daskhet._data.inputs import as_matrix, as_vector
 from daskhet._data.row_labels import check_pairing, row_labels
 from daskhet._data.sources import Source, are_names
 from daskhet._errors import warn
-from daskhet._inference.result import Result
+from daskhet._inference.result import ALIAS_TOLERANCE, Result
 from daskhet._kernels.slab import Slab, Tile
 from daskhet._model.survey import describe_fault
 from daskhet._types import Array, Floats
@@ -56,16 +56,23 @@ def predict(
         sources = dict(zip(sources, aligned(list(sources.values())), strict=True))
     lazy = any(source.values is None for source in sources.values())
 
-    beta, alpha = np.split(result.params, [structure.n_mean])
-    levels = np.array([beta[: int(structure.intercept)].sum(), alpha[: int(structure.variance_intercept)].sum()])
-    slopes = alpha[int(structure.variance_intercept) :]
-    terms = np.zeros((3, structure.n_features))
-    terms[1] = beta[int(structure.intercept) :]
-    if structure.variance_features is not None:
-        terms[2, structure.variance_features] = slopes
-    predictors = _product(sources["X"], terms, lazy) + levels
-    if "Z" in sources:
-        predictors = predictors + _product(sources["Z"], np.outer([0, 0, 1], slopes), lazy)
+    def predictors_of(params: Floats) -> Any:
+        beta, alpha = np.split(params, [structure.n_mean])
+        levels = np.array([beta[: int(structure.intercept)].sum(), alpha[: int(structure.variance_intercept)].sum()])
+        slopes = alpha[int(structure.variance_intercept) :]
+        terms = np.zeros((3, structure.n_features))
+        terms[1] = beta[int(structure.intercept) :]
+        if structure.variance_features is not None:
+            terms[2, structure.variance_features] = slopes
+        found = _product(sources["X"], terms, lazy) + levels
+        return found + _product(sources["Z"], np.outer([0, 0, 1], slopes), lazy) if "Z" in sources else found
+
+    predictors = predictors_of(result.params)
+    if result.alias is not None:
+        checked = predictors, predictors_of(result.alias)[:, : 1 + with_variance]
+        predictors = (
+            da.map_blocks(_warn_of_aliases, *checked, meta=np.empty((0, 0))) if lazy else _warn_of_aliases(*checked)
+        )
 
     vectors = {
         name: _product(source, np.array([[0.0], [1.0], [0.0]]), lazy)[:, 0]
@@ -78,6 +85,19 @@ def predict(
         y=vectors.get("y"),
         weight=vectors.get("sample_weight"),
     )
+
+
+def unsupported_rows(where: str) -> str:
+    return (
+        f"The fitted data cannot support the prediction for {where}: no fitted row has that combination of levels or "
+        "values, so the result depends on which collinear columns were left out. Fit a model without those."
+    )
+
+
+def _warn_of_aliases(predictors: Floats, aliases: Floats) -> Floats:
+    if count := int((np.abs(aliases) > ALIAS_TOLERANCE).any(axis=1).sum()):
+        warn(unsupported_rows(f"{count:,} of {len(aliases):,} rows"))
+    return predictors
 
 
 def _check_arguments(result: Result, sources: Mapping[str, Source], with_variance: bool) -> None:

@@ -11,6 +11,8 @@ from daskhet._types import Floats
 
 STATUSES = ("converged", "loglik_tol", "max_iter", "stalled", "degenerate")
 TESTS = ("lr", "wald", "breusch_pagan")
+FEW_CLUSTERS = 30  # below the 30 to 50 that the literature asks for
+ALIAS_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,11 @@ class Structure:
     @property
     def n_params(self) -> int:
         return self.n_mean + self.variance_intercept + self.n_variance_features
+
+    @property
+    def param_names(self) -> list[str]:
+        mean, variance = self.names()
+        return [*mean, *(f"variance: {name}" for name in variance)]
 
     def names(self) -> tuple[list[str], list[str]]:
         """The terms of the mean, and those of the variance."""
@@ -71,6 +78,10 @@ class Result:
     statistics: Floats  # of TESTS
     test_df: int
     why_no_tests: str | None
+    cov_rank: int | None = None  # of a sandwich
+    alias: Floats | None = None
+    """Where columns were left out, coefficients that give both predictors 0 in the fitted rows. A new row in which
+    they do not has a prediction that depends on which columns were left out."""
 
     @property
     def bse(self) -> Floats:
@@ -103,5 +114,6 @@ class Result:
             "history": from_json(document["history"], (-1, 3)),
             "cov": None if document["cov"] is None else from_json(document["cov"], (size, size)),
             "statistics": from_json(document["statistics"], (len(TESTS),)),
+            "alias": None if document.get("alias") is None else from_json(document["alias"], (size,), finite=True),
         }
         return cls(**{**document, **converted})

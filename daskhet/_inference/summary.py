@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from daskhet._inference.hypotheses import table_of_tests
-from daskhet._inference.result import Result
+from daskhet._inference.result import FEW_CLUSTERS, Result
 from daskhet._types import Floats
 
 _TITLE = "Heteroscedastic Regression Results"
@@ -125,6 +125,10 @@ def _notes(result: Result) -> list[str]:
         notes.append(f"No standard errors. {result.why_no_cov}")
     if (dropped := result.params.size - result.n_estimated) > 0:
         notes.append(f"Left out as constant or collinear, and shown as 0: {dropped} of the terms.")
+    if result.n_clusters and result.n_clusters < FEW_CLUSTERS:
+        notes.append("With so few clusters, the standard errors are unreliable and usually too small.")
+    if result.cov_rank not in (None, result.n_estimated):
+        notes.append("The sandwich is singular. Standard errors and tests that it cannot support are left out.")
     if result.cov_type in ("robust", "cluster") and not result.why_no_tests:
         notes.append("Only the Wald test uses the sandwich; the others assume independent normal errors.")
     return notes

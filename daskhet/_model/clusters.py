@@ -1,6 +1,9 @@
 """Sums each cluster's scores, however the clusters are scattered over the rows. Runs on workers."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from itertools import combinations
 
 import numpy as np
 
@@ -16,6 +19,25 @@ def _mixed(labels: Array) -> Array:
     """The labels spread evenly over 64 bits, one to one."""
     mixed = labels.astype(np.uint64) * np.uint64(0xBF58476D1CE4E5B9)
     return (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0x94D049BB133111EB)
+
+
+GROUPS = ("groups", "groups 2", "groups 3", "groups 4")  # a vector for each way of clustering
+
+
+def clusterings(slab: Slab) -> Iterator[tuple[tuple[int, ...], Array]]:
+    """Each way of clustering the rows and each intersection of those, with its labels."""
+    given = [k for k, name in enumerate(GROUPS) if name in slab.vectors]
+    for ways in (ways for size in given for ways in combinations(given, size + 1)):
+        yield ways, _labels(slab, ways)
+
+
+def _labels(slab: Slab, ways: Sequence[int]) -> Array:
+    return reduce(combined, (slab.vectors[GROUPS[k]] for k in ways))
+
+
+def combined(first: Array, second: Array) -> Array:
+    """A label for each pair of labels."""
+    return _mixed(_mixed(first) + np.uint64(1)) ^ second
 
 
 @dataclass(frozen=True)
@@ -69,6 +91,7 @@ class ClusterScores:
 
     mean: tuple[Indices, Floats]  # columns and their centres
     variance: tuple[Indices, Floats]
+    ways: Sequence[int]
     share: int
     shares: int
 
@@ -77,14 +100,12 @@ class ClusterScores:
         return np.concatenate([self.mean[0], self.variance[0]])
 
     def __call__(self, slab: Slab, rows: Rows) -> Sums:
-        assert rows.labels is not None
-        chosen = (_mixed(rows.labels) >> np.uint64(32)) % np.uint64(self.shares) == self.share
+        labels = _labels(slab, self.ways)
+        chosen = (_mixed(labels) >> np.uint64(32)) % np.uint64(self.shares) == self.share
         if rows.frequency is not None:
             chosen &= rows.frequency > 0
         terms = [Term(*self.mean, rows.pull), Term(*self.variance, rows.variance_score)]
-        tables = (
-            ClusterTable.of(rows.labels[own][chosen[own]], panel.T[chosen[own]]) for own, panel in slab.panels(terms)
-        )
+        tables = (ClusterTable.of(labels[own][chosen[own]], panel.T[chosen[own]]) for own, panel in slab.panels(terms))
         return {"cluster_table": tree_sum(tables)}
 
 

@@ -31,6 +31,20 @@ def independent_columns(gram: Floats, raw_squares: Floats) -> Array:
     return kept
 
 
+def vanishing_combination(gram: Floats, kept: Array, dropped: Array, sizes: Floats) -> Floats:
+    """Weights whose combination of the columns is zero in the fitted rows, and about 1 or more in a row unlike them.
+
+    Irregular shares of the dropped columns make one combination enough, however many they are.
+    """
+    weights = np.zeros(len(gram))
+    weights[dropped] = (1 + np.sqrt(2) * np.flatnonzero(dropped) ** 1.5 % 1) / np.where(sizes > 0, sizes, 1)[dropped]
+    scale = np.sqrt(np.diag(gram)[kept])
+    if scale.size:
+        unit = gram[np.ix_(kept, kept)] / np.outer(scale, scale)
+        weights[kept] = -np.linalg.solve(unit, gram[kept] @ weights / scale) / scale
+    return weights
+
+
 def _one_by_one(unit: Floats, noise: Floats) -> Array:
     """Grow the inverse Cholesky factor, passing over each column whose residual is no more than rounding."""
     kept = np.zeros(len(unit), bool)

@@ -1,6 +1,7 @@
 """The two predictors of a fit, side by side."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -83,6 +84,17 @@ class Design:
 
     def least_squares(self) -> Floats:
         """The start: least squares where the mean is one block, else its level alone, and a constant variance."""
+        beta, squares = self._least_squares
+        direction = self.variance.constant
+        alpha = np.zeros(self.variance.size) if direction is None else np.log(squares / self.total_weight) * direction
+        return np.concatenate([beta, alpha])
+
+    @property
+    def residual_size(self) -> float:
+        return float(np.sqrt(self._least_squares[1] / self.mean.total))
+
+    @cached_property
+    def _least_squares(self) -> tuple[Floats, float]:
         mean = self.mean
         first, shift = mean.grams[0], self.response_mean - self.response_centre
         level = first[0, -1] + shift * mean.total
@@ -90,9 +102,7 @@ class Design:
         score = mean.contract(level, by_column)
         beta = mean.curvature.solve(score) if len(mean.blocks) == 1 else np.zeros(mean.size)
         squares = first[-1, -1] + shift * (first[0, -1] + level)
-        log_variance = np.log(max(squares - score @ beta, 1e-14 * squares, 1e-200) / self.total_weight)
-        direction = self.variance.constant
-        return np.concatenate([beta, np.zeros(self.variance.size) if direction is None else log_variance * direction])
+        return beta, max(squares - score @ beta, 1e-14 * squares, 1e-200)
 
     def resolutions(self, beta: Floats) -> tuple[float, float]:
         """The rounding error of a residual as it is computed, and the error that it carries in from the data."""

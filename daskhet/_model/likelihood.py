@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from daskhet._engine.graph import Engine
 from daskhet._engine.tasks import Job, Reduction, Sums
+from daskhet._model.degeneracy import Suspects, Vanishing, free_rows
 from daskhet._model.design import Design
 from daskhet._model.predictor import Predictor
-from daskhet._model.reductions import Gram, LoneRows, Powers, Scores
+from daskhet._model.reductions import Gram, Powers, Scores
 from daskhet._model.rows import LikelihoodRule, Scale
-from daskhet._solvers.objective import Point, Want, Weighting
+from daskhet._solvers.objective import Degeneracy, Point, Want, Weighting
 from daskhet._solvers.plain import ORDER
 from daskhet._types import EPSILON, Floats
 
@@ -20,6 +22,7 @@ _FLOOR = 8.0  # a standard deviation below this many rounding errors has vanishe
 _LOPSIDED = 14.0  # how far below the mean log-variance a row must lie to be blamed for a singular Gram matrix
 _DAMPING = 0.05  # of the expected information added to α's observed curvature, which tiny residuals make tiny
 _MOST_NOISE = 0.05
+_EXACT = 1e-9  # a residual of this share of the usual one is rounding
 _MOST_WHITENING_ENTRIES = 1 << 20
 
 
@@ -96,7 +99,11 @@ class Likelihood:
         if Want.VARIANCE_POWERS in want:
             wanted += self._powers("variance_powers", self.variance, "signal", ORDER + 2, np.zeros(self.variance.size))
         if Want.CLOSING in want:
-            wanted += [*self._closing, *self._lone_row_checks()]
+            wanted += [*self._closing, *self._suspects(score=max(0.01, 4 * self._tol))]
+        if Want.OPENING in want and self.design.is_dense:
+            wanted += self._suspects(
+                residual=_EXACT * self.design.residual_size, lone_columns=self.variance.lone_columns
+            )
         return wanted
 
     def _powers(self, name: str, predictor: Predictor, weight: str, count: int, tilts: Floats) -> list[Reduction]:
@@ -107,11 +114,22 @@ class Likelihood:
             powers.append(Powers((name, k), columns, magnitudes, own_tilts, weight, count))
         return list(powers)
 
-    def _lone_row_checks(self) -> list[Reduction]:
+    def _suspects(self, **signs: Any) -> list[Reduction]:
         if sum(block.size**2 for block in self.variance.blocks) > _MOST_WHITENING_ENTRIES:
             return []
         whitenings = self.variance.whitenings(self.variance.curvature)
-        return [LoneRows(whitening, max(0.01, 4 * self._tol)) for whitening in whitenings if whitening.columns.size]
+        return [Suspects(whitening, **signs) for whitening in whitenings if whitening.columns.size]
+
+    def blame(self, point: Point) -> Degeneracy:
+        """The point's degeneracy, with the rows whose variance has sunk far below the others'."""
+        assert point.degeneracy is not None
+        if point.degeneracy.rows or not point.sums:
+            return point.degeneracy
+        typical, least = point.sums["log_variances"] / self.design.total_weight, point.sums["least"]
+        if typical - least < _LOPSIDED / 2:
+            return point.degeneracy
+        found = self.read(point.theta, self.rule(point.theta), [Vanishing((typical + least) / 2)])["vanishing"]
+        return replace(point.degeneracy, rows=found.numbers.tolist(), n_rows=found.count)
 
     def point(self, theta: Floats, sums: Sums, base: Point, want: Want, lost_rows: int = 0) -> Point:
         """Make a point of a read's sums. A rescaling treats the data as if it had `lost_rows` fewer rows."""
@@ -172,7 +190,7 @@ class Likelihood:
             noise=float(min(4 * noise, _MOST_NOISE * np.sqrt(weight / design.n_rows))),
             degeneracy=_degeneracy(sums, least < floor or lopsided) if variance.size else None,
             closed=Want.CLOSING in want,
-            sums={**sums, "squares": squares, "log_variances": log_variances},
+            sums={**sums, "squares": squares, "log_variances": log_variances, "least": least},
         )
 
 
@@ -187,10 +205,10 @@ def _joined_powers(sums: Sums, name: str, predictor: Predictor) -> Floats:
     return np.concatenate(parts)
 
 
-def _degeneracy(sums: Sums, vanished: bool) -> str | None:
-    lone = [found.value[0] for key, found in sums.items() if isinstance(key, tuple) and key[0] == "lone_row"]
-    if lone:
-        return f"row {min(lone)} of those fitted has a variance parameter to itself, so its variance vanishes"
-    if vanished:
-        return "the mean fits some or all rows exactly, and their variance vanishes"
-    return None
+def _degeneracy(sums: Sums, vanished: bool) -> Degeneracy | None:
+    suspects = (found for key, found in sums.items() if isinstance(key, tuple) and key[0] == "suspects")
+    if free := sorted(row for found in suspects for row in free_rows(found)):
+        return Degeneracy(
+            "some rows have a variance parameter to themselves, so their variance vanishes", free, len(free)
+        )
+    return Degeneracy("the mean fits some or all rows exactly, and their variance vanishes") if vanished else None

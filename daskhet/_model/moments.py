@@ -10,7 +10,7 @@ from daskhet._data.readers import MISSING_LABEL
 from daskhet._engine.tasks import Sums
 from daskhet._kernels import panels
 from daskhet._kernels.slab import Slab, Term
-from daskhet._model.clusters import LabelSketch
+from daskhet._model.clusters import GROUPS, LabelSketch, clusterings
 from daskhet._model.reductions import Earliest
 from daskhet._model.rows import response, vector
 from daskhet._types import Array, Floats, Indices
@@ -75,13 +75,12 @@ class FirstRule:
         sums["rows"] = slab.n_rows if present is None else present.size
         sizes = [np.abs(slab.vectors[name][kept], dtype=np.float64) for name in ("y", "offset") if name in slab.vectors]
         sums["response_size"] = sum(size.sum() for size in sizes)
-        if "groups" in slab.vectors:
-            sums["labels"] = LabelSketch.of(slab.vectors["groups"][kept])
+        sums.update({("labels", ways): LabelSketch.of(labels[kept]) for ways, labels in clusterings(slab)})
         return FirstRows(response(slab), present, root, precision_root), sums
 
 
 def _bad_values(name: str, values: Array) -> Array:
-    if name == "groups":
+    if name in GROUPS:
         return values == MISSING_LABEL
     values = np.asarray(values, np.float64)
     bad = ~(np.abs(values) <= (_LARGEST_LOG if name == "variance_offset" else LARGEST))

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from daskhet._model.collinearity import independent_columns
+from daskhet._model.collinearity import independent_columns, vanishing_combination
 from daskhet._model.moments import Moments
 from daskhet._model.rows import Whitening
 from daskhet._solvers.curvature import Curvature
@@ -27,6 +27,7 @@ class Predictor:
     grams: Sequence[Floats]  # for each block, of an intercept, its centred columns and the centred response
     low: Floats  # these two are for the kept columns
     high: Floats
+    alias: Floats  # for the user's parameters: see `Result.alias`
 
     @classmethod
     def of(cls, surveyed: Sequence[tuple[Indices, Moments]], centres: Floats, asked_intercept: bool) -> "Predictor":
@@ -35,17 +36,30 @@ class Predictor:
         # Centring needs an intercept to absorb it, and without centring timestamps lose their digits.
         anchor = int(offered[constant][0]) if constant.any() and not asked_intercept else None
         blocks, grams, low, high = [], [], [], []
+        alias, level = np.zeros(centres.size), 0.0
         for columns, moments in surveyed:
             gram, centre = moments.gram[:-1, :-1], centres[columns]
             raw = _without_intercept(gram, centre)
             about_mean = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:] / gram[0, 0])
-            kept = independent_columns(about_mean if asked_intercept or anchor is not None else raw, np.diag(raw))
+            has_level = asked_intercept or anchor is not None
+            kept = independent_columns(about_mean if has_level else raw, np.diag(raw))
+            if (dropped := ~kept & (columns != anchor)).any():
+                sizes = np.where(moments.high > moments.low, moments.high - moments.low, np.abs(moments.low))[:-1]
+                alias[columns] = vanishing_combination(about_mean if has_level else raw, kept, dropped, sizes)
+                level -= has_level * float(alias[columns] @ moments.mean[:-1])
             lines = np.concatenate([[True], kept, [True]])
             blocks.append(columns[kept])
             grams.append(moments.gram if kept.all() else moments.gram[np.ix_(lines, lines)])
             low.append(moments.low[:-1][kept])
             high.append(moments.high[:-1][kept])
-        return cls(offered, asked_intercept, anchor, centres, blocks, grams, np.concatenate(low), np.concatenate(high))
+        if anchor is not None:
+            alias[anchor] = level / centres[anchor]
+        # Large offsets, as of timestamps, bring rounding errors that must not pass for a departure.
+        alias = np.concatenate([[level] * asked_intercept, alias[offered]]) / max(
+            1, 1e-9 * np.abs(alias) @ abs(centres)
+        )
+        least, most = np.concatenate(low), np.concatenate(high)
+        return cls(offered, asked_intercept, anchor, centres, blocks, grams, least, most, alias)
 
     @property
     def intercept(self) -> bool:
@@ -79,6 +93,21 @@ class Predictor:
     @cached_property
     def spreads(self) -> Floats:
         return np.sqrt(np.concatenate([np.diag(gram)[1:-1] for gram in self.grams]) / self.total)
+
+    @property
+    def lone_columns(self) -> Indices:
+        """Those that are zero in all rows but one."""
+        squares = self.total * (self.spreads**2 + self.centre**2) + 2 * self.centre * self.column_totals
+        peaks = self.magnitudes[int(self.intercept) :]
+        return self.columns[(self.low * self.high == 0) & (np.abs(squares - peaks**2) < 1e-9 * peaks**2)]
+
+    def culprit(self, theta: Floats) -> int | None:
+        """The column that alone sets apart the rows of a degenerate fit, if one stands out."""
+        if self.lone_columns.size:
+            return int(self.lone_columns[0])
+        effects = np.append(np.abs(self.slopes(theta)) * (self.high - self.low), [0, 0])
+        second, first = np.sort(effects)[-2:]
+        return int(self.columns[effects.argmax()]) if first > 2 * second else None
 
     @cached_property
     def curvature(self) -> Curvature:

@@ -8,7 +8,7 @@ import numpy as np
 from daskhet._engine.tasks import Sums
 from daskhet._kernels.panels import power_sums
 from daskhet._kernels.slab import Slab, Term
-from daskhet._model.rows import Rows, Scale, Whitening
+from daskhet._model.rows import Rows, Scale
 from daskhet._types import Floats, Indices
 
 
@@ -72,26 +72,3 @@ class Earliest:
 
     def __add__(self, other: "Earliest") -> "Earliest":
         return self if self.value <= other.value else other
-
-
-@dataclass(frozen=True)
-class LoneRows:
-    """Finds a row with leverage 1 in the variance's columns: one whose variance can change alone.
-
-    At a stationary point such a row's own score is zero, so the few rows where it nearly is are the only ones to test.
-    """
-
-    whitening: Whitening
-    band: float
-
-    @property
-    def columns(self) -> Indices:
-        return self.whitening.columns
-
-    def __call__(self, slab: Slab, rows: Rows) -> Sums:
-        frequency = np.ones(slab.n_rows) if rows.frequency is None else rows.frequency
-        suspects = np.flatnonzero(np.abs(rows.signal - frequency) < self.band * frequency)
-        values = slab.take(suspects, self.columns) - self.whitening.centre[:, None]
-        white = self.whitening.matrix[:, :1] + self.whitening.matrix[:, 1:] @ values
-        lone = suspects[frequency[suspects] * (white**2).sum(axis=0) > 1 - 1e-8]
-        return {("lone_row", int(self.columns[0])): Earliest((slab.first_row + int(lone[0]),))} if lone.size else {}

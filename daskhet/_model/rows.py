@@ -7,7 +7,7 @@ import numpy as np
 
 from daskhet._engine.tasks import Sums
 from daskhet._kernels.slab import Slab, Term
-from daskhet._types import Array, Floats, Indices
+from daskhet._types import Floats, Indices
 
 HARVEY_SHIFT = 1.2704  # minus the mean of log χ²(1)
 
@@ -32,7 +32,6 @@ class Rows:
     pull: Floats  # precision × residual: the score of the row's mean
     signal: Floats  # the score of the row's log-variance is (signal - frequency) / 2
     leverage: Floats | None = None
-    labels: Array | None = None
 
     def scale(self, kind: Scale) -> Floats:
         """The factor for each row in a Gram matrix, which therefore weighs the row by its square."""
@@ -87,7 +86,7 @@ class LikelihoodRule:
         signal = pull * residual
         total = log_variance.sum() if frequency is None else frequency @ log_variance
         totals = np.array([total, signal.sum(), precision.sum()])
-        rows = Rows(frequency, residual, precision, pull, signal, labels=slab.vectors.get("groups"))
+        rows = Rows(frequency, residual, precision, pull, signal)
         rows = self.adjust(slab, rows, log_variance)
         levels = np.array([pull.sum(), totals[1] if rows.signal is signal else rows.signal.sum()])
         return rows, {"totals": totals, "levels": levels, "sharpest": Peak(-counted.min(initial=np.inf))}

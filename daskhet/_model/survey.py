@@ -39,7 +39,7 @@ class Survey:
     response_size: float
     mean_blocks: Sequence[tuple[Indices, Moments]]  # about the centre, weighted by the offset's precision too
     variance_blocks: Sequence[tuple[Indices, Moments]]
-    n_clusters: float  # an estimate
+    n_clusters: Mapping[tuple[int, ...], float]  # an estimate for each way of clustering, and each intersection
 
 
 def take_survey(engine: Engine, data: Data, dense_limit: int) -> Survey:
@@ -84,7 +84,9 @@ def take_survey(engine: Engine, data: Data, dense_limit: int) -> Survey:
         response_size=sums["response_size"] / sums["rows"],
         mean_blocks=mean_moments,
         variance_blocks=variance_moments,
-        n_clusters=sums["labels"].count if "labels" in sums else 0,
+        n_clusters={
+            key[1]: found.count for key, found in sums.items() if isinstance(key, tuple) and key[0] == "labels"
+        },
     )
 
 
@@ -100,7 +102,7 @@ def _refuse_faults(sums: Sums, data: Data) -> None:
 
 
 def describe_fault(name: str, value: float, row: str) -> str:
-    if name == "groups":
+    if name.startswith("groups"):
         return f"groups has a missing label, first in {row}. Give every row a cluster, or drop those rows."
     if not np.isfinite(value):
         return (

@@ -6,7 +6,7 @@ import numpy as np
 
 from daskhet._model.likelihood import Likelihood
 from daskhet._model.rows import LikelihoodRule, TwoStepRule
-from daskhet._solvers.objective import Point, Want
+from daskhet._solvers.objective import Degeneracy, Point, Want
 from daskhet._types import Floats
 
 
@@ -38,7 +38,7 @@ class TwoStep(Likelihood):
         sums = self.read(self._least_squares, self.rule(self._least_squares), self.reductions(Want.NOTHING))
         if sums["exact_rows"] and self.variance.size:
             reason = "least squares fits some rows exactly, so the logarithm of their variance is minus infinity"
-            return replace(point, degeneracy=reason)
+            return replace(point, degeneracy=Degeneracy(reason))
         point = self.point(self._least_squares, sums, point, Want.NOTHING)
         point = self.evaluate(solved(point, ~in_mean), point, Want.MEAN_GRAM)
         return self.evaluate(solved(point, in_mean), point, Want.CLOSING)

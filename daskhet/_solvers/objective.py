@@ -1,5 +1,6 @@
 """What a solver may ask of the log-likelihood, and what it gets back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Flag, auto
 from functools import cached_property
@@ -23,7 +24,17 @@ class Want(Flag):
     VARIANCE_GRAM = auto()
     MEAN_POWERS = auto()
     VARIANCE_POWERS = auto()
+    OPENING = auto()  # this is least squares: check whether the data alone rule out a maximum
     CLOSING = auto()  # this may be the last point: add the checks and the sums that the result needs
+
+
+@dataclass(frozen=True)
+class Degeneracy:
+    """Why the likelihood has no maximum, with the first of the rows to blame and the number of them."""
+
+    reason: str
+    rows: Sequence[int] = ()
+    n_rows: int = 0
 
 
 @dataclass(frozen=True)
@@ -48,7 +59,7 @@ class Point:
     total_precision: float = 1.0  # the sum of the mean's weights
     rounding: float = 0.0  # changes in the log-likelihood below this mean nothing
     noise: float = 0.0  # nor do distances, in standard errors, below this
-    degeneracy: str | None = None  # why the likelihood has no maximum
+    degeneracy: Degeneracy | None = None
     closed: bool = False
     sums: dict[Any, Any] = field(default_factory=dict)
 

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator
 from itertools import chain, islice
 
 import numpy as np
@@ -13,10 +13,11 @@ import pyarrow.csv
 
 from daskhet._errors import warn
 from daskhet._tables.decoding import Decoder, TextReader
-from daskhet._tables.dialect import SAMPLE_LINES, detect_dialect
+from daskhet._tables.dialect import SAMPLE_LINES, detect_dialect, is_number, standard_line
 from daskhet._tables.files import File
+from daskhet._tables.labels import unguarded
 from daskhet._tables.options import ReadOptions, spell_option
-from daskhet._tables.table import Batch, Places, Role, Table, quote
+from daskhet._tables.table import Batch, Places, Table, Use, quote
 
 _LONGEST_CELL = 2**24
 _COLUMNS_PER_BLOCK = 250  # wider tables take larger blocks, since each column of a block has a fixed cost
@@ -37,9 +38,10 @@ class DelimitedTable(Table):
         with self._decoder.open() as reader:
             lines = list(islice(io.StringIO(reader.read_block()), SAMPLE_LINES + (options.skip_rows or 0)))
         dialect = detect_dialect(lines, options, file.label)
-        super().__init__(file.label, dialect.names)
+        super().__init__(file.label, unguarded(pa.array(dialect.names, pa.string())).to_pylist())
         self.delimiter, self.decimal_marks = dialect.delimiter, dialect.decimal_marks
         self._header_end = dialect.header_end
+        self._numeric = dialect.numeric
         self._empty_row = re.compile(f'^[ \t"{re.escape(self.delimiter)}]*\n', re.MULTILINE)
 
     def advice_on_names(self) -> str:
@@ -48,8 +50,8 @@ class DelimitedTable(Table):
             f"for example, {spell_option('skip_rows', self._header_end)} or {spell_option('delimiter', ';')}."
         )
 
-    def batches(self, roles: Mapping[str, Role]) -> Iterator[Batch]:
-        positions = {name: self.position(name) for name in roles}
+    def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
+        positions = {use: self.position(use.name) for use in uses}
         with self._decoder.open() as reader:
             for _ in range(self._header_end):
                 reader.read_line()
@@ -65,10 +67,10 @@ class DelimitedTable(Table):
         if _TOTAL.match(last_line):
             warn(f"{self.source} ends in {quote(last_line)}, which was read as data. If it is a total, remove it.")
 
-    def _parse_regular(self, block: str, lines: range, positions: dict[str, int]) -> Batch | None:
+    def _parse_regular(self, block: str, lines: range, positions: dict[Use, int]) -> Batch | None:
         if self.delimiter == " " or not self.delimiter.isascii() or not positions:
             return None
-        if '"' in block and (block.count('"') % 2 or self._has_padded_quote(block)):
+        if '"' in block and (block.count('"') % 2 or '\\"' in block or self._has_padded_quote(block)):
             return None
         wanted = [str(position) for position in set(positions.values())]
         content = block.encode()
@@ -93,7 +95,7 @@ class DelimitedTable(Table):
         may_have_empty_rows = all(column.null_count for column in table.columns) and not self._keep_empty_rows
         if len(table) != len(lines) or (may_have_empty_rows and self._empty_row.search(block)):
             return None
-        columns = {name: table[str(position)].combine_chunks() for name, position in positions.items()}
+        columns = {use: table[str(position)].combine_chunks() for use, position in positions.items()}
         return Batch(columns, Places(self.source, "line", lines))
 
     def _has_padded_quote(self, block: str) -> bool:
@@ -104,7 +106,7 @@ class DelimitedTable(Table):
             and re.search(f'[\n{re.escape(self.delimiter)}] +"', "\n" + block) is not None
         )
 
-    def _parse_irregular(self, block: str, lines: range, positions: dict[str, int], reader: TextReader) -> Batch:
+    def _parse_irregular(self, block: str, lines: range, positions: dict[Use, int], reader: TextReader) -> Batch:
         width, rows, numbers = len(self.names), [], []
         for line, cells in self._records(block, lines, reader):
             if not "".join(cells).strip():
@@ -119,9 +121,9 @@ class DelimitedTable(Table):
             numbers.append(line)
         missing = pa.array(self._missing)
         columns = {}
-        for j, name in enumerate(positions):
+        for j, use in enumerate(positions):
             column = pa.array([row[j] for row in rows], pa.string())
-            columns[name] = pc.if_else(pc.is_in(column, missing), pa.scalar(None, pa.string()), column)
+            columns[use] = pc.if_else(pc.is_in(column, missing), pa.scalar(None, pa.string()), column)
         return Batch(columns, Places(self.source, "line", np.array(numbers, np.int64)))
 
     def _records(self, block: str, lines: range, reader: TextReader) -> Iterator[tuple[int, list[str]]]:
@@ -130,7 +132,7 @@ class DelimitedTable(Table):
 
         def feed() -> Iterator[str]:
             for text in chain(io.StringIO(block), iter(reader.read_line, "")):
-                taken.append(text.strip(" \n") + "\n" if self.delimiter == " " else text)
+                taken.append(standard_line(text, self.delimiter, len(self.names)))
                 yield taken[-1]
             # Only a quote that is still open asks for more than the file has.
             raise csv.Error
@@ -141,6 +143,8 @@ class DelimitedTable(Table):
                 if len(taken) > 1:
                     # A stray quote would swallow rows up to the next one, so a row of many lines must be flawless.
                     list(csv.reader(taken, delimiter=self.delimiter, skipinitialspace=True, strict=True))
+                    if sum(map(self._is_like_a_row, taken)) > 1:
+                        raise csv.Error
                 yield line, cells
                 line += len(taken)
                 taken.clear()
@@ -150,6 +154,15 @@ class DelimitedTable(Table):
             raise ValueError(
                 f'Line {line} of {self.source} opens a quote (") that is not properly closed. Close or remove it.'
             ) from None
+
+    def _is_like_a_row(self, line: str) -> bool:
+        cells = [cell.strip(' "\n') for cell in (line.split() if self.delimiter == " " else line.split(self.delimiter))]
+        if len(cells) != len(self.names):
+            cells = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True), [])
+        if len(cells) != len(self.names):
+            return False
+        numbers = [cells[j].strip() for j in self._numeric if cells[j].strip() not in self._missing]
+        return bool(numbers) and all(map(is_number, numbers))
 
     def _uneven(self, line: int, cells: list[str]) -> ValueError:
         remedy = (

@@ -4,13 +4,14 @@ import csv
 import re
 import statistics
 from dataclasses import dataclass
-from itertools import islice, takewhile
+from itertools import islice, pairwise, takewhile
 
 from daskhet._tables.cells import NUMBER_PATTERNS
 from daskhet._tables.options import USUAL_MISSING, ReadOptions, spell_option
 
 SAMPLE_LINES = 200
 _NUMBER = {mark: re.compile(pattern) for mark, pattern in NUMBER_PATTERNS.items()}
+_PLAIN_FORMS = str.maketrans("\xa0\u202f−–", "  --")
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,8 @@ class Dialect:
     header_end: int
     """The number of the header's last line."""
     decimal_marks: frozenset[str]
+    numeric: list[int]
+    """The columns that mostly hold numbers at the top."""
 
 
 @dataclass(frozen=True)
@@ -38,14 +41,36 @@ def detect_dialect(lines: list[str], options: ReadOptions, source: str) -> Diale
     if not records:
         below = f" below line {skipped}" if skipped else ""
         raise ValueError(f"{source} is empty{below}. A table needs a line of column names, and rows under it.")
+    records = _with_spaced_header(records) if delimiter == "\t" else records
     header = records[0] if options.skip_rows is not None else _find_header(records, source)
     rows = [record.cells for record in records if record.end > header.end]
-    return Dialect(delimiter, _widen(header.cells, rows, delimiter), header.end, _decimal_marks(rows))
+    are_quoted = all(line.startswith('"') for line in lines[header.end : header.end + 1])
+    names = ["", *header.cells] if _has_row_names(header.cells, rows, delimiter, are_quoted) else header.cells
+    numeric = _numeric_columns([cells for cells in rows if len(cells) == len(names)])
+    return Dialect(delimiter, names, header.end, _decimal_marks(rows), numeric)
+
+
+def standard_line(line: str, delimiter: str, width: int | None = None) -> str:
+    """The line as the `csv` module reads it: R and Spark escape a quote by a backslash, and PLINK mixes in tabs."""
+    if delimiter == " ":
+        line = line.replace("\t", " ").strip(" \n") + "\n"
+    if '\\"' not in line:
+        return line
+
+    def is_sound(text: str) -> bool:
+        try:
+            cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True, strict=True))
+        except csv.Error:
+            return False
+        return width in (None, len(cells))
+
+    doubled = line.replace('\\"', '""')
+    return doubled if not is_sound(line) and is_sound(doubled) else line
 
 
 def _split(lines: list[str], skipped: int, delimiter: str) -> list[_Record]:
     """Parse the lines that are not empty."""
-    trimmed = (line.strip(" \n") + "\n" for line in lines[skipped:])
+    trimmed = (standard_line(line.strip(" \n") + "\n", delimiter) for line in lines[skipped:])
     reader = csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True)
     records = []
     try:
@@ -63,8 +88,25 @@ def _usual_width(records: list[_Record]) -> int:
     return max(statistics.multimode(widths[len(widths) // 3 :]))
 
 
-def _is_number(cell: str) -> bool:
-    return any(pattern.match(cell.replace("\xa0", " ").replace("\u202f", " ")) for pattern in _NUMBER.values())
+def is_number(cell: str) -> bool:
+    return any(pattern.match(cell.translate(_PLAIN_FORMS)) for pattern in _NUMBER.values())
+
+
+def _numeric_columns(rows: list[list[str]]) -> list[int]:
+    columns = islice(zip(*rows[len(rows) // 2 :][-20:], strict=True), 200)
+    return [j for j, cells in enumerate(columns) if sum(map(is_number, cells)) >= len(cells) / 2]
+
+
+def _with_spaced_header(records: list[_Record]) -> list[_Record]:
+    """PLINK's files often have spaces between the names, and tabs between the cells."""
+    for k, (above, below) in enumerate(pairwise(records)):
+        if len(above.cells) < max(len(below.cells) - 1, 2) <= len(below.cells) == _usual_width(records):
+            names = " ".join(above.cells).split()
+            if len(names) == len(below.cells) and any(map(is_number, below.cells)):
+                return [*records[:k], _Record(names, above.end), *records[k + 1 :]]
+        if len(below.cells) > 1:
+            break
+    return records
 
 
 def _choose_delimiter(lines: list[str], skipped: int) -> str:
@@ -75,7 +117,7 @@ def _choose_delimiter(lines: list[str], skipped: int) -> str:
         if not records or (width := _usual_width(records)) == 1:
             continue
         even = [record.cells for record in records if len(record.cells) == width]
-        numbers = statistics.median_high(sum(map(_is_number, cells[:200])) for cells in even[-20:])
+        numbers = statistics.median_high(sum(map(is_number, cells[:200])) for cells in even[-20:])
         # Spaces are also found inside cells, so they must be the only choice and fit the first line too.
         if delimiter != " " or (not scores and numbers and len(records[0].cells) >= max(width - 1, 2)):
             scores[delimiter] = (len(even) >= len(records) / 2, numbers, len(even))
@@ -85,12 +127,10 @@ def _choose_delimiter(lines: list[str], skipped: int) -> str:
 def _find_header(records: list[_Record], source: str) -> _Record:
     """Take the fullest line above the first row of numbers."""
     width = _usual_width(records)
-    even = [record.cells for record in records if len(record.cells) == width]
-    even = even[len(even) // 2 :][-20:]
-    numeric = [j for j in range(min(width, 200)) if sum(_is_number(cells[j]) for cells in even) >= len(even) / 2]
+    numeric = _numeric_columns([record.cells for record in records if len(record.cells) == width])
 
     def is_above_data(record: _Record) -> bool:
-        return len(record.cells) != width or not any(_is_number(record.cells[j]) for j in numeric)
+        return len(record.cells) != width or not any(is_number(record.cells[j]) for j in numeric)
 
     def fullness(record: _Record) -> int:
         # The first column often holds row names, and has no name itself.
@@ -105,7 +145,7 @@ def _find_header(records: list[_Record], source: str) -> _Record:
         later = [record for record in candidates if fullness(record) == fullness(best) and record.end - 1 not in ends]
         return later[-1] if later and numeric else best
     first = records[min(len(above), len(records) - 1)]
-    if all(map(_is_number, first.cells)) and first.cells != [str(j) for j in range(width)]:
+    if all(map(is_number, first.cells)) and first.cells != [str(j) for j in range(width)]:
         raise ValueError(
             f"{source} seems to have no header: line {first.end} holds only numbers. Add a line of column names. "
             f"If these are the names, pass {spell_option('skip_rows', first.end - 1)}."
@@ -113,15 +153,15 @@ def _find_header(records: list[_Record], source: str) -> _Record:
     return first
 
 
-def _widen(names: list[str], rows: list[list[str]], delimiter: str) -> list[str]:
-    """Account for rows that all have one cell more than the header."""
-    if not rows or any(len(cells) != len(names) + 1 for cells in rows):
-        return names
+def _has_row_names(names: list[str], rows: list[list[str]], delimiter: str, are_quoted: bool) -> bool:
+    """R's write.table gives row names no header cell."""
+    if not rows or any(len(cells) != len(names) + 1 for cells in rows) or len({cells[0] for cells in rows}) < len(rows):
+        return False
+    are_counts = all(cells[0].isdigit() for cells in rows)
     if not any(cells[-1] for cells in rows):
-        return names
-    # R's write.table gives row names no header cell. With commas, a decimal comma is the likelier cause.
-    has_row_names = delimiter != "," and len({cells[0] for cells in rows}) == len(rows)
-    return ["", *names] if has_row_names else names
+        return False
+    # Between commas, the extra cell could also come from a decimal comma.
+    return delimiter != "," or sum([are_quoted, are_counts, "." in _decimal_marks(rows)]) >= 2
 
 
 def _decimal_marks(rows: list[list[str]]) -> frozenset[str]:

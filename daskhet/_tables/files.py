@@ -1,13 +1,11 @@
-"""Find, fetch and unpack the files that a path, glob or URL stands for."""
+"""One file of a table: fetched if it can be read only once, and unpacked."""
 
 import bz2
 import gzip
 import lzma
-import re
 import shutil
 import sys
 import urllib.error
-import urllib.parse
 import urllib.request
 import zipfile
 import zlib
@@ -15,7 +13,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from http.client import HTTPException
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import IO, Any
 
 import fsspec
@@ -23,8 +21,6 @@ import pyarrow as pa
 from fsspec.implementations.local import LocalFileSystem
 
 from daskhet._data.location import Location, without_url_secrets
-
-_TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".parquet", ".parq", ".pq", ".dta"}
 
 
 @dataclass(frozen=True)
@@ -62,13 +58,15 @@ class File:
         if signature.startswith(b"\x28\xb5\x2f\xfd"):
             return pa.CompressedInputStream(raw, "zstd")
         if signature.startswith(b"PK\x03\x04"):
-            return self._only_member(zipfile.ZipFile(raw))
+            return self._only_member(raw)
         return raw
 
-    def _only_member(self, archive: zipfile.ZipFile) -> IO[bytes]:
+    def _only_member(self, raw: IO[bytes]) -> IO[bytes]:
+        archive = zipfile.ZipFile(raw)
         names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
         if "[Content_Types].xml" in names or "mimetype" in names:
-            raise ValueError(f"{self.label} is a spreadsheet workbook. Save the sheet as CSV and read that.")
+            raw.seek(0)
+            return raw  # a workbook
         if len(names) != 1:
             raise ValueError(f"{self.label} is an archive of {len(names)} files. Unpack it and name the table.")
         return archive.open(names[0])
@@ -115,41 +113,3 @@ def _download(address: str, label: str, target: IO[bytes], headers: Mapping[str,
         raise OSError(f"Could not download {label}: {reason}. Check the address and the connection.") from None
     if expected is not None and target.tell() != int(expected):
         raise OSError(f"The download of {label} stopped after {target.tell():,} of {expected} bytes. Try again.")
-
-
-def find_files(location: str, storage_options: Mapping[str, Any] | None) -> list[File]:
-    """List the file, the tables in the folder, or the matches of the glob, in natural order."""
-    place, label = Location.of(location, storage_options), without_url_secrets(location)
-    filesystem, path = place.filesystem()
-    # A real name wins over a glob, for folders such as "results [2024]".
-    if place.attempt("open", lambda: filesystem.isfile(path)):
-        return [File(filesystem, path, label)]
-    if filesystem.isdir(path):
-        root = path.rstrip("/")
-        listed = place.attempt("list", lambda: filesystem.find(root))
-        paths = [found for found in listed if _is_table_part(PurePosixPath(found[len(root) + 1 :]))]
-        if not paths:
-            raise FileNotFoundError(f"The folder {label} holds no CSV, Parquet or Stata files.")
-    else:
-        root = re.split(r"[*?\[]", path)[0].rpartition("/")[0]
-        matches = place.attempt("list", lambda: filesystem.glob(path, detail=True))
-        paths = [found for found, about in matches.items() if about["type"] != "directory"]
-        if not paths:
-            raise FileNotFoundError(f"No file is at {label}. Check the path.")
-    inside = {found: found[len(root) :].lstrip("/") for found in sorted(paths, key=_natural_order)}
-    return [File(filesystem, found, name, _partitions(name)) for found, name in inside.items()]
-
-
-def _is_table_part(path: PurePosixPath) -> bool:
-    if any(part.startswith(("_", ".")) for part in path.parts):
-        return False
-    return bool(_TABLE_SUFFIXES.intersection(suffix.lower() for suffix in path.suffixes))
-
-
-def _natural_order(path: str) -> list[Any]:
-    return [int(piece) if position % 2 else piece for position, piece in enumerate(re.split(r"([0-9]+)", path))]
-
-
-def _partitions(path: str) -> dict[str, str]:
-    pairs = (folder.split("=", 1) for folder in path.split("/")[:-1] if "=" in folder)
-    return {key: urllib.parse.unquote(value).replace("__HIVE_DEFAULT_PARTITION__", "") for key, value in pairs}

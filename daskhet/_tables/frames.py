@@ -1,107 +1,121 @@
 """Read pandas, Polars, Arrow and Dask frames in batches."""
 
-from collections.abc import Iterator, Mapping
+from abc import abstractmethod
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from daskhet._tables.cells import as_labels, label_of, nan_to_null
-from daskhet._tables.table import Batch, Places, Role, Table, rows_per_batch
+from daskhet._tables.labels import label_of
+from daskhet._tables.table import Batch, Places, Table, Use, rows_per_batch
 
 _SOURCE = "the table"
 
 
-def settle(column: pa.Array | pa.ChunkedArray, name: str, declares_order: bool = False) -> pa.Array:
-    """Bring a typed column to one of the forms that a batch holds: numbers, truth values or text."""
+def from_arrow(column: pa.Array | pa.ChunkedArray, is_category: bool = False) -> pa.Array:
+    """A typed column as a batch holds it."""
     if isinstance(column, pa.ChunkedArray):
         column = column.combine_chunks()
-    kind = column.type
-    if pa.types.is_integer(kind) or pa.types.is_boolean(kind) or pa.types.is_null(kind):
-        return column
-    if pa.types.is_decimal(kind) or pa.types.is_float16(kind):
-        return settle(column.cast(pa.string()).cast(pa.float64()), name)
-    if pa.types.is_floating(kind):
-        return nan_to_null(column)
-    try:
-        return as_labels(column, ordered=pa.types.is_dictionary(kind) and (declares_order or kind.ordered))
-    except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
-        raise ValueError(f"Column {name!r} has the type {kind}. Convert it to numbers or text.") from None
+    if is_category and not pa.types.is_dictionary(column.type):
+        levels = column.unique().drop_null().sort()
+        column = pa.DictionaryArray.from_arrays(pc.index_in(column, levels), levels)
+    if is_category:
+        return pa.DictionaryArray.from_arrays(column.indices, column.dictionary, ordered=True, safe=False)
+    return column.dictionary_encode() if pa.types.is_string(column.type) else column
 
 
-def settle_series(series: pd.Series, name: str) -> pa.Array:
+def from_pandas(series: pd.Series, name: str) -> pa.Array:
     if isinstance(series.dtype, pd.CategoricalDtype):
         codes = series.cat.codes.to_numpy()
         labels = pa.array([label_of(level) for level in series.cat.categories], pa.string())
-        return as_labels(pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), labels), ordered=True)
+        return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), labels, ordered=True)
     if isinstance(series.dtype, pd.SparseDtype):
         series = series.sparse.to_dense()
-    if pd.api.types.is_complex_dtype(series) or pd.api.types.is_timedelta64_dtype(series):
+    if pd.api.types.is_complex_dtype(series):
         raise ValueError(f"Column {name!r} has the type {series.dtype}. Convert it to real numbers or text.")
     if not isinstance(series.dtype, pd.PeriodDtype | pd.IntervalDtype):
         try:
-            return settle(pa.array(series, from_pandas=True), name)
+            return from_arrow(pa.array(series, from_pandas=True))
         except (pa.ArrowInvalid, pa.ArrowTypeError, OverflowError):
             pass  # Mixed objects are text, like a file's cells.
-    labels = pa.array([label_of(value) for value in series], pa.string(), mask=series.isna().to_numpy())
-    return as_labels(labels)
+    return from_arrow(pa.array([label_of(value) for value in series], pa.string(), mask=series.isna().to_numpy()))
 
 
-class PandasTable(Table):
-    def __init__(self, frame: pd.DataFrame, first_row: int = 0, source: str = _SOURCE) -> None:
-        super().__init__(source, frame.columns)
-        self._frame, self._first_row = frame, first_row
+class TypedTable(Table):
+    """A table whose columns come with their types, in runs of rows."""
 
-    def batches(self, roles: Mapping[str, Role]) -> Iterator[Batch]:
-        # Whole columns are converted, since a slice of mixed objects could pass for another type.
-        columns = {name: settle_series(self._frame.iloc[:, self.position(name)], name) for name in roles}
-        rows = range(self._first_row, self._first_row + len(self._frame))
-        return Batch(columns, Places(self.source, "row", rows)).pieces(rows_per_batch(len(columns)))
+    def __init__(self, source: str, stored_names: Iterable[Any]) -> None:
+        self._stored_names = list(stored_names)
+        super().__init__(source, self._stored_names)
+
+    def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
+        positions = {use: self.position(use.name) for use in uses}
+        start = 0
+        for columns in self._runs(sorted(set(positions.values())) or [0]):
+            rows = range(start, start := start + len(next(iter(columns.values()))))
+            batch = Batch({use: columns[at] for use, at in positions.items()}, Places(self.source, "row", rows))
+            yield from batch.pieces(rows_per_batch(len(columns)))
+
+    @abstractmethod
+    def _runs(self, positions: list[int]) -> Iterator[dict[int, pa.Array]]: ...
 
 
-class ArrowTable(Table):
+class PandasTable(TypedTable):
+    """A pandas or a Dask frame. The named levels of its index are columns too."""
+
+    def __init__(self, frame: Any, source: str = _SOURCE) -> None:
+        self._frame = frame
+        names = [frame.index.name] if is_dask_frame(frame) else frame.index.names
+        taken = {str(name).casefold() for name in frame.columns}
+        levels = [name for name in names if name is not None and str(name).casefold() not in taken]
+        super().__init__(source, [*frame.columns, *dict.fromkeys(levels)])
+        self.index_names = self.names[len(frame.columns) :]
+
+    def select(self, names: Iterable[str]) -> Any:
+        """The Dask frame with only the columns that these names need."""
+        positions = sorted({self.position(name) for name in names} & {*range(len(self._frame.columns))})
+        return self._frame[list(self._frame.columns[positions] if positions else self._frame.columns[:1])]
+
+    def _runs(self, positions: list[int]) -> Iterator[dict[int, pa.Array]]:
+        if not is_dask_frame(self._frame):
+            # Whole columns are converted, since a slice of mixed objects could pass for another type.
+            yield {at: from_pandas(self._series(at), self.names[at]) for at in positions}
+            return
+        for partition in self.select(self.names[at] for at in positions).to_delayed():
+            part = PandasTable(partition.compute())
+            yield {at: from_pandas(part._series(part.position(self.names[at])), self.names[at]) for at in positions}
+
+    def _series(self, position: int) -> pd.Series:
+        if position < len(self._frame.columns):
+            return self._frame.iloc[:, position]
+        return pd.Series(self._frame.index.get_level_values(self._stored_names[position]))
+
+
+class ArrowTable(TypedTable):
     """An Arrow table, or a Polars frame, eager or lazy. Only the wanted columns are converted."""
 
     def __init__(self, frame: Any) -> None:
         self._frame = frame
-        self._stored_names = frame.column_names if isinstance(frame, pa.Table) else frame.collect_schema().names()
-        super().__init__(_SOURCE, self._stored_names)
+        super().__init__(_SOURCE, frame.column_names if isinstance(frame, pa.Table) else frame.collect_schema().names())
 
-    def batches(self, roles: Mapping[str, Role]) -> Iterator[Batch]:
-        stored = {name: self._stored_names[self.position(name)] for name in roles}
-        start = 0
-        for part in self._parts(list(set(stored.values())) or self._stored_names[:1]):
-            columns = {name: settle(part[stored_name], name) for name, stored_name in stored.items()}
-            places = Places(self.source, "row", range(start, start + len(part)))
-            yield from Batch(columns, places).pieces(rows_per_batch(len(columns)))
-            start += len(part)
+    def _runs(self, positions: list[int]) -> Iterator[dict[int, pa.Array]]:
+        for part in self._parts(positions):
+            yield {at: from_arrow(column) for at, column in zip(positions, part.columns, strict=True)}
 
-    def _parts(self, names: list[str]) -> Iterator[pa.Table]:
+    def _parts(self, positions: list[int]) -> Iterator[pa.Table]:
         if isinstance(self._frame, pa.Table):
-            yield self._frame
+            yield self._frame.select(positions)
             return
         import polars
 
         # By position, because Polars reads a name such as "^a$" as a pattern.
-        chosen = self._frame.select(polars.nth([self._stored_names.index(name) for name in names]))
+        chosen = self._frame.select(polars.nth(positions))
         if isinstance(chosen, polars.DataFrame):
             yield chosen.to_arrow()
         else:
-            yield from (part.to_arrow() for part in chosen.collect_batches(chunk_size=rows_per_batch(len(names))))
-
-
-class DaskTable(Table):
-    def __init__(self, frame: Any) -> None:
-        super().__init__(_SOURCE, frame.columns)
-        self._frame = frame
-
-    def batches(self, roles: Mapping[str, Role]) -> Iterator[Batch]:
-        stored = list(self._frame.columns[sorted({self.position(name) for name in roles}) or [0]])
-        start = 0
-        for partition in self._frame[stored].to_delayed():
-            frame = partition.compute()
-            yield from PandasTable(frame, start).batches(roles)
-            start += len(frame)
+            yield from (part.to_arrow() for part in chosen.collect_batches(chunk_size=rows_per_batch(len(positions))))
 
 
 def is_dask_frame(data: object) -> bool:
@@ -109,15 +123,13 @@ def is_dask_frame(data: object) -> bool:
 
 
 def frame_table(data: Any) -> Table:
-    if isinstance(data, pd.DataFrame):
+    if isinstance(data, pd.DataFrame) or is_dask_frame(data):
         return PandasTable(data)
     if isinstance(data, pd.Series):
         return frame_table(data.to_dict())
     if isinstance(data, Mapping):
         is_one_row = all(pd.api.types.is_scalar(value) for value in data.values())
         return PandasTable(pd.DataFrame([data] if is_one_row else dict(data)))
-    if is_dask_frame(data):
-        return DaskTable(data)
     if isinstance(data, pa.Table) or (_library(data) == "polars" and hasattr(data, "collect_schema")):
         return ArrowTable(data)
     raise ValueError(

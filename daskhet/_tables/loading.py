@@ -1,113 +1,124 @@
 """Read a table's columns into a spool, each with one type from the first row to the last."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from daskhet._tables.cells import Cells, Reading, as_labels, parse_numbers, relabel
+from daskhet._tables.cells import Cells, Reading
+from daskhet._tables.evidence import Evidence, Testimony, Verdict, readings_for
 from daskhet._tables.options import ReadOptions
-from daskhet._tables.spool import Kind, Spool
-from daskhet._tables.survey import ColumnSurvey
-from daskhet._tables.table import Batch, Places, Role, Table
+from daskhet._tables.spool import Spool
+from daskhet._tables.table import Batch, Kind, Place, Places, Table, Use
+from daskhet._tables.typed import MissingCodes, fit_to_role, kind_of
 
 
 def load_columns(
     table: Table,
-    roles: Mapping[str, Role],
+    uses: Collection[Use],
     options: ReadOptions,
     spool: Spool,
     on_rows: Callable[[int], object] = lambda n_rows: None,
 ) -> None:
     """Fill `spool`. Text is parsed once, or twice if a late cell overturns what earlier ones suggested."""
-    for name in roles:
-        table.position(name)
-    loader = _Loader(table, roles, options, spool)
-    loader.fill(on_rows)
-    if loader.conclude():
-        loader.fill(on_rows)
-    loader.record_kinds()
+    for use in uses:
+        table.position(use.name)
 
-
-class _Loader:
-    def __init__(self, table: Table, roles: Mapping[str, Role], options: ReadOptions, spool: Spool) -> None:
-        self._table, self._roles, self._options, self._spool = table, roles, options, spool
-        self._surveys = {name: ColumnSurvey(name, role, options.decimal) for name, role in roles.items()}
-        self._tried: dict[str, set[Reading]] = defaultdict(set)
-        self._final: dict[str, Reading] = {}
-        self._kinds: dict[str, dict[Kind, str]] = defaultdict(dict)
-        self._orders: dict[str, list[str] | None] = {}
-        self._missing_words = options.missing_in_text
-        self._missing_numbers = parse_numbers(
-            pa.array(options.missing, pa.string()), options.decimal or "."
-        ).drop_null()
-
-    def fill(self, on_rows: Callable[[int], object]) -> None:
-        self._spool.clear()
-        self._kinds.clear()
-        for batch in self._table.batches(self._roles):
-            if len(batch):
-                columns = {name: self._type(name, column, batch.places) for name, column in batch.columns.items()}
-                self._spool.append(Batch(columns, batch.places))
+    def fill(readings: Callable[[int], Mapping[Use, Reading]]) -> list[_FileReader]:
+        spool.clear()
+        readers = []
+        for number, file in enumerate(table.files()):
+            readers.append(_FileReader(file, options, readings(number)))
+            for batch in readers[-1].batches(uses):
+                spool.append(batch)
                 on_rows(len(batch))
+        return readers
 
-    def conclude(self) -> bool:
-        """Fix each column's reading, and tell whether some batch was read in another way."""
-        proven = {survey.decimal_mark for survey in self._surveys.values()}
-        marks = self._table.decimal_marks.union(mark for mark in proven if mark)
-        for name, survey in self._surveys.items():
-            survey.check(marks, self._table.delimiter)
-            self._final[name] = survey.reading(marks, self._table.delimiter)
-        return any(tried != {self._final[name]} for name, tried in self._tried.items())
+    readers = fill(lambda _: {})
+    final = _conclude(readers, options)
+    if any(tried != {own[use]} for r, own in zip(readers, final, strict=True) for use, tried in r.tried.items()):
+        readers = fill(final.__getitem__)
+    _record_kinds(readers, spool)
 
-    def record_kinds(self) -> None:
-        for name, kinds in self._kinds.items():
-            if len(kinds) > 1:
-                found = " but ".join(f"{kind} at {place}" for kind, place in kinds.items())
-                raise ValueError(f"Column {name!r} changes its type: {found}. Give it one type throughout.")
-        self._spool.kinds = {name: next(iter(kinds)) for name, kinds in self._kinds.items()}
-        self._spool.level_orders = {name: order for name, order in self._orders.items() if order is not None}
 
-    def _type(self, name: str, column: pa.Array, places: Places) -> pa.Array:
-        if pa.types.is_string(column.type):
-            column = self._parse(name, Cells(column, self._missing_words), places)
-        elif column.null_count < len(column):
-            column = self._convert(name, column, places)
-        if len(self._missing_numbers) and _kind(column) == "number":
-            is_missing = pc.is_in(column.cast(pa.float64(), safe=False), self._missing_numbers)
-            column = pc.if_else(is_missing, pa.scalar(None, column.type), column)
+@dataclass
+class _FileReader:
+    file: Table
+    options: ReadOptions
+    readings: Mapping[Use, Reading]
+    """Those that are final. The others follow the evidence so far."""
+    evidence: dict[Use, Evidence] = field(default_factory=lambda: defaultdict(Evidence))
+    tried: dict[Use, set[Reading]] = field(default_factory=lambda: defaultdict(set))
+    kinds: dict[tuple[Use, Kind], Place] = field(default_factory=dict)
+    orders: dict[Use, set[tuple[str, ...] | None]] = field(default_factory=lambda: defaultdict(set))
+
+    def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
+        missing = MissingCodes(self.options)
+        for batch in self.file.batches(uses):
+            if len(batch):
+                typed = {use: self._type(use, column, batch.places, missing) for use, column in batch.columns.items()}
+                yield Batch(typed, batch.places)
+
+    def testimony(self, use: Use) -> Testimony:
+        numeric = (evidence for use, evidence in self.evidence.items() if use.role in ("auto", "copy", "number"))
+        proven = {evidence.decimal_mark for evidence in numeric} if self.options.decimal is None else set()
+        marks = self.file.decimal_marks.union(mark for mark in proven if mark)
+        return Testimony(
+            self.evidence[use], self.file.delimiter, marks if self.options.decimal is None else frozenset()
+        )
+
+    def _type(self, use: Use, column: pa.Array, places: Places, missing: MissingCodes) -> pa.Array:
+        if column.null_count < len(column) and not pa.types.is_string(column.type):
+            column = fit_to_role(column, use, missing)
+        if column.null_count < len(column) and pa.types.is_string(column.type):
+            column = missing.remove(self._parse(use, Cells(column, missing.cells), places))
         if column.null_count == len(column):
             return pa.nulls(len(column))
-        self._kinds[name].setdefault(_kind(column), places.describe(0))
+        self.kinds.setdefault((use, kind_of(column)), places.at(0))
+        if pa.types.is_dictionary(column.type):
+            self.orders[use].add(tuple(column.dictionary.to_pylist()) if column.type.ordered else None)
         return column
 
-    def _parse(self, name: str, cells: Cells, places: Places) -> pa.Array:
-        if name in self._final:
-            return cells.read(self._final[name])
-        survey = self._surveys[name]
-        survey.observe(cells, places)
-        reading = survey.reading(self._table.decimal_marks, self._table.delimiter)
-        if cells.raw.null_count < len(cells.raw):
-            self._tried[name].add(reading)
+    def _parse(self, use: Use, cells: Cells, places: Places) -> pa.Array:
+        if use.role == "text":
+            return cells.text
+        if use in self.readings:
+            return cells.read(self.readings[use])
+        self.evidence[use] += Evidence.of(cells, places, use.role, readings_for(use.role, self.options))
+        so_far = Testimony(self.evidence[use], self.file.delimiter, self.file.decimal_marks)
+        [reading] = Verdict(use, [so_far], self.options).readings
+        self.tried[use].add(reading)
         return cells.read(reading)
 
-    def _convert(self, name: str, column: pa.Array, places: Places) -> pa.Array:
-        """Give a column that came with a type the one that its role needs."""
-        role = self._roles[name]
-        if _kind(column) != "text":
-            return as_labels(column) if role == "text" else column
-        if role == "number":
-            return self._parse(name, Cells(column.dictionary_decode(), self._missing_words), places)
-        if self._options.missing:
-            column = relabel(column.indices, column.dictionary, pa.array(self._options.missing), column.type.ordered)
-        order = column.dictionary.to_pylist() if column.type.ordered else None
-        # Parts that disagree on the levels declare no order.
-        self._orders[name] = order if self._orders.get(name, order) == order else None
-        return column
+
+def _conclude(readers: Sequence[_FileReader], options: ReadOptions) -> list[dict[Use, Reading]]:
+    final: list[dict[Use, Reading]] = [{} for _ in readers]
+    for use in dict.fromkeys(use for reader in readers for use in reader.evidence):
+        numbers = [number for number, reader in enumerate(readers) if use in reader.evidence]
+        verdict = Verdict(use, [readers[number].testimony(use) for number in numbers], options)
+        verdict.check()
+        for number, reading in zip(numbers, verdict.readings, strict=True):
+            final[number][use] = reading
+    return final
 
 
-def _kind(column: pa.Array) -> Kind:
-    if pa.types.is_dictionary(column.type):
-        return "text"
-    return "boolean" if pa.types.is_boolean(column.type) else "number"
+def _record_kinds(readers: Sequence[_FileReader], spool: Spool) -> None:
+    found: dict[Use, dict[Kind, Place]] = defaultdict(dict)
+    orders: dict[Use, set[tuple[str, ...] | None]] = defaultdict(set)
+    for reader in readers:
+        for (use, kind), place in reader.kinds.items():
+            found[use].setdefault(kind, place)
+        for use, own in reader.orders.items():
+            orders[use] |= own
+    for use, kinds in found.items():
+        if use.role != "label" and kinds.keys() == {"number", "boolean"}:
+            del kinds["boolean"]
+        if len(kinds) > 1:
+            listed = " but ".join(f"{kind} at {place}" for kind, place in kinds.items())
+            raise ValueError(f"Column {use.name!r} changes its type: {listed}. Give it one type throughout.")
+    spool.kinds = {use: next(iter(kinds)) for use, kinds in found.items()}
+    # Parts that disagree on the levels are still a category, but declare no order.
+    spool.declared_levels = {
+        use: list(own.pop() or ()) if len(own) == 1 else [] for use, own in orders.items() if None not in own
+    }

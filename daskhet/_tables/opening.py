@@ -1,27 +1,39 @@
 """Open whatever a user calls a table."""
 
 import os
+import re
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import pyarrow as pa
 
 from daskhet._data.location import Location
+from daskhet._tables.columnar import FeatherTable, ParquetTable
 from daskhet._tables.decoding import looks_binary
 from daskhet._tables.delimited import DelimitedTable
-from daskhet._tables.files import File, copy_locally, find_files, is_read_once
-from daskhet._tables.frames import frame_table
-from daskhet._tables.loading import load_columns
+from daskhet._tables.files import File, copy_locally, is_read_once
+from daskhet._tables.frames import frame_table, from_arrow
+from daskhet._tables.labelled import ReadStatTable, StataTable
+from daskhet._tables.listing import find_files
 from daskhet._tables.options import ReadOptions
-from daskhet._tables.parquet import ParquetTable
-from daskhet._tables.spool import Spool
-from daskhet._tables.stata import StataTable
 from daskhet._tables.store import StoreTable, is_store
-from daskhet._tables.table import Batch, Role, Table
+from daskhet._tables.table import Batch, Table, Use
+from daskhet._tables.workbooks import open_workbook
+
+_READSTAT_FORMS = {
+    "sav": rb"\$FL[23]@\(#\)",
+    "sas7bdat": rb"\0{12}\xc2\xea\x81\x60\xb3\x14\x11\xcf",
+    "xport": rb"HEADER RECORD\*{7}LIB",
+}
+_NOT_TABLES = {
+    rb"<(!doctype html|html)": "is a web page, not a table. Use the address of the raw file.",
+    rb"<\?xml": "is XML. Export the table as CSV or Parquet.",
+    rb'\[?\s*\{\s*"|\[\s*\[': "is JSON. Read it with pandas.read_json and pass the frame, or export it as CSV.",
+}
 
 
 @contextmanager
@@ -47,24 +59,10 @@ def open_table(
                 files.append(copy_locally(location, Path(tempfile.mkdtemp(dir=folder)), options.storage_options))
             else:
                 files.extend(find_files(location, options.storage_options))
-        if len(files) == 1 and not files[0].partitions:
-            yield _open_file(files[0], options, keep_empty_rows)
-        else:
-            yield _ManyFiles(files, options, keep_empty_rows)
-
-
-def read_table(
-    data: Any, columns: Iterable[str] | None = None, *, text: Iterable[str] = (), options: ReadOptions | None = None
-) -> pd.DataFrame:
-    """Read `columns`, or all, into memory: numbers as floats, and the columns in `text` as they are written."""
-    options = options or ReadOptions()
-    with open_table(data, options) as table, Spool() as spool:
-        roles: dict[str, Role] = dict.fromkeys(table.data_names if columns is None else columns, "auto")
-        as_text = {table.position(name): name for name in text}
-        roles = {name: role for name, role in roles.items() if table.position(name) not in as_text}
-        roles = {**dict.fromkeys(as_text.values(), "text"), **roles}
-        load_columns(table, roles, options, spool)
-        return spool.to_frame(list(roles))
+        if len(files) > 1:  # Spark writes an empty part for a task that had no rows
+            files = [file for file in files if file.head(64).strip(b"\xef\xbb\xbf \r\n")] or files
+        open_file = partial(_open_file, options=options, keep_empty_rows=keep_empty_rows, folder=folder)
+        yield open_file(files[0]) if len(files) == 1 and not files[0].partitions else _Folder(files, open_file)
 
 
 def local_folder(temp_dir: str | os.PathLike[str] | None) -> str | None:
@@ -76,40 +74,60 @@ def local_folder(temp_dir: str | os.PathLike[str] | None) -> str | None:
     return location.url
 
 
-def _open_file(file: File, options: ReadOptions, keep_empty_rows: bool) -> Table:
+def _open_file(file: File, options: ReadOptions, keep_empty_rows: bool, folder: str) -> Table:
+    """The format is known by the first bytes, since names often lie."""
     head = file.head(4096)
-    if head.startswith(b"PAR1") and looks_binary(head):
+    if head.startswith(b"PAR1\x15") or (head.startswith(b"PAR1") and looks_binary(head)):
         return ParquetTable(file)
+    if head.startswith((b"ARROW1\0", b"FEA1\0")):
+        return FeatherTable(file)
     # Old Stata files begin with a version, a byte order and a 1.
     if head.startswith(b"<stata_dta>") or (head[1:3] in (b"\1\1", b"\2\1") and 102 <= head[0] <= 115):
-        return StataTable(file)
+        return StataTable(file, options)
+    if head.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        return open_workbook(file, options, keep_empty_rows, folder)
+    for form, signature in _READSTAT_FORMS.items():
+        if re.match(signature, head):
+            return ReadStatTable(file, form, options)
     if looks_binary(head) and options.encoding is None:
-        raise ValueError(f"{file.label} is not a CSV, Parquet or Stata file. Export the table as one of these.")
-    if head.lstrip().lower().startswith((b"<!doctype html", b"<html")):
-        raise ValueError(f"{file.label} is a web page, not a table. Use the address of the raw file.")
+        raise ValueError(f"{file.label} is not in a format that daskhet reads. Export the table as CSV or Parquet.")
+    for start, complaint in _NOT_TABLES.items():
+        if re.match(start, head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n"), re.IGNORECASE):
+            raise ValueError(f"{file.label} {complaint}")
     return DelimitedTable(file, options, keep_empty_rows)
 
 
-class _ManyFiles(Table):
+class _Folder(Table):
     """Files read one after another. Columns are matched by name, so their order may differ."""
 
-    def __init__(self, files: list[File], options: ReadOptions, keep_empty_rows: bool) -> None:
-        self._files, self._options, self._keep_empty_rows = files, options, keep_empty_rows
-        self._first = _open_file(files[0], options, keep_empty_rows)
-        keys = [key for key in files[0].partitions if not self._first.has(key)]
-        super().__init__(self._first.source, [*self._first.names, *keys])
-        self.delimiter, self.decimal_marks = self._first.delimiter, self._first.decimal_marks
+    def __init__(self, files: list[File], open_file: Callable[[File], Table]) -> None:
+        self._files, self._open_file = files, open_file
+        self._first = _Part(files[0], open_file(files[0]))
+        super().__init__(self._first.source, self._first.names)
+        self.delimiter, self.index_names = self._first.delimiter, self._first.index_names
 
-    def batches(self, roles: Mapping[str, Role]) -> Iterator[Batch]:
-        for file in self._files:
-            table = self._first if file is self._files[0] else _open_file(file, self._options, self._keep_empty_rows)
-            self.decimal_marks |= table.decimal_marks
-            if len(self.decimal_marks) > len(self._first.decimal_marks) > 0 and self._options.decimal is None:
-                raise ValueError(
-                    f"{table.source} and {self.source} use different decimal marks. Convert one with daskhet convert."
-                )
-            keys = {name: self.names[self.position(name)] for name in roles if not table.has(name)}
-            constants = {name: file.partitions[key] for name, key in keys.items() if key in file.partitions}
-            for batch in table.batches({name: role for name, role in roles.items() if name not in constants}):
-                repeated = {name: pa.repeat(value, len(batch)) for name, value in constants.items()}
-                yield Batch({**batch.columns, **repeated}, batch.places)
+    def files(self) -> Iterator[Table]:
+        yield self._first
+        yield from (_Part(file, self._open_file(file)) for file in self._files[1:])
+
+    def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
+        return (batch for file in self.files() for batch in file.batches(uses))
+
+
+class _Part(Table):
+    """A file, with a column for each key=value folder above it."""
+
+    def __init__(self, file: File, table: Table) -> None:
+        self._table = table
+        self._constants = [(key, value) for key, value in file.partitions.items() if not table.has(key)]
+        super().__init__(table.source, [*table.names, *(key for key, _ in self._constants)])
+        self.delimiter, self.decimal_marks, self.index_names = table.delimiter, table.decimal_marks, table.index_names
+
+    def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
+        beyond = {use: self.position(use.name) - len(self._table.names) for use in uses}
+        constants = {use: self._constants[at] for use, at in beyond.items() if at >= 0}
+        for batch in self._table.batches([use for use in uses if use not in constants]):
+            for use, (key, value) in constants.items():
+                column = pa.repeat(value, len(batch))
+                batch.columns[use] = from_arrow(column, True) if key in self._table.categories else column
+            yield batch

@@ -4,6 +4,7 @@ import codecs
 import shlex
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
+from numbers import Real
 from typing import Any
 
 USUAL_MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "\\N", ".")
@@ -26,6 +27,8 @@ class ReadOptions:
     skip_rows: int | None = None
     missing: Iterable[str] = ()
     not_missing: Iterable[str] = ()
+    day_first: bool | None = None
+    sheet: str | None = None
     storage_options: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
@@ -36,6 +39,8 @@ class ReadOptions:
                 raise ValueError(f"delimiter must be one character, 'tab' or 'space', not {self.delimiter!r}.")
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+        if self.day_first not in (None, True, False):
+            raise ValueError(f"day_first must be True or False, not {self.day_first!r}.")
         if self.skip_rows is not None and (not isinstance(self.skip_rows, int) or self.skip_rows < 0):
             raise ValueError(f"skip_rows must be the number of lines above the header, not {self.skip_rows!r}.")
         if self.encoding is not None:
@@ -59,4 +64,4 @@ class ReadOptions:
 def _as_words(words: Any) -> tuple[str, ...]:
     if words is None:
         return ()
-    return tuple(str(word).strip() for word in ([words] if isinstance(words, str | int | float) else words))
+    return tuple(str(word).strip() for word in ([words] if isinstance(words, str | Real) else words))

@@ -4,29 +4,28 @@ import tempfile
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Literal, Self
+from typing import Self
 
 import pandas as pd
 import pyarrow as pa
 
-from daskhet._tables.table import Batch, Places
+from daskhet._tables.table import Batch, Kind, Places, Use
 
 MEMORY_BYTES = 2**27
-Kind = Literal["number", "boolean", "text"]
 
 
 class Spool:
     """A table's parsed columns. Closing it removes its files."""
 
     def __init__(self, temp_dir: str | None = None) -> None:
-        self.kinds: dict[str, Kind] = {}
+        self.kinds: dict[Use, Kind] = {}
         """What each column holds. A column with no values has no entry."""
-        self.level_orders: dict[str, list[str]] = {}
-        """The levels of those categories whose source gives them an order."""
+        self.declared_levels: dict[Use, list[str]] = {}
+        """The columns that their source calls categories, with the levels if it gives them one order."""
         self._temp_dir = temp_dir
         self._folder: tempfile.TemporaryDirectory[str] | None = None
-        self._parts: list[tuple[dict[str, pa.Array] | Path, Places]] = []
-        self._types: dict[str, set[pa.DataType]] = defaultdict(set)
+        self._parts: list[tuple[dict[Use, pa.Array] | Path, Places]] = []
+        self._types: dict[Use, set[pa.DataType]] = defaultdict(set)
         self._bytes = 0
 
     def __enter__(self) -> Self:
@@ -48,25 +47,26 @@ class Spool:
         self._folder, self._parts, self._bytes = None, [], 0
         self._types.clear()
 
-    def plain_type(self, name: str) -> pa.DataType:
+    def plain_type(self, use: Use) -> pa.DataType:
         """The one plain type to which every batch of a column can be cast."""
-        if self.kinds.get(name) == "text":
+        if self.kinds.get(use) == "text":
             return pa.string()
-        types = self._types[name] - {pa.null()}
+        types = self._types[use] - {pa.null()}
         if len(types) == 1:
             return types.pop()
         return pa.int64() if types and all(map(pa.types.is_integer, types)) else pa.float64()
 
-    def to_frame(self, names: list[str]) -> pd.DataFrame:
+    def to_frame(self, uses: list[Use]) -> pd.DataFrame:
         """Gather columns in memory, with numbers and truth values as floats."""
-        types = {name: pa.string() if self.kinds.get(name) == "text" else pa.float64() for name in names}
-        schema = pa.schema(types)
-        parts = ([b.columns[name].cast(kind, safe=False) for name, kind in types.items()] for b in self.batches(names))
+        kinds = {"text": pa.string(), "date": pa.timestamp("us")}
+        types = {use: kinds.get(self.kinds.get(use, ""), pa.float64()) for use in uses}
+        schema = pa.schema({use.name: kind for use, kind in types.items()})
+        parts = ([b.columns[use].cast(kind, safe=False) for use, kind in types.items()] for b in self.batches(uses))
         return pa.Table.from_batches([pa.record_batch(part, schema=schema) for part in parts], schema).to_pandas()
 
     def append(self, batch: Batch) -> None:
-        for name, column in batch.columns.items():
-            self._types[name].add(column.type)
+        for use, column in batch.columns.items():
+            self._types[use].add(column.type)
         self._bytes += sum(column.nbytes for column in batch.columns.values())
         if self._bytes <= MEMORY_BYTES:
             self._parts.append((batch.columns, batch.places))
@@ -74,19 +74,19 @@ class Spool:
         if self._folder is None:
             self._folder = tempfile.TemporaryDirectory(prefix="daskhet-", dir=self._temp_dir)
         path = Path(self._folder.name, f"{len(self._parts)}.arrow")
-        record = pa.record_batch(batch.columns)
+        record = pa.record_batch({repr(use): column for use, column in batch.columns.items()})
         with pa.ipc.new_file(str(path), record.schema) as writer:
             writer.write_batch(record)
         self._parts.append((path, batch.places))
 
-    def batch(self, index: int, names: Iterable[str]) -> Batch:
+    def batch(self, index: int, uses: Iterable[Use]) -> Batch:
         content, places = self._parts[index]
-        if isinstance(content, Path):
-            # Mapped, so that only the wanted columns are read; the mapping ends with the last of them.
-            content = pa.ipc.open_file(pa.memory_map(str(content))).get_batch(0)
-        assert not isinstance(content, Path)
-        return Batch({name: content[name] for name in names}, places)
+        if not isinstance(content, Path):
+            return Batch({use: content[use] for use in uses}, places)
+        # Mapped, so that only the wanted columns are read; the mapping ends with the last of them.
+        record = pa.ipc.open_file(pa.memory_map(str(content))).get_batch(0)
+        return Batch({use: record[repr(use)] for use in uses}, places)
 
-    def batches(self, names: Iterable[str]) -> Iterator[Batch]:
-        names = list(names)
-        return (self.batch(index, names) for index in range(len(self)))
+    def batches(self, uses: Iterable[Use]) -> Iterator[Batch]:
+        uses = list(uses)
+        return (self.batch(index, uses) for index in range(len(self)))

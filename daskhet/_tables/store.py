@@ -9,8 +9,8 @@ import pyarrow as pa
 from daskhet._data.inputs import as_source
 from daskhet._data.location import Location, without_url_secrets
 from daskhet._tables.files import is_read_once
-from daskhet._tables.frames import settle
-from daskhet._tables.table import Batch, Places, Role, Table, rows_per_batch
+from daskhet._tables.frames import TypedTable
+from daskhet._tables.table import rows_per_batch
 
 
 def is_store(path: str, storage_options: Mapping[str, Any] | None) -> bool:
@@ -27,17 +27,14 @@ def is_store(path: str, storage_options: Mapping[str, Any] | None) -> bool:
     return location.attempt("open", has_metadata)
 
 
-class StoreTable(Table):
+class StoreTable(TypedTable):
     def __init__(self, path: str, storage_options: Mapping[str, Any] | None) -> None:
         source = as_source("data", path, storage_options)
         super().__init__(without_url_secrets(path), source.names or [f"x{j}" for j in range(source.width)])
-        array = source.to_dask()
-        self._array = array if array.ndim == 2 else array[:, None]
+        self._array = source.to_dask()
 
-    def batches(self, roles: Mapping[str, Role]) -> Iterator[Batch]:
-        chosen = self._array[:, [self.position(name) for name in roles]]
-        step = rows_per_batch(len(roles))
+    def _runs(self, positions: list[int]) -> Iterator[dict[int, pa.Array]]:
+        chosen, step = self._array[:, positions], rows_per_batch(len(positions))
         for start in range(0, len(chosen), step):
             values = np.asfortranarray(chosen[start : start + step].compute(scheduler="threads"))
-            columns = {name: settle(pa.array(values[:, j]), name) for j, name in enumerate(roles)}
-            yield Batch(columns, Places(self.source, "row", range(start, start + len(values))))
+            yield {at: pa.array(column) for at, column in zip(positions, values.T, strict=True)}

@@ -5,19 +5,36 @@ import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-Role = Literal["auto", "copy", "number", "label", "text"]
+Role = Literal["auto", "copy", "number", "label", "text", "date", "date or text"]
 """How a column is wanted. "copy" is "auto", but codes such as 007 stay text. A "label" may also mix in words."""
+Kind = Literal["number", "boolean", "date", "text"]
 
 CELLS_PER_BATCH = 2**21
 _UNNAMED = re.compile(r"Unnamed: \d+|__index_level_\d+__|__null_dask_index__")
+
+
+class Use(NamedTuple):
+    """A column in one role. Each use is read by itself, so that no term changes what the column means in another."""
+
+    name: str
+    role: Role
+
+
+class Place(NamedTuple):
+    source: str
+    unit: Literal["line", "row"]
+    number: int
+
+    def __str__(self) -> str:
+        return f"{self.unit} {self.number} of {self.source}" + (" (counting from 0)" if self.unit == "row" else "")
 
 
 @dataclass(frozen=True)
@@ -31,9 +48,8 @@ class Places:
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def describe(self, row: int) -> str:
-        note = " (counting from 0)" if self.unit == "row" else ""
-        return f"{self.unit} {self.numbers[row]} of {self.source}{note}"
+    def at(self, row: int) -> Place:
+        return Place(self.source, self.unit, int(self.numbers[row]))
 
     def select(self, rows: np.ndarray | slice) -> "Places":
         numbers = self.numbers
@@ -48,10 +64,10 @@ class Batch:
     """Some rows of some columns.
 
     A plain string array holds a text file's cells, whose type is not known yet. Text that is known to be text is
-    dictionary-encoded, and marked as ordered where its source declares the order of the levels.
+    dictionary-encoded, and marked as ordered where its source declares it a category.
     """
 
-    columns: dict[str, pa.Array]
+    columns: dict[Use, pa.Array]
     places: Places
 
     def __len__(self) -> int:
@@ -85,19 +101,27 @@ class Table(ABC):
     delimiter: str | None = None
     decimal_marks: frozenset[str] = frozenset()
     """The decimal marks that the top of a text file shows beyond doubt."""
+    index_names: Collection[str] = ()
+    """Columns that label the rows. A formula may name them, but a dot leaves them out."""
+    categories: Collection[str] = ()
+    """The columns that were categories when the file was written, even if its folder's name holds them."""
 
     def __init__(self, source: str, names: Iterable[object]) -> None:
         self.source = source
         self.names = [_tidy(str(name)) or f"Unnamed: {position}" for position, name in enumerate(names)]
 
     @abstractmethod
-    def batches(self, roles: Mapping[str, Role]) -> Iterator[Batch]:
-        """Read the columns that `roles` names, from the first row to the last."""
+    def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
+        """Read some columns, from the first row to the last."""
+
+    def files(self) -> Iterator["Table"]:
+        """The parts that each have a form of their own."""
+        yield self
 
     @cached_property
     def data_names(self) -> list[str]:
         """The names, without those of row numbers that another program added."""
-        return [name for name in self.names if not _UNNAMED.fullmatch(name)]
+        return [name for name in self.names if not _UNNAMED.fullmatch(name) and name not in self.index_names]
 
     def has(self, name: str) -> bool:
         return _fold(name) in self._positions
@@ -149,8 +173,8 @@ def rows_per_batch(n_columns: int) -> int:
 
 
 def _tidy(name: str) -> str:
-    return unicodedata.normalize("NFC", " ".join(name.replace("\ufeff", "").split()))
+    return unicodedata.normalize("NFC", " ".join(re.sub("[\ufeff\u200b]", "", name).split()))
 
 
 def _fold(name: str) -> str:
-    return unicodedata.normalize("NFKC", _tidy(name)).casefold()
+    return unicodedata.normalize("NFKC", _tidy(name)).casefold().lstrip("'")

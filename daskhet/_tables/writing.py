@@ -15,9 +15,9 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from daskhet._data.location import Location, without_url_secrets
+from daskhet._tables.labels import STARTS_FORMULA
 
 _TEXT_SUFFIXES = {".csv": ",", ".tsv": "\t", ".csv.gz": ",", ".tsv.gz": "\t"}
-_STARTS_FORMULA = r"^([\t\r]|\s*[-+=@＝＋－＠])"
 _PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
 
@@ -72,7 +72,7 @@ def _write_text(stream: Any, delimiter: str, schema: pa.Schema, batches: Iterabl
 def _as_plain_text(text: pa.Array) -> pa.Array:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     is_number = pc.match_substring_regex(text, _PLAIN_NUMBER)
-    would_run = pc.and_not(pc.match_substring_regex(text, _STARTS_FORMULA), is_number)
+    would_run = pc.and_not(pc.match_substring_regex(text, f"^{STARTS_FORMULA}"), is_number)
     return pc.if_else(would_run, pc.binary_join_element_wise("'", text, ""), text)
 
 

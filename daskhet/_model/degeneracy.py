@@ -1,0 +1,86 @@
+"""Finds the rows to blame when the likelihood has no maximum. The reductions run on workers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskhet._engine.tasks import Sums
+from daskhet._kernels.slab import Slab
+from daskhet._model.rows import Rows, Whitening
+from daskhet._types import Floats, Indices
+
+_MOST_ROWS = 256
+
+
+@dataclass(frozen=True)
+class SomeRows:
+    """The first few of some rows, each with a line of values, and how many there are in all."""
+
+    count: int
+    numbers: Indices
+    values: Floats
+
+    def __add__(self, later: "SomeRows") -> "SomeRows":
+        numbers, values = np.concatenate([self.numbers, later.numbers]), np.concatenate([self.values, later.values])
+        return SomeRows(self.count + later.count, numbers[:_MOST_ROWS], values[:_MOST_ROWS])
+
+
+@dataclass(frozen=True)
+class Suspects:
+    """Rows whose variance may be free to vanish, with their variance columns in whitened form.
+
+    At the start they are the rows that least squares fits exactly, and any row that has a column to itself. At a
+    stationary point they are the rows whose own score is zero, as it must be if their variance can move alone.
+    """
+
+    whitening: Whitening
+    residual: float = 0.0
+    lone_columns: Indices | None = None
+    score: float = 0.0
+
+    @property
+    def columns(self) -> Indices:
+        return self.whitening.columns
+
+    def __call__(self, slab: Slab, rows: Rows) -> Sums:
+        frequency = np.ones(slab.n_rows) if rows.frequency is None else rows.frequency
+        exact = np.abs(rows.residual) < self.residual
+        marked = np.abs(rows.signal - frequency) < self.score * frequency if self.score else exact.copy()
+        for column in () if self.lone_columns is None else self.lone_columns:
+            marked |= slab.take(np.arange(slab.n_rows), np.array([column]))[0] != 0
+        chosen = np.flatnonzero(marked & (frequency > 0))
+        values = slab.take(chosen, self.columns) - self.whitening.centre[:, None]
+        root = np.sqrt(frequency[chosen])
+        white = root * (self.whitening.matrix[:, :1] + self.whitening.matrix[:, 1:] @ values)
+        kept = np.flatnonzero(exact[chosen] | ((white**2).sum(axis=0) > 1 - 1e-8))[:_MOST_ROWS]
+        lines = np.column_stack([root[kept], exact[chosen[kept]], white[:, kept].T])
+        found = SomeRows(kept.size, slab.first_row + chosen[kept], lines)
+        return {("suspects", int(self.columns[0])): found} if kept.size else {}
+
+
+def free_rows(suspects: SomeRows) -> list[int]:
+    """The suspects whose variance can move without that of any other row."""
+    root, exact, white = suspects.values[:, 0], suspects.values[:, 1] > 0, suspects.values[:, 2:]
+    free = (white**2).sum(axis=1) > 1 - 1e-8
+    # An eigenvalue of 1 in their part of the hat matrix is a direction of α that touches only them.
+    values, vectors = np.linalg.eigh(white[exact] @ white[exact].T)
+    directions = vectors[:, values > 1 - 1e-8]
+    free[exact] |= np.abs(directions @ (root[exact] @ directions)) > 1e-3 * root[exact]
+    return suspects.numbers[free].tolist()
+
+
+@dataclass(frozen=True)
+class Vanishing:
+    """The rows whose log-variance is below a limit."""
+
+    limit: float
+
+    @property
+    def columns(self) -> Indices:
+        return np.empty(0, np.intp)
+
+    def __call__(self, slab: Slab, rows: Rows) -> Sums:
+        frequency = 1.0 if rows.frequency is None else rows.frequency
+        found = np.flatnonzero(rows.precision > frequency * np.exp(-self.limit))
+        first = found[:_MOST_ROWS]
+        return {"vanishing": SomeRows(found.size, slab.first_row + first, np.empty((first.size, 0)))}

@@ -1,0 +1,89 @@
+"""Read Parquet and Feather files in batches."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.feather
+import pyarrow.parquet as pq
+
+from daskhet._tables.files import File
+from daskhet._tables.frames import TypedTable, from_arrow
+from daskhet._tables.table import rows_per_batch
+
+
+class _ColumnarTable(TypedTable):
+    """What pandas notes in such a file says which columns are categories, and holds an index that only counts."""
+
+    def __init__(self, file: File, schema: pa.Schema, n_rows: int | None) -> None:
+        self._file, self._width = file, len(schema)
+        notes = schema.pandas_metadata or {}
+        described = notes.get("columns", [])
+        self.categories = {column["name"] for column in described if column["pandas_type"] == "categorical"}
+        self.categories |= {field.name for field in schema if notes and pa.types.is_dictionary(field.type)}
+        counts = {
+            index["name"]: range(index["start"], index["stop"], index["step"])
+            for index in notes.get("index_columns", [])
+            if isinstance(index, dict) and index["name"] not in (None, *schema.names)
+        }
+        self._counts = {name: count for name, count in counts.items() if len(count) == n_rows}
+        super().__init__(file.label, [*schema.names, *self._counts])
+        self.index_names = self.names[self._width :]
+
+    def _runs(self, positions: list[int]) -> Iterator[dict[int, pa.Array]]:
+        names = {at: self._stored_names[at] for at in positions}
+        start = 0
+        for part in self._parts([names[at] for at in positions if at < self._width] or self._stored_names[:1]):
+            rows = slice(start, start := start + len(part))
+            yield {
+                at: pa.array(np.array(self._counts[name][rows]))
+                if at >= self._width
+                else from_arrow(part[name], name in self.categories)
+                for at, name in names.items()
+            }
+
+    @abstractmethod
+    def _parts(self, names: list[str]) -> Iterator[pa.RecordBatch]: ...
+
+
+@contextmanager
+def _opened(file: File, form: str) -> Iterator[IO[bytes]]:
+    with file.open() as stream:
+        try:
+            yield stream
+        except pa.ArrowInvalid as error:
+            raise ValueError(
+                f"{file.label} is a damaged or unfinished {form} file ({error}). Copy or write it again."
+            ) from None
+
+
+class ParquetTable(_ColumnarTable):
+    def __init__(self, file: File) -> None:
+        with _opened(file, "Parquet") as stream:
+            parquet = pq.ParquetFile(stream)
+            super().__init__(file, parquet.schema_arrow, parquet.metadata.num_rows)
+
+    def _parts(self, names: list[str]) -> Iterator[pa.RecordBatch]:
+        with _opened(self._file, "Parquet") as stream:
+            parquet = pq.ParquetFile(stream, pre_buffer=False, buffer_size=2**16)
+            yield from parquet.iter_batches(rows_per_batch(len(names)), columns=names)
+
+
+class FeatherTable(_ColumnarTable):
+    def __init__(self, file: File) -> None:
+        self._is_old = file.head(4) == b"FEA1"
+        with _opened(file, "Feather") as stream:
+            schema = pyarrow.feather.read_table(stream).schema if self._is_old else pa.ipc.open_file(stream).schema
+        super().__init__(file, schema, None)
+
+    def _parts(self, names: list[str]) -> Iterator[pa.RecordBatch]:
+        with _opened(self._file, "Feather") as stream:
+            if self._is_old:
+                yield from pyarrow.feather.read_table(stream, names).to_batches()
+                return
+            wanted = pa.ipc.IpcReadOptions(included_fields=[self._stored_names.index(name) for name in names])
+            reader = pa.ipc.open_file(stream, options=wanted)
+            yield from map(reader.get_batch, range(reader.num_record_batches))
