@@ -17,6 +17,14 @@ def cluster(tmp_path_factory):
         yield running
 
 
+@pytest.fixture(scope="session")
+def s3():
+    from buckets import serving  # moto is slow to import
+
+    with serving() as server:
+        yield server
+
+
 @pytest.fixture
 def unfused():
     """Makes small data too wide to fuse."""

@@ -1,62 +1,31 @@
-import logging
 import pickle
-import threading
 import traceback
 import uuid
 
 import dask.array as da
+import dask.dataframe as dd
+import numpy as np
 import pytest
 import s3fs
 import zarr
-from moto.server import DomainDispatcherApplication, create_backend_app
+from buckets import KEY, SECRET
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import sample
-from werkzeug.serving import make_server
 
 import daskhet
 from daskhet import HetRegressor, to_zarr
 from daskhet._data import location
+from daskhet._scan.panels import Panels
 
 X, y = sample(20_000, 4)
-KEY, SECRET = "dummy-access-key", "dummy-secret-value"
 CHUNKS = (5000, 2)
-
-
-class Server:
-    """moto's S3 on loopback, which can be told to fail."""
-
-    def __init__(self):
-        self.moto = DomainDispatcherApplication(create_backend_app)
-        self.failures = []  # one status for each coming request for a chunk
-        self.http = make_server("127.0.0.1", 0, self, threaded=True)
-        self.options = {"key": KEY, "secret": SECRET, "endpoint_url": f"http://127.0.0.1:{self.http.port}"}
-        self.options["client_kwargs"] = {"region_name": "eu-west-1"}
-        self.files = s3fs.S3FileSystem(use_listings_cache=False, **self.options)
-
-    def __call__(self, environ, respond):
-        if "/c/" in environ["PATH_INFO"] and environ["REQUEST_METHOD"] != "HEAD" and self.failures:
-            environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
-            status, code = self.failures.pop()
-            respond(status, [("Content-Type", "application/xml")])
-            return [f"<Error><Code>{code}</Code><Message>For {KEY} and {SECRET}</Message></Error>".encode()]
-        return self.moto(environ, respond)
-
-
-@pytest.fixture(scope="module")
-def s3():
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = Server()
-    threading.Thread(target=server.http.serve_forever, daemon=True).start()
-    server.files.mkdir("bucket")
-    yield server
-    server.http.shutdown()
 
 
 @pytest.fixture
 def url(s3, monkeypatch):
     monkeypatch.setattr(location, "_RETRY_PAUSES", (0, 0, 0))
+    yield f"s3://bucket/{uuid.uuid4().hex}"
     s3.failures.clear()
-    return f"s3://bucket/{uuid.uuid4().hex}"
 
 
 def test_workers_write_and_read_a_store_and_no_file_keeps_the_credentials(s3, url, cluster, tmp_path):
@@ -114,3 +83,16 @@ def test_a_missing_chunk_is_named_and_a_failed_overwrite_loses_nothing(s3, url):
     s3.files.rm_file(f"{url}/c.2.1")
     with pytest.raises(OSError, match=r"c\.2\.1 .*missing"):
         HetRegressor().fit(url, y, storage_options=s3.options)
+
+
+def test_a_resumed_scan_is_not_misled_by_an_earlier_listing(s3, url, monkeypatch):
+    monkeypatch.setattr(Panels, "rounds", lambda _, done: ([(k, k + 2)] for k in range(done, 6, 2)))
+    G = np.random.default_rng(0).integers(0, 3, (len(y), 6), dtype="i1")
+    options = {"cov_type": "robust", "output": url, "storage_options": s3.options}
+    whole = daskhet.scan(G, y, X, **options).compute()
+    s3.files.rm_file(max(s3.files.find(url)))
+    s3fs.S3FileSystem(**s3.options).invalidate_cache()
+    assert len(dd.read_parquet(url, storage_options=s3.options).compute()) == 4  # a look at the stopped scan
+    resumed = daskhet.scan(G, y, X, refit=1, **options).compute()
+    assert_array_equal(resumed.index, whole.index)
+    assert resumed["refitted"].sum() == 1

@@ -5,14 +5,12 @@ spelling, so until that step the old store is whole, on a disk and on object sto
 """
 
 import json
-import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -101,7 +99,7 @@ class Draft:
         return edges[-1] - edges[0]
 
     def complete(self) -> None:
-        present, keys = self.location.files(), set(self._keys())
+        present, keys = set(self.location.files()), set(self._keys())
         if absent := keys - present:
             raise StoreError(
                 f"Chunk {min(absent)} did not reach {self.location}. Every worker must see the same storage there."
@@ -109,7 +107,9 @@ class Draft:
         record = {**self.metadata["attributes"][ATTRIBUTE], "complete": True}
         document = json.dumps({**self.metadata, "attributes": {ATTRIBUTE: record}}, indent=2)
         self.location.child(_METADATA).write_bytes(document.encode())
-        _remove(self.location, [name for name in present - keys if _CHUNK_KEY.fullmatch(name) or name in _OLD_METADATA])
+        self.location.remove_files(
+            [name for name in present - keys if _CHUNK_KEY.fullmatch(name) or name in _OLD_METADATA]
+        )
 
     def abandon(self) -> None:
         """Give back the space of the new chunks. A new store stays, marked incomplete."""
@@ -119,8 +119,8 @@ class Draft:
                 if live == self.metadata["chunk_key_encoding"]:
                     return  # the last step went through after all
             keys = set(self._keys())
-            _remove(
-                self.location, [name for name in self.location.files() if name in keys or name.endswith(".partial")]
+            self.location.remove_files(
+                [name for name in self.location.files() if name in keys or name.endswith(".partial")]
             )
 
     def _array(self) -> Any:
@@ -138,19 +138,3 @@ def _read_metadata(location: Location) -> dict[str, Any]:
         return json.loads(location.child(_METADATA).read_bytes())
     except json.JSONDecodeError:
         return {}
-
-
-def _remove(location: Location, names: Sequence[str]) -> None:
-    def remove() -> None:
-        filesystem, path = location.filesystem()
-        if not location.is_local:
-            filesystem.rm([f"{path}/{name}" for name in names])
-            return
-        for name in names:
-            Path(path, name).unlink(missing_ok=True)
-        for folder, _, _ in os.walk(Path(path, "c"), topdown=False):
-            with suppress(OSError):  # not empty
-                os.rmdir(folder)
-
-    if names:
-        location.attempt("remove old chunks from", remove)

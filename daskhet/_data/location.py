@@ -1,10 +1,16 @@
-"""A path or URL with its credentials: reached with retries, and never shown."""
+"""A path or URL with its credentials: reached with retries, and never shown.
+
+fsspec's `rm`, `put`, `cat` and `open` read * ? [ ] as patterns. Only its methods for a single file are used here.
+"""
 
 import os
 import re
+import shutil
 import time
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,6 +21,7 @@ from daskhet._errors import StoreError, StoreNotFoundError
 T = TypeVar("T")
 
 _RETRY_PAUSES = (0.1, 0.5, 2.0)
+_REQUESTS_AT_ONCE = 16
 _PERMANENT = (FileNotFoundError, PermissionError, ImportError, TypeError, ValueError)
 _USER_INFO = re.compile(r"(?<=://)([^/@\s]+)@")
 _QUERY = re.compile(r"(://[^?\s]*)\?([^\s'\"]+)")
@@ -71,10 +78,16 @@ class Location:
     def filesystem(self) -> tuple[Any, str]:
         import fsspec
 
+        if self.is_local:  # not parsed, since "::" in a URL chains file systems
+            return fsspec.filesystem("file"), Path(self.url).as_posix()
         return fsspec.core.url_to_fs(self.url, **{"use_listings_cache": False, **self.options})
 
     def child(self, name: str) -> "Location":
         return Location(f"{self.url}/{name}", self.options)
+
+    def parent(self) -> "Location | None":
+        head = self.url.rpartition("/")[0] if not self.is_local else os.path.dirname(self.url)
+        return None if head == self.url or head.endswith(":/") else Location(head, self.options)
 
     def exists(self) -> bool:
         def exists() -> bool:
@@ -83,12 +96,14 @@ class Location:
 
         return self.attempt("find", exists)
 
-    def files(self) -> set[str]:
-        """Every file below here, by relative path. A plain file lists itself, as the empty path."""
+    def files(self) -> dict[str, int | None]:
+        """The size of every file below here, by relative path. A plain file lists itself, as the empty path."""
 
-        def find() -> set[str]:
-            filesystem, path = self.filesystem()
-            return {name.removeprefix(path).lstrip("/") for name in filesystem.find(path)}
+        def find() -> dict[str, int | None]:
+            filesystem, path = self._literal()
+            filesystem.invalidate_cache()
+            found = filesystem.find(path, detail=True)
+            return {name.removeprefix(path).lstrip("/"): details.get("size") for name, details in found.items()}
 
         return self.attempt("list", find)
 
@@ -103,10 +118,59 @@ class Location:
         """Replace the file in one step: a reader, or a crash, sees the old content or the new."""
 
         def put() -> None:  # an object store shows an object only once it is whole
-            filesystem, path = self.filesystem()
+            filesystem, path = self._literal()
             filesystem.pipe_file(path, content)
 
         self.attempt("write", (lambda: _replace_file(Path(self.url), content)) if self.is_local else put)
+
+    def write_each(self, names: Collection[str], content: bytes) -> None:
+        self._for_each(names, lambda name: self.child(name).write_bytes(content))
+
+    def upload(self, file: Path) -> None:
+        """Replace the file here with a local one, which may be moved. On a disk, both must be in one file system."""
+
+        def put() -> None:
+            filesystem, path = self._literal()
+            filesystem.put_file(str(file), path)
+
+        self.attempt("write", (lambda: os.replace(file, self.url)) if self.is_local else put)
+
+    def remove_files(self, names: Collection[str]) -> None:
+        """Remove these files below here, if they exist, and the local folders that this empties."""
+
+        def remove(name: str) -> None:
+            filesystem, path = self._literal()
+            with suppress(FileNotFoundError):
+                filesystem.rm_file(f"{path}/{name}")
+
+        self._for_each(names, lambda name: self.attempt(f"remove {name} from", lambda: remove(name)))
+        if self.is_local:
+            for folder in sorted({folder for name in names for folder in Path(name).parents[:-1]}, reverse=True):
+                with suppress(OSError):  # not empty
+                    Path(self.url, folder).rmdir()
+
+    def remove_folder(self) -> None:
+        """Remove everything below here, if there is anything."""
+        if not self.is_local:
+            self.remove_files(self.files())
+        elif os.path.exists(self.url):
+            self.attempt("remove", lambda: shutil.rmtree(self.url))
+
+    def _literal(self) -> tuple[Any, str]:
+        """The file system and the path, unless part of the URL would be dropped and another place changed."""
+        filesystem, path = self.filesystem()
+        if not self.is_local and ("?versionId=" in path or self.child("x").filesystem()[1] != f"{path.rstrip('/')}/x"):
+            raise StoreError(
+                f'Cannot write to {self}: its file system does not take "::", "?" or "#" as part of a name. '
+                "Choose a path without them."
+            )
+        return filesystem, path
+
+    def _for_each(self, names: Collection[str], action: Callable[[str], None]) -> None:
+        # Other file systems, such as FTP, have one connection, which threads cannot share.
+        threads = _REQUESTS_AT_ONCE if self.is_local or self.filesystem()[0].async_impl else 1
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(action, names))
 
 
 def without_url_secrets(text: str) -> str:

@@ -5,7 +5,7 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
@@ -86,9 +86,7 @@ def built(
             for argument, wanted in inputs.items()
         }
     finally:
-        filesystem, path = folder.filesystem()
-        with suppress(FileNotFoundError):
-            filesystem.rm(path, recursive=True)
+        folder.remove_folder()
 
 
 def in_memory(wanted: Input, rows: CompleteRows) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 import io
 import re
+import uuid
 from collections.abc import Iterator
 from typing import Any
 
@@ -73,8 +74,7 @@ class ParquetParts(Parts):
         return StoreError(f"{self._location} holds a scan that differs in {what}. Choose another output, or delete it.")
 
     def read(self, span: Span) -> pd.DataFrame:
-        with understanding(self._file(span), "scan"):
-            return pd.read_parquet(io.BytesIO(self._file(span).read_bytes()))
+        return _read_part(self._file(span))
 
     def write(self, span: Span, frame: pd.DataFrame) -> None:
         numbered = frame.set_axis(pd.Index(np.arange(*span), name=frame.index.name))
@@ -83,7 +83,15 @@ class ParquetParts(Parts):
     def result(self) -> Any:
         import dask.dataframe as dd
 
-        return dd.read_parquet(self._location.url, storage_options=dict(self._location.options) or None)
+        # Dask's read_parquet would expand patterns, trust old listings, and make a column of a folder like trait=bmi.
+        files = [self._file(span) for span in self.spans]
+        label = f"daskhet-scan-{uuid.uuid4().hex}"  # or a cluster would reuse what it read of these files before
+        return dd.from_map(_read_part, files, meta=self.read(self.spans[0]).iloc[:0], label=label)
 
     def _file(self, span: Span) -> Location:
         return self._location.child(f"part-{span[0]:012}-{span[1]:012}.parquet")
+
+
+def _read_part(file: Location, columns: list[str] | None = None) -> pd.DataFrame:
+    with understanding(file, "scan"):
+        return pd.read_parquet(io.BytesIO(file.read_bytes()), columns=columns)

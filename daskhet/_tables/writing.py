@@ -84,8 +84,4 @@ def _drafted(location: Location) -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix=".daskhet-", dir=target.parent if location.is_local else None) as folder:
         draft = Path(folder, target.name)
         yield draft
-        if location.is_local:
-            draft.replace(target)
-        else:
-            filesystem, path = location.filesystem()
-            location.attempt("write", lambda: filesystem.put_file(str(draft), path))
+        location.upload(draft)
