@@ -109,7 +109,7 @@ def test_a_store_can_be_overwritten_from_itself(zarr_format, tmp_path):
     for chunks in ((5000, 1), (30_000, 3), (7000, 5)):
         store = to_zarr(path, path, chunks, overwrite=True)
         assert_array_equal(store[:], X)
-        assert len(contents(path)) == store.nchunks + 1
+        assert sum(len(content) > 3 for content in contents(path).values()) == store.nchunks + 1
 
 
 def test_a_failed_overwrite_loses_nothing(tmp_path):

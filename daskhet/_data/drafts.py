@@ -6,11 +6,10 @@ spelling, so until that step the old store is whole, on a disk and on object sto
 
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,8 @@ from zarr.buffer import default_buffer_prototype
 from zarr.codecs import BytesCodec, Crc32cCodec, TransposeCodec
 from zarr.storage import MemoryStore, StorePath
 
+from daskhet._data.consolidated import refresh_copies
+from daskhet._data.layouts import REMEMBERED, Layout, keys_to_mark, marker, next_layout
 from daskhet._data.location import Location
 from daskhet._data.raw_chunks import unseen_store
 from daskhet._data.readers import Reader, joined
@@ -28,7 +29,7 @@ from daskhet._types import Span
 
 _METADATA = "zarr.json"
 _OLD_METADATA = (".zarray", ".zattrs")
-_CHUNK_KEY = re.compile(r"(c[./])?\d+([./]\d+)*(\.[0-9a-f]+\.partial)?")
+_CHUNK_KEY = re.compile(r"(c[./])?\d+([./]\d+)*|c")
 _FULL_DISK = "Free some space or correct the cause, then write again with overwrite=True. Earlier data there is intact."
 
 
@@ -37,7 +38,8 @@ class Draft:
     location: Location
     metadata: dict[str, Any]
     witness: str  # a file that every worker must see
-    replaces: bool
+    layout: Layout
+    earlier: list[Layout]
 
     @classmethod
     def begin(
@@ -53,30 +55,20 @@ class Draft:
         witness = next((name for name in (_METADATA, ".zarray") if name in existing), None)
         if existing and not overwrite:
             raise StoreExistsError(f"{location} already exists. Choose another path, or pass overwrite=True.")
-        old = _read_metadata(location) if witness == _METADATA else {}
+        old = _read_metadata(location.child(witness)) if witness else {}
         if existing and (witness is None or old.get("node_type") == "group"):
             raise StoreExistsError(
                 f"{location} exists and is not a Zarr array, so it is left alone. Choose another path."
             )
-        separator = "." if any(name.startswith("c/") for name in existing) else "/"
-        if encoding := old.get("chunk_key_encoding"):  # it tells live chunks from those of a failed overwrite
-            separator = "/" if encoding.get("configuration", {}).get("separator") == "." else "."
-        array = zarr.create_array(
-            MemoryStore(),
-            shape=tuple(shape),
-            chunks=tuple(chunks),
-            dtype=dtype,
-            filters=[TransposeCodec(order=(1, 0))] if len(shape) == 2 else None,  # each column is contiguous
-            serializer=BytesCodec(endian="little"),
-            compressors=[Crc32cCodec()],
-            chunk_key_encoding={"name": "default", "separator": separator},  # type: ignore[arg-type]
-            attributes={ATTRIBUTE: {"version": STORE_VERSION, "complete": False, "columns": names and list(names)}},
-            zarr_format=3,
-        )
-        document = array.metadata.to_buffer_dict(default_buffer_prototype())[_METADATA].to_bytes()
+        live, earlier = _history(old)
+        if existing and live is None:  # the metadata cannot tell which chunks to keep clear of
+            live = _guess_layout(existing)
+        layout = next_layout(shape, chunks, dtype, live, earlier)
+        record = {"version": STORE_VERSION, "complete": False, "columns": names and list(names)}
+        document = _document(layout, {**record, "earlier": list(map(asdict, earlier))} if earlier else record)
         if not existing:
             location.child(_METADATA).write_bytes(document)
-        return cls(location, json.loads(document), witness or _METADATA, bool(existing))
+        return cls(location, json.loads(document), witness or _METADATA, layout, earlier)
 
     def write(self, edges: Sequence[int], columns: Span, reader: Reader) -> int:
         """Write whole chunks, which no other task writes, and count their rows."""
@@ -99,42 +91,86 @@ class Draft:
         return edges[-1] - edges[0]
 
     def complete(self) -> None:
-        present, keys = set(self.location.files()), set(self._keys())
-        if absent := keys - present:
+        present, keys, size = self.location.files(), set(self.layout.keys()), self.layout.chunk_bytes
+        if absent := [key for key in keys if present.get(key, 0) not in (size, None)]:
             raise StoreError(
                 f"Chunk {min(absent)} did not reach {self.location}. Every worker must see the same storage there."
             )
-        record = {**self.metadata["attributes"][ATTRIBUTE], "complete": True}
-        document = json.dumps({**self.metadata, "attributes": {ATTRIBUTE: record}}, indent=2)
-        self.location.child(_METADATA).write_bytes(document.encode())
-        self.location.remove_files(
-            [name for name in present - keys if _CHUNK_KEY.fullmatch(name) or name in _OLD_METADATA]
-        )
+        self.location.child(_METADATA).write_bytes(json.dumps(self._completed(), indent=2).encode())
+        refresh_copies(self.location, self._completed())
+        old = {name for name in present if _CHUNK_KEY.fullmatch(name)}
+        try:
+            self._clear((old | keys_to_mark(self.earlier, old)) - keys, present)
+            self.location.remove_files([name for name in _OLD_METADATA if name in present])
+        except StoreError as error:
+            raise StoreError(f"The new array is complete, but files of the old one remain. {error}") from None
 
     def abandon(self) -> None:
         """Give back the space of the new chunks. A new store stays, marked incomplete."""
         with suppress(OSError):
-            if self.replaces and self.location.child(_METADATA).exists():
-                live = _read_metadata(self.location).get("chunk_key_encoding")
-                if live == self.metadata["chunk_key_encoding"]:
-                    return  # the last step went through after all
-            keys = set(self._keys())
-            self.location.remove_files(
-                [name for name in self.location.files() if name in keys or name.endswith(".partial")]
-            )
+            present = self.location.files()
+            if _METADATA in present and _read_metadata(self.location.child(_METADATA)) == self._completed():
+                return  # the last step went through after all
+            self._clear(present.keys() & self.layout.keys(), present)
+
+    def _completed(self) -> dict[str, Any]:
+        return {
+            **self.metadata,
+            "attributes": {ATTRIBUTE: {**self.metadata["attributes"][ATTRIBUTE], "complete": True}},
+        }
+
+    def _clear(self, keys: set[str], present: Mapping[str, int | None]) -> None:
+        """Remove chunks, but leave a marker where an earlier reader would take the gap for numbers."""
+        marked, content = keys & keys_to_mark(self.earlier, keys), marker(self.earlier)
+        self.location.remove_files([*(keys - marked), *(name for name in present if name.endswith(".partial"))])
+        self.location.write_each([key for key in marked if present.get(key) != len(content)], content)
 
     def _array(self) -> Any:
         store = StorePath(zarr_store(self.location, read_only=False))
         metadata: Any = dict(self.metadata)
+        # Zarr would otherwise delete a chunk of the fill value, by a call that reads the path as a pattern.
         return zarr.Array(zarr.AsyncArray(metadata, store, config={"write_empty_chunks": True}))
 
-    def _keys(self) -> Iterator[str]:
-        array = self._array()
-        return map(array.metadata.encode_chunk_key, product(*map(range, array.cdata_shape)))
+
+def _document(layout: Layout, record: dict[str, Any]) -> bytes:
+    array = zarr.create_array(
+        MemoryStore(),
+        shape=tuple(layout.shape),
+        chunks=tuple(layout.chunks),
+        dtype=layout.dtype,
+        fill_value=np.nan if layout.nan_fill else 0,
+        filters=[TransposeCodec(order=(1, 0))] if len(layout.shape) == 2 else None,  # each column is contiguous
+        serializer=BytesCodec(endian="little"),
+        compressors=[Crc32cCodec()] * (layout.checksums or 1),
+        chunk_key_encoding={"name": layout.encoding, "separator": layout.separator},  # type: ignore[arg-type]
+        attributes={ATTRIBUTE: record},
+        zarr_format=3,
+    )
+    return array.metadata.to_buffer_dict(default_buffer_prototype())[_METADATA].to_bytes()
 
 
-def _read_metadata(location: Location) -> dict[str, Any]:
-    try:
-        return json.loads(location.child(_METADATA).read_bytes())
-    except json.JSONDecodeError:
-        return {}
+def _read_metadata(file: Location) -> dict[str, Any]:
+    content = file.read_bytes()
+    with suppress(ValueError):
+        if isinstance(metadata := json.loads(content), dict):
+            return metadata
+    return {}
+
+
+def _history(metadata: Mapping[str, Any]) -> tuple[Layout | None, list[Layout]]:
+    """An array's layout, and those that readers may hold, the newest last. As much of them as can be understood."""
+    live, earlier = None, []
+    with suppress(LookupError, TypeError, AttributeError):
+        record = (metadata.get("attributes") or {}).get(ATTRIBUTE, {})
+        live = Layout.of(metadata, written_here=bool(record))
+        earlier = [live] if record.get("complete", True) else []
+        earlier[:0] = [layout for fields in record.get("earlier", []) if (layout := Layout(**fields)) != live]
+    return live, earlier[-REMEMBERED:]
+
+
+def _guess_layout(files: Mapping[str, int | None]) -> Layout | None:
+    key = max(filter(_CHUNK_KEY.fullmatch, files), key=lambda name: files[name] or 0, default=None)
+    if key is None:
+        return None
+    ones = [1] * len(re.findall(r"\d+", key))
+    return Layout("default" if key[0] == "c" else "v2", "/" if "/" in key else ".", ones, ones, "", None, False)

@@ -16,8 +16,11 @@ from daskhet._data.readers import SMALL_TILE_BYTES, Stripe, crop, stack
 from daskhet._errors import StoreError
 from daskhet._types import Array, Span
 
-REWRITE = "Restore the store from a copy, or write it again with to_zarr(..., overwrite=True)."
-_CHECKSUM_BYTES = 4
+REWRITE = (
+    "If the store was overwritten after you opened it, open it again. "
+    "Otherwise restore it from a copy, or write it again with to_zarr(..., overwrite=True)."
+)
+CHECKSUM_BYTES = 4
 
 
 def unseen_store(location: Location) -> StoreError:
@@ -38,7 +41,7 @@ class RawChunks:
     chunks: Span
     dtype: np.dtype[Any]
     order: Literal["C", "F"]
-    checksummed: bool
+    checksummed: int  # how many times; the first checksum covers the values
     fill: Any  # what an absent chunk holds; None where every chunk must exist
 
     def __repr__(self) -> str:
@@ -98,7 +101,7 @@ class RawChunks:
                 raise StoreError(f"Chunk {key} of {self.location} is missing. {REWRITE}")
             return np.full(self.chunks, self.fill, self.dtype, self.order)
         size = self.chunks[0] * self.chunks[1] * self.dtype.itemsize
-        expected = size + _CHECKSUM_BYTES * self.checksummed
+        expected = size + CHECKSUM_BYTES * self.checksummed
         if len(content) != expected:
             raise StoreError(
                 f"Chunk {key} of {self.location} is truncated or damaged: "
@@ -106,6 +109,7 @@ class RawChunks:
             )
         raw = np.frombuffer(content, np.uint8)
         raw.flags.writeable = False
-        if verify and self.checksummed and google_crc32c.value(raw[:size]) != int.from_bytes(raw[size:], "little"):
+        checksum = int.from_bytes(raw[size : size + CHECKSUM_BYTES], "little")
+        if verify and self.checksummed and google_crc32c.value(raw[:size]) != checksum:
             raise StoreError(f"Chunk {key} of {self.location} is damaged: its checksum does not match. {REWRITE}")
         return raw[:size].view(self.dtype).reshape(self.chunks, order=self.order)

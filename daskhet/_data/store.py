@@ -142,7 +142,7 @@ def _raw_chunks(array: Any, location: Location, written_here: bool) -> RawChunks
     )
 
 
-def _raw_layout(array: Any) -> tuple[np.dtype[Any], Literal["C", "F"], bool] | None:
+def _raw_layout(array: Any) -> tuple[np.dtype[Any], Literal["C", "F"], int] | None:
     metadata = array.metadata
     if array.dtype.kind not in "biuf":
         return None
@@ -152,7 +152,7 @@ def _raw_layout(array: Any) -> tuple[np.dtype[Any], Literal["C", "F"], bool] | N
     order: Literal["C", "F"] = "C"
     if codecs[0]["name"] == "transpose":
         order = "F" if tuple(codecs.pop(0)["configuration"]["order"]) == (1, 0) else "C"
-    if [codec["name"] for codec in codecs] not in (["bytes"], ["bytes", "crc32c"]):
+    if [codec["name"] for codec in codecs] != ["bytes", *["crc32c"] * (len(codecs) - 1)]:
         return None
     big_endian = codecs[0].get("configuration", {}).get("endian") == "big"
-    return array.dtype.newbyteorder(">" if big_endian else "<"), order, len(codecs) == 2
+    return array.dtype.newbyteorder(">" if big_endian else "<"), order, len(codecs) - 1
