@@ -1,12 +1,14 @@
 import os
 import signal
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import dask.array as da
 import pytest
 from clusters import Cluster, wait_until
+from distributed import Client, LocalCluster, get_worker
 from numpy.testing import assert_array_equal
 from reference import sample
 
@@ -19,6 +21,13 @@ X, y = sample(60_000, 5)
 @pytest.fixture(scope="module")
 def fragile(tmp_path_factory):
     with Cluster(tmp_path_factory.mktemp("fragile")) as running:
+        yield running
+
+
+@pytest.fixture
+def lone(tmp_path):
+    """A scheduler and one worker, for one test."""
+    with Cluster(tmp_path / "cluster", workers=1) as running:
         yield running
 
 
@@ -71,6 +80,8 @@ def test_a_task_whose_workers_die_under_it_is_submitted_again(fragile, tmp_path)
     assert_array_equal(model.params_, HetRegressor().fit(lazy, y).params_)
     [dead] = [worker for worker in fragile.workers if worker.poll() is not None]
     fragile.kill_worker(dead)
+    fragile.add_worker()
+    fragile.wait_for_workers()
 
 
 @pytest.mark.parametrize(
@@ -88,28 +99,68 @@ def test_a_worker_without_this_daskhet_is_reported(fragile, source, message, tmp
         fragile.kill_worker(odd)
 
 
-def test_no_workers_and_a_lost_scheduler_are_errors_not_waits(fragile, before_read):
-    def kill_workers():
-        for worker in list(fragile.workers):
-            fragile.kill_worker(worker)
+def test_an_adaptive_cluster_starts_from_no_workers():
+    loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    loopback["worker_dashboard_address"] = "127.0.0.1:0"
+    with LocalCluster(n_workers=0, processes=False, threads_per_worker=1, **loopback) as adaptive:
+        adaptive.adapt(minimum=0, maximum=1, interval="50ms")
+        with Client(adaptive, set_as_default=False) as client, dask.config.set({"daskhet.cluster-timeout": "10s"}):
+            assert_array_equal(HetRegressor(scheduler=client).fit(X, y).params_, HetRegressor().fit(X, y).params_)
+            wait_until(lambda: not client.nthreads())  # nothing is left to hold a worker
 
-    def fails(message, scheduler=fragile.client):
+
+def test_paused_workers_are_an_error_unless_they_are_still_at_work(lone, before_read, monkeypatch, tmp_path):
+    def pause_above(fraction, dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = fraction
+
+    def pause(paused=True):
+        lone.client.run(pause_above, 1e-9 if paused else 0.8)
+        wait_until(lambda: lone.client.run_on_scheduler(lambda dask_scheduler: not dask_scheduler.running) == paused)
+
+    def pause_for_a_while(block):
+        manager = get_worker().memory_manager
+        manager.memory_pause_fraction = 1e-9
+        time.sleep(2.5)
+        manager.memory_pause_fraction = 0.8
+        return block
+
+    monkeypatch.setattr("daskhet._engine.cluster._QUIET_SECONDS", 0.1)
+    cause = r"paused.*memory.*iB.*--memory-limit"
+    with dask.config.set({"daskhet.cluster-timeout": "1.5s"}):
+        slow = da.from_array(X, -1).map_blocks(pause_for_a_while, meta=X[:0])
+        assert HetRegressor(scheduler=lone.client).fit(slow, y).converged_
+        before_read[3] = pause
+        try:
+            for _ in ("in the middle of a fit", "at its start"):
+                with pytest.warns(UserWarning, match=cause), pytest.raises(RuntimeError, match=cause):
+                    HetRegressor(scheduler=lone.client).fit(X, y)
+        finally:
+            pause(False)
+    wait_until(lambda: lone.leftovers() == 0)
+
+
+def test_no_workers_and_a_lost_scheduler_are_errors_not_waits(lone, before_read):
+    def kill_workers():
+        for worker in list(lone.workers):
+            lone.kill_worker(worker)
+
+    def fails(message, scheduler=lone.client):
         with dask.config.set({"daskhet.cluster-timeout": "1.5s"}), pytest.raises(RuntimeError, match=message):
             HetRegressor(scheduler=scheduler).fit(X, y)
 
     before_read[3] = kill_workers
     fails("no workers.*dask worker")  # in the middle of a fit
     fails("no workers")  # and at its start
-    fragile.add_worker()
-    fragile.wait_for_workers()
+    lone.add_worker()
+    lone.wait_for_workers()
 
-    before_read[3] = lambda: fragile.scheduler.send_signal(signal.SIGSTOP)
+    before_read[3] = lambda: lone.scheduler.send_signal(signal.SIGSTOP)
     fails("scheduler.*silent")
-    fragile.scheduler.send_signal(signal.SIGCONT)
+    lone.scheduler.send_signal(signal.SIGCONT)
 
-    before_read[3] = fragile.scheduler.kill
+    before_read[3] = lone.scheduler.kill
     fails("scheduler.*lost")
-    fails("Could not connect", fragile.address)
+    fails("Could not connect", lone.address)
 
 
 @pytest.mark.parametrize("remote", [False, True])

@@ -12,7 +12,7 @@ import dask
 import distributed
 from dask.core import flatten
 from dask.task_spec import DataNode
-from dask.utils import parse_timedelta
+from dask.utils import format_bytes, parse_timedelta
 from distributed import Client, KilledWorker
 from distributed.comm import CommClosedError
 
@@ -20,6 +20,7 @@ from daskhet._engine import preflight
 from daskhet._errors import ClusterError, Interrupted, warn
 
 _POLL_SECONDS = 1.0
+_QUIET_SECONDS = 5.0  # without workers, before a warning
 _LONGEST_SILENCE = 300.0  # of the scheduler, however long a batch queue may take to supply workers
 _CANCELLED = (concurrent.futures.CancelledError, asyncio.CancelledError)
 _RESUME = "With checkpoint=, a fit resumes where it stopped."
@@ -56,6 +57,17 @@ def _close(client: Client) -> None:
         client.close(timeout=5)
 
 
+def _shortage(paused: Sequence[dict[str, Any]]) -> tuple[str, str]:
+    """What a cluster that takes no tasks has, and the remedy."""
+    if not paused:
+        return "no workers", "Start some with `dask worker`"
+    limit = format_bytes(min(worker["memory_limit"] or 0 for worker in paused))
+    return (
+        f"no workers but paused ones, which are short of memory (their limit is {limit})",
+        "Restart them with a higher `dask worker --memory-limit`, or lower cache",
+    )
+
+
 class ClusterRunner:
     is_remote = True
 
@@ -67,9 +79,7 @@ class ClusterRunner:
         self._patience = _patience()
         self._last_worker_seen = time.monotonic()
         self._warned = False
-        while not (threads := self._count_threads()):
-            time.sleep(_POLL_SECONDS / 10)
-        self.threads = threads
+        self.threads = self._count_threads() or self._wait_for_threads()
         self._reports = self._preflight()
 
     def get(self, graph: Any, keys: Any, **options: Any) -> Any:
@@ -144,20 +154,35 @@ class ClusterRunner:
         preflight.check(reports)
         return reports
 
+    def _wait_for_threads(self) -> int:
+        demand = self.place(None)  # an adaptive cluster starts a worker only when a task waits
+        try:
+            while not (threads := self._count_threads()):
+                time.sleep(_POLL_SECONDS / 10)
+            return threads
+        finally:
+            demand.release()
+
     def _count_threads(self) -> int:
-        threads = sum(self._ask(self._client.nthreads).values())
-        if threads:
+        """Of the workers that take tasks. Warns, and then fails, when there have been none for long."""
+        scheduler: Any = self._client.scheduler
+        threads = sum(self._ask(lambda: scheduler.ncores_running()).values())
+        workers = {} if threads else self._ask(lambda: scheduler.identity(n_workers=-1))["workers"]
+        paused = [worker for worker in workers.values() if worker["status"] == "paused"]
+        # A paused worker finishes the tasks that it has started, which may free its memory.
+        if threads or any(worker["metrics"].get("task_counts", {}).get("executing") for worker in paused):
             self._last_worker_seen = time.monotonic()
             return threads
         waited = time.monotonic() - self._last_worker_seen
+        lack, remedy = _shortage(paused)
         if waited > self._patience:
             raise ClusterError(
-                f"The cluster at {self._address} has had no workers for {self._patience:g} seconds. Start some with "
-                f"`dask worker`, or wait longer with dask.config.set({{'daskhet.cluster-timeout': '1h'}}). {_RESUME}"
+                f"For {self._patience:g} seconds the cluster at {self._address} has had {lack}. {remedy}, "
+                f"or wait longer with dask.config.set({{'daskhet.cluster-timeout': '1h'}}). {_RESUME}"
             )
-        if waited > 5 and not self._warned:
+        if waited > _QUIET_SECONDS and not self._warned:
             self._warned = True
-            warn(f"The cluster at {self._address} has no workers. Waiting up to {self._patience:g} seconds for one.")
+            warn(f"The cluster at {self._address} has {lack}. {remedy}. Waiting up to {self._patience:g} seconds.")
         return 0
 
     def _ask(self, question: Callable[[], Awaitable[Any]]) -> Any:
