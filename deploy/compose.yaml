@@ -18,10 +18,11 @@ services:
 
   worker:
     <<: *daskhet
-    command: [dask, worker, "tcp://scheduler:8786", --nthreads, "2", --no-dashboard, --dashboard-address, "127.0.0.1:0"]
+    command: [dask, worker, "tcp://scheduler:8786", --nthreads, "2", --memory-limit, 4GiB,
+              --no-dashboard, --dashboard-address, "127.0.0.1:0"]
     depends_on: [scheduler]
     volumes: ["data:/data"]
-    mem_limit: 4g # Dask reads the container's limit
+    mem_limit: 4g # keep --memory-limit equal: by default Dask takes only its threads' share of the host's cores
     restart: on-failure
     deploy:
       replicas: 2

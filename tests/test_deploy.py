@@ -19,6 +19,7 @@ import psutil
 import pytest
 import yaml
 from clusters import wait_until
+from dask.utils import parse_bytes
 from distributed import Client, Security
 
 import daskhet
@@ -240,6 +241,15 @@ def test_the_containers_commands_fit_the_example(tmp_path, local_fit):
             client.wait_for_workers(2, timeout=60)
         assert {address.port for address in listeners(servers[0])} == set(ports)
         assert {address.ip for server in servers for address in listeners(server)} == {"127.0.0.1"}
+
+
+def test_a_worker_may_use_its_containers_memory_however_many_cores_the_host_has():
+    compose, [kubernetes] = compose_services()["worker"], pods()[1]["containers"]
+    for words, limit in (
+        (compose["command"], compose["mem_limit"] + "ib"),
+        (kubernetes["args"], kubernetes["resources"]["limits"]["memory"] + "B"),
+    ):
+        assert parse_bytes(words[words.index("--memory-limit") + 1]) == parse_bytes(limit)
 
 
 def test_compose_publishes_only_the_dashboard_and_only_on_loopback():

@@ -49,10 +49,11 @@ spec:
           image: daskhet
           # The operator sets DASK_SCHEDULER_ADDRESS and DASK_WORKER_NAME, and retires workers by that name.
           command: [dask, worker, $(DASK_SCHEDULER_ADDRESS), --name, $(DASK_WORKER_NAME)]
-          args: [--nthreads, "2", --no-dashboard, --dashboard-address, "127.0.0.1:0"]
+          args: [--nthreads, "2", --memory-limit, 4GiB, --no-dashboard, --dashboard-address, "127.0.0.1:0"]
           resources:
             requests: {cpu: "2", memory: 4Gi}
-            limits: {memory: 4Gi} # Dask reads the container's limit
+            # Keep --memory-limit equal: by default Dask takes only its threads' share of the node's cores.
+            limits: {memory: 4Gi}
           securityContext: *container-security
           volumeMounts:
             - {name: data, mountPath: /data}
