@@ -96,3 +96,9 @@ def test_a_resumed_scan_is_not_misled_by_an_earlier_listing(s3, url, monkeypatch
     resumed = daskhet.scan(G, y, X, refit=1, **options).compute()
     assert_array_equal(resumed.index, whole.index)
     assert resumed["refitted"].sum() == 1
+
+
+def test_an_overwrite_is_not_misled_by_a_cache(s3, url, tmp_path):
+    options = {"s3": s3.options, "simplecache": {"cache_storage": str(tmp_path)}}
+    for values in (X, X + 1):
+        assert_array_equal(to_zarr(values, f"simplecache::{url}", overwrite=True, storage_options=options)[:], values)

@@ -23,6 +23,7 @@ T = TypeVar("T")
 _RETRY_PAUSES = (0.1, 0.5, 2.0)
 _REQUESTS_AT_ONCE = 16
 _PERMANENT = (FileNotFoundError, PermissionError, ImportError, TypeError, ValueError)
+_CACHES = re.compile(r"^((simplecache|filecache|blockcache|cached)(://)?::)+")
 _USER_INFO = re.compile(r"(?<=://)([^/@\s]+)@")
 _QUERY = re.compile(r"(://[^?\s]*)\?([^\s'\"]+)")
 _SECRET_NAME = re.compile("key|secret|token|pass|credential|auth|user|connection_string", re.IGNORECASE)
@@ -81,6 +82,11 @@ class Location:
         if self.is_local:  # not parsed, since "::" in a URL chains file systems
             return fsspec.filesystem("file"), Path(self.url).as_posix()
         return fsspec.core.url_to_fs(self.url, **{"use_listings_cache": False, **self.options})
+
+    def uncached(self) -> "Location":
+        """Without fsspec's local caches, which would show a writer files that have since been replaced."""
+        url = _CACHES.sub("", self.url)
+        return self if url == self.url else Location.of(url, self.options.get(url.partition("://")[0]))
 
     def child(self, name: str) -> "Location":
         return Location(f"{self.url}/{name}", self.options)

@@ -59,7 +59,7 @@ def to_zarr(
     The array, opened for reading.
     """
     source = as_source("X", X, storage_options)
-    location = Location.of(path, storage_options)
+    location = Location.of(path, storage_options).uncached()
     if names is not None and (isinstance(names, str) or len(names) != source.width):
         raise ValueError(f"names must be a list with one name for each of the {source.width} columns of X.")
     if not source.width:

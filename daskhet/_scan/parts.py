@@ -50,7 +50,7 @@ class Parts:
 class ParquetParts(Parts):
     def __init__(self, location: Location, identity: dict[str, Any]) -> None:
         super().__init__()
-        self._location = location
+        self._location = location = location.uncached()
         names = [name for name in location.files() if not name.endswith(".partial")]
         manifest = location.child(_MANIFEST)
         if not names:
