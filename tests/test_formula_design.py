@@ -209,7 +209,7 @@ def test_levels_that_differ_in_case_are_pointed_out():
         ("C(id)", "more than 10,000 levels"),
         ("C(a) * C(b)", r"expands to 39,999 columns.*C\(a\):C\(b\), has 39,601"),
         ("poly(a, 100000)", "from 1 to 1,000"),
-        (".**30", "too many interactions"),
+        ("(" + " + ".join(f"I(a + {k})" for k in range(30)) + ")**30", "too many interactions"),
     ],
 )
 def test_limits(monkeypatch, terms, message):

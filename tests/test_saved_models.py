@@ -95,3 +95,10 @@ def test_files_of_format_version_1_still_open(tmp_path):
     resumed = HetRegressor(checkpoint=checkpoint).fit(frame, response)
     assert resumed.history_["loglik"].tolist()[: len(earlier)] == earlier
     assert_allclose(resumed.params_, best, atol=1e-4)
+
+
+@pytest.mark.parametrize("path", sorted(FORMATS.glob("formula-models-*/*.json")), ids=lambda path: path.stem)
+def test_formula_models_predict_what_they_did_when_saved(path):
+    """Each name ends in the format of its table, and the text file beside it has the first rows' mean and std."""
+    found = daskhet.load(path).predict(FORMATS / "formula-models-1" / f"t{Path(path.stem).suffix}", return_std=True)
+    assert_allclose(np.transpose(found)[:12], np.loadtxt(path.with_suffix(".txt")), rtol=1e-14)

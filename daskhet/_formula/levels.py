@@ -60,7 +60,7 @@ def level_positions(name: str, levels: list[str], labels: pa.DictionaryArray, ba
     known = pa.array(levels, pa.string())
     positions = pc.index_in(labels.dictionary, known)
     # One source may spell a code 07 where another has the number 7.
-    for loosen in (lambda text: unguarded(visible(text)), parse_numbers):
+    for loosen in (visible, unguarded, parse_numbers):
         if positions.null_count and pc.count_distinct(loose := loosen(known)).as_py() == len(loose) - loose.null_count:
             positions = pc.coalesce(positions, pc.index_in(loosen(labels.dictionary), loose, skip_nulls=True))
     positions = positions.take(labels.indices)
