@@ -22,13 +22,14 @@ from benchmarks.harness import Figure, race
 from daskhet._data.inputs import as_source
 from daskhet._data.readers import Held
 from daskhet._data.sources import Source, regular
-from daskhet._engine.cells import Graph
-from daskhet._engine.graph import Engine
+from daskhet._engine.engine import ArrayEngine
+from daskhet._engine.graph import Graph
 from daskhet._engine.runners import Runner
 from daskhet._engine.scheduling import runner_for
 from daskhet._engine.tasks import Job
 from daskhet._engine.writer import _chunk_shape
-from daskhet._model.reductions import Scores
+from daskhet._model.family import Normal
+from daskhet._model.reductions import ColumnScores
 from daskhet._model.rows import LikelihoodRule
 
 SHAPES = [(10**9, 100, np.float64), (500_000, 500_000, np.int8)]
@@ -42,25 +43,25 @@ def _imagined(n: int, d: int, dtype: type) -> Source:
     return Source(chunks=(regular(n, height), regular(d, width)), **common)
 
 
-def _job(engine: Engine) -> Job:
-    spans = [panel.span for panel in engine.grid.panels]
-    scores = [Scores(start, np.zeros(stop - start)) for start, stop in spans]
-    return Job(np.zeros((3, spans[-1][1])), LikelihoodRule(0, 0, 0), scores)
+def _job(engine: ArrayEngine) -> Job:
+    spans = engine.spans
+    scores = [ColumnScores(start, np.zeros(stop - start)) for start, stop in spans]
+    return Job(np.zeros((3, spans[-1][1])), LikelihoodRule(Normal(), 0, 0, 0), scores)
 
 
 def graph_of_a_read(n: int, d: int, dtype: type, workers: int) -> tuple[int, float, int]:
     """Its tasks, the bytes of their results and coefficients if all cross the network, and its passes over X."""
     runner = SimpleNamespace(threads=workers, is_remote=True)
-    engine = Engine(runner, [_imagined(n, d, dtype)], {"y": _imagined(n, 1, np.float64)}, cache_bytes=0)
-    job, graph, panels = _job(engine), Graph(), engine.grid.panels
+    engine = ArrayEngine(runner, [_imagined(n, d, dtype)], {"y": _imagined(n, 1, np.float64)}, cache_bytes=0)
+    job, graph, chunks = _job(engine), Graph(), engine.grid.chunks
     engine.build(graph, job)
     kinds = Counter(key[0].rpartition("-")[0].removeprefix("daskhet-") for key in graph.tasks if isinstance(key, tuple))
     if engine.grid.fused:
         copies = (
-            workers if len(graph.tasks) > kinds.total() else kinds["stripes"]
+            workers if len(graph.tasks) > kinds.total() else kinds["partitions"]
         )  # a wide job goes to each worker once
         return len(graph.tasks), kinds.total() * 16 * d + copies * len(pickle.dumps(job)), 1
-    rows, width = np.mean([b - a for batch in engine.grid.batches for a, b in pairwise(batch)]), d / len(panels)
+    rows, width = np.mean([b - a for edges in engine.grid.tasks for a, b in pairwise(edges)]), d / len(chunks)
     by_row = 16 * (kinds["partial-predictors"] + kinds["predictors"]) + 32 * kinds["column-reductions"]
     by_column = 24 * (kinds["partial-predictors"] + kinds["column-reductions"]) + 16 * kinds["merge"]
     return len(graph.tasks), float(rows * by_row + width * by_column), 2
@@ -68,7 +69,7 @@ def graph_of_a_read(n: int, d: int, dtype: type, workers: int) -> tuple[int, flo
 
 def one_read(X: Path, y: object, runner: Runner) -> Callable[[], object]:
     """One read for the log-likelihood and the scores."""
-    engine = Engine(runner, [as_source("X", X)], {"y": as_source("y", y)}, cache_bytes=0)
+    engine = ArrayEngine(runner, [as_source("X", X)], {"y": as_source("y", y)}, cache_bytes=0)
     return lambda: engine.run(_job(engine))
 
 

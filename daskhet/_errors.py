@@ -2,10 +2,21 @@
 
 import contextlib
 import os
+import re
 import sys
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 from importlib import import_module
 from typing import Any
+
+from daskhet._internals import is_in_a_workers_task
+
+_held: ContextVar[dict[str, str] | None] = ContextVar("held_warnings", default=None)
+
+
+class DaskhetWarning(UserWarning):
+    """Something in the data or the result needs a look. A fit that does not converge gives a `ConvergenceWarning`."""
 
 
 class StoreError(OSError, ValueError):
@@ -40,12 +51,34 @@ def import_extra(module: str, extra: str, purpose: str) -> Any:
         raise ImportError(f"{purpose} needs {package}. Install it, or daskhet with its `{extra}` extra.") from error
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
+@contextlib.contextmanager
+def holding_warnings() -> Iterator[dict[str, str]]:
+    """Collects this thread's warnings in place of giving them: the first of each kind."""
+    held: dict[str, str] = {}
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
+@contextlib.contextmanager
+def each_warning_once() -> Iterator[None]:
+    with holding_warnings() as held:
+        yield
+    for message in held.values():
+        warn(message)
+
+
+def warn(message: str, category: type[Warning] = DaskhetWarning) -> None:
+    if (held := _held.get()) is not None:
+        held.setdefault(re.split(r"\b(?:line|row) \d", message)[0], message)
+        return
     ours = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_code.co_filename.startswith(ours):
         level, frame = level + 1, frame.f_back
-    if (distributed := sys.modules.get("distributed")) and hasattr(distributed.worker.thread_state, "execution_state"):
-        distributed.warn(message, category)  # a worker's own warnings reach only its log
+    if is_in_a_workers_task():
+        sys.modules["distributed"].warn(message, category)  # a worker's own warnings reach only its log
     else:
         warnings.warn(message, category, stacklevel=level)

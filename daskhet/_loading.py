@@ -6,10 +6,11 @@ from typing import Any
 
 from daskhet._data.documents import read_document, understanding
 from daskhet._data.location import Location
-from daskhet._estimator import MODEL_VERSION, HetRegressor
+from daskhet._estimator import HetRegressor
+from daskhet._results import MODEL_VERSION
 
 
-def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> HetRegressor:
+def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> Any:
     """Read a model that `save` wrote, in this or any earlier version. The file is JSON, and nothing in it is run."""
     location = Location.of(path, storage_options)
     document = read_document(location, "model", MODEL_VERSION)

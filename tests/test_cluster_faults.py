@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 from reference import sample
 
 from daskhet import HetRegressor, to_zarr
-from daskhet._engine.graph import Engine
+from daskhet._engine.engine import Engine
 
 X, y = sample(60_000, 5)
 

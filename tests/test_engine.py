@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import sample
 
 from daskhet import HetRegressor, simulate, to_zarr
-from daskhet._engine import memory, tasks
+from daskhet._engine import memory, merging
 
 X, y = sample(70_000, 6)
 
@@ -169,7 +169,9 @@ def test_grouping_stripes_into_tasks_does_not_change_the_order_of_sums(count, ru
             return Leaf(f"({self} {other})")
 
     leaves = [Leaf(k) for k in range(count)]
-    assert tasks.tree_sum(tasks.tree_sum(leaves[k : k + run]) for k in range(0, count, run)) == tasks.tree_sum(leaves)
+    assert merging.tree_sum(merging.tree_sum(leaves[k : k + run]) for k in range(0, count, run)) == merging.tree_sum(
+        leaves
+    )
 
 
 @pytest.mark.parametrize(

@@ -20,8 +20,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import daskhet
 from daskhet import HetRegressor, fit_formula
-from daskhet._fitting import driver
-from daskhet._formula import design, inputs
+from daskhet._formula import design, fitting, inputs
 from daskhet._tables import decoding, spool, table
 
 FORMATS = Path(__file__).parent / "formats"
@@ -95,7 +94,7 @@ def test_the_store_exists_during_the_fit_and_not_after_a_failure(out_of_core, mo
         assert Path(X, "zarr.json").exists()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(driver, "fit", fail)
+    monkeypatch.setattr(fitting, "fit_arrays", fail)
     with pytest.raises(KeyboardInterrupt):
         fit_formula(MEAN, TABLE)
     with pytest.raises(ValueError, match="not a finite number"):

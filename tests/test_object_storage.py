@@ -15,7 +15,7 @@ from reference import sample
 import daskhet
 from daskhet import HetRegressor, to_zarr
 from daskhet._data import location
-from daskhet._scan.panels import Panels
+from daskhet._scan.tasks import ScanTasks
 
 X, y = sample(20_000, 4)
 CHUNKS = (5000, 2)
@@ -86,7 +86,7 @@ def test_a_missing_chunk_is_named_and_a_failed_overwrite_loses_nothing(s3, url):
 
 
 def test_a_resumed_scan_is_not_misled_by_an_earlier_listing(s3, url, monkeypatch):
-    monkeypatch.setattr(Panels, "rounds", lambda _, done: ([(k, k + 2)] for k in range(done, 6, 2)))
+    monkeypatch.setattr(ScanTasks, "rounds", lambda _, done: ([(k, k + 2)] for k in range(done, 6, 2)))
     G = np.random.default_rng(0).integers(0, 3, (len(y), 6), dtype="i1")
     options = {"cov_type": "robust", "output": url, "storage_options": s3.options}
     whole = daskhet.scan(G, y, X, **options).compute()

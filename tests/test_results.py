@@ -10,9 +10,11 @@ import pytest
 import reference
 from numpy.testing import assert_allclose
 from reference import sample, with_ones
+from scipy import stats
 from scipy.stats import norm
 from sklearn.metrics import r2_score
 
+import daskhet
 from daskhet import HetRegressor, to_zarr
 
 X, y = sample(2000)
@@ -122,3 +124,73 @@ def test_plots_show_the_history_and_a_bounded_sample():
     assert np.abs(found - expected)[200:-200].max() < 0.1
     assert_allclose(after.lines[1].get_ydata(), 2, atol=0.2)
     plt.close("all")
+
+
+@pytest.fixture(scope="module", params=["arrays", "formula"])
+def named(request):
+    rng = np.random.default_rng(5)
+    table = pd.DataFrame(rng.normal(size=(400, 2)), columns=["a", "b"]).assign(y=rng.normal(size=400))
+    if request.param == "formula":
+        return daskhet.fit_formula("y ~ a + b", table, variance="~ b"), table
+    return HetRegressor(variance_features=["b"]).fit(table[["a", "b"]], table.y), table
+
+
+def test_the_table_of_coefficients(named):
+    model = named[0]
+    table, z = model.coef_table(0.9), model.params_ / model.bse_
+    assert list(table.index) == ["Intercept", "a", "b", "variance: Intercept", "variance: b"]
+    lower, upper = stats.norm.interval(0.9, model.params_, model.bse_)
+    assert_allclose(table.T, [model.params_, model.bse_, z, 2 * stats.norm.sf(abs(z)), lower, upper])
+    assert isinstance(model, HetRegressor)
+
+
+def test_wald_tests_by_name_and_by_matrix(named):
+    model = named[0]
+    assert model.wald_test("a").pvalue == pytest.approx(model.coef_table().pvalue["a"])
+    R, value = np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, 2]]), [0.1, -0.2]
+    gap = R @ model.params_ - value
+    statistic = gap @ np.linalg.solve(R @ model.cov_ @ R.T, gap)
+    assert model.wald_test(R, value) == pytest.approx((statistic, 2, stats.chi2.sf(statistic, 2)))
+    assert model.wald_test(pd.DataFrame({"b": [-1], "a": [1]})) == pytest.approx(model.wald_test(R[0]))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["variance: bb"], "Did you mean 'variance: b'"),
+        ([["a", "a"]], "follow from the others"),
+        ([[1, 0]], "a column for each of the 5"),
+        ([[]], "some of param_names_"),
+        ([["a", "b"], [1, 2, 3]], "each of the 2 restrictions"),
+    ],
+)
+def test_mistakes_in_a_wald_test(named, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        named[0].wald_test(*arguments)
+
+
+def test_groups_alone_cluster_and_few_clusters_give_no_joint_test(named):
+    table = named[1]
+    with pytest.warns(daskhet.DaskhetWarning, match="clusters"):
+        model = HetRegressor().fit(table[["a", "b"]].to_numpy(), table.y.to_numpy(), groups=np.arange(400) % 5)
+    assert model.param_names_[:3] == ["Intercept", "x0", "x1"]
+    assert np.isfinite(model.wald_test(["x0", "x1"]).pvalue)
+    with pytest.warns(daskhet.DaskhetWarning, match="singular"):
+        assert np.isnan(model.wald_test(model.param_names_[:5]).pvalue)
+
+
+def test_the_scorer_takes_either_model(named):
+    model, table = named
+    mean, std = model.predict(table[["a", "b"]], return_std=True)
+    data = table if isinstance(model, daskhet.FormulaModel) else table[["a", "b"]]
+    assert daskhet.log_score(model, data, table.y) == pytest.approx(stats.norm.logpdf(table.y, mean, std).mean())
+    if data is table:
+        with pytest.warns(UserWarning, match="y was not used"):
+            assert daskhet.log_score(model, table, table.a) == daskhet.log_score(model, table)
+
+
+def test_models_show_in_maketables(named):
+    import maketables
+
+    shown = maketables.ETable([named[0]]).make(type="tex")
+    assert all(text in shown for text in ("b (log-variance)", f"{named[0].params_[1]:.3f}", "400"))

@@ -14,7 +14,7 @@ from scipy.stats import chi2, kstest
 
 import daskhet
 from daskhet import HetRegressor, scan, to_zarr
-from daskhet._scan import panels
+from daskhet._scan import tasks
 
 ESTIMATES = ["mean_effect", "mean_se", "variance_effect", "variance_se"]
 P_VALUES = ["p_mean", "p_variance", "p_joint"]
@@ -93,7 +93,7 @@ def test_covariates_are_held_fixed_except_in_a_refit(cov_type):
 @pytest.mark.parametrize("matrix", [G, DOSAGES], ids=["calls", "dosages"])
 def test_every_source_and_scheduler_agrees(matrix, cluster, tmp_path, monkeypatch):
     expected = scan(matrix, y, COVARIATES, refit=1)
-    monkeypatch.setattr(panels, "PANEL_BYTES", 20_000)
+    monkeypatch.setattr(tasks, "CHUNK_BYTES", 20_000)
     for source in (matrix, da.from_array(matrix, (1300, 5)), to_zarr(matrix, tmp_path / "G", (2100, 5))):
         local, remote = (scan(source, y, COVARIATES, refit=1, scheduler=s) for s in ("threads", cluster.client))
         pd.testing.assert_frame_equal(remote, local, check_exact=True)
@@ -169,15 +169,15 @@ def test_a_killed_scan_resumes(tmp_path, monkeypatch):
     matrix, folder = calls(300, 3000), tmp_path / "scan.parquet"
     np.savez(tmp_path / "data.npz", G=matrix, y=y[:300])
     code = (
-        "import sys, numpy, daskhet; from daskhet._scan import panels; panels.PANEL_BYTES = 300;"
+        "import sys, numpy, daskhet; from daskhet._scan import tasks; tasks.CHUNK_BYTES = 300;"
         "daskhet.scan(**numpy.load(sys.argv[1]), output=sys.argv[2], refit=2)"
     )
     with subprocess.Popen([sys.executable, "-W", "ignore", "-c", code, tmp_path / "data.npz", folder]) as killed:
         wait_until(lambda: len(list(folder.glob("part-*"))) >= 2)
         killed.kill()
-    done, fitted, fit = len(pd.read_parquet(folder)), [], panels.Panels.fit
+    done, fitted, fit = len(pd.read_parquet(folder)), [], tasks.ScanTasks.fit
     expected = scan(matrix, y[:300], refit=2)
-    monkeypatch.setattr(panels.Panels, "fit", lambda self, spans: fitted.append(spans) or fit(self, spans))
+    monkeypatch.setattr(tasks.ScanTasks, "fit", lambda self, spans: fitted.append(spans) or fit(self, spans))
     for _ in range(2):
         resumed = scan(matrix, y[:300], output=folder, refit=2)
         for found in (resumed.compute(), pd.read_parquet(folder)):

@@ -131,7 +131,7 @@ def test_a_row_that_breaks_a_collinearity_of_arrays_is_pointed_out(lazy, recwarn
     np.asarray(model.predict(da.from_array(X) if lazy else X))
     assert not recwarn
     X[7, 2] += 1
-    with pytest.warns(UserWarning, match="for 1 of 2,400 rows"):
+    with pytest.warns(UserWarning, match="number 7 in a run of 2,400"):
         np.asarray(model.predict(da.from_array(X) if lazy else X))
 
 

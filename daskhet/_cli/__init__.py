@@ -1,1 +1,1 @@
-"""The `daskhet` command. Each subcommand is a module that imports its work only when it runs, so help is instant."""
+"""The `daskhet` command: its flags are in commands.py, and the work of each subcommand in a file of its name."""

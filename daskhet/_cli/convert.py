@@ -1,41 +1,78 @@
-"""`daskhet convert`."""
+"""The work of `daskhet convert`."""
 
+import uuid
+from collections.abc import Sequence
 from typing import Any
 
-import click
+import dask.array as da
+import numpy as np
+import pyarrow as pa
 
-from daskhet._cli.options import is_store_name, overwrite_option, progress_option, reading_options, temp_dir_option
+from daskhet._engine.writer import to_zarr
+from daskhet._errors import warn
+from daskhet._progress import progress_bar
+from daskhet._tables.loading import load_columns
+from daskhet._tables.opening import local_folder, open_table
+from daskhet._tables.options import ReadOptions
+from daskhet._tables.spool import Spool
+from daskhet._tables.store import is_store
+from daskhet._tables.table import Role, Use, list_some
+from daskhet._tables.writing import check_table_name, check_target, write_table
+from daskhet._types import Floats
 
 
-@click.command(short_help="Write a table as Zarr, Parquet or plain CSV.")
-@click.argument("data")
-@click.argument("output")
-@click.option("--column", "columns", multiple=True, metavar="NAME", help="Write this column. By default, all.")
-@click.option("--text", multiple=True, metavar="NAME", help="Keep this column as text, though it looks like numbers.")
-@click.option("--chunks", nargs=2, type=int, metavar="ROWS COLUMNS", help="The shape of a Zarr chunk; -1 is all.")
-@overwrite_option
-@temp_dir_option
-@progress_option
-@reading_options
-def convert(data: str, output: str, overwrite: bool, **options: Any) -> None:
-    """Read DATA, as daskhet fit does, and write it to OUTPUT.
-
-    The end of OUTPUT's name gives the format: .zarr (a column-chunked matrix of numbers), .parquet, .csv, .tsv or
-    .csv.gz. The name - is CSV on standard output.
-
-    \b
-      daskhet convert export.csv clean.parquet
-      daskhet convert data.csv X.zarr --column age --column dose
-    """
-    if options["text" if is_store_name(output) else "chunks"]:
-        raise click.UsageError("--chunks is only for a .zarr OUTPUT, and --text only for the other formats.")
-
-    from daskhet._cli.converting import write_converted
-    from daskhet._tables.options import ReadOptions
-    from daskhet._tables.writing import check_table_name, check_target
-
-    if not is_store_name(output):
+def write_converted(
+    data: str,
+    output: str,
+    overwrite: bool,
+    to_store: bool,
+    columns: Sequence[str],
+    text: Sequence[str],
+    chunks: tuple[int, int] | None,
+    temp_dir: str | None,
+    progress: bool | str,
+    **options: Any,
+) -> None:
+    if not to_store:
         check_table_name(output, ".zarr, ")
     check_target(output, overwrite)
-    reading = ReadOptions.take_from(options)
-    write_converted(data, output, reading, overwrite, **options)
+    reading = ReadOptions(**options)
+    if to_store and not columns and not reading.missing and is_store(data, None):
+        to_zarr(data, output, chunks, overwrite=overwrite)
+        return
+    local = local_folder(temp_dir)
+    with open_table(data, reading, temp_dir=local) as table, Spool(local) as spool:
+        as_text = {table.position(name) for name in text}
+        role: Role = "auto" if to_store else "copy"
+        wanted = columns or (table.data_names if to_store else table.names)
+        uses = [Use(name, "text" if table.position(name) in as_text else role) for name in dict.fromkeys(wanted)]
+        with progress_bar(progress, "Reading") as bar:
+            load_columns(table, uses, reading, spool, bar.update)
+        if to_store:
+            names = [use.name for use in uses]
+            to_zarr(_lazy_matrix(spool, uses), output, chunks, names=names, overwrite=overwrite, scheduler="threads")
+            return
+        # A column that nothing filled and nobody named comes from a delimiter at the end of each line.
+        types = {use: spool.plain_type(use) for use in uses if use in spool.kinds or use.name in table.data_names}
+        schema = pa.schema({use.name: kind for use, kind in types.items()})
+        parts = ([batch.columns[use].cast(kind) for use, kind in types.items()] for batch in spool.batches(types))
+        write_table(output, schema, (pa.record_batch(part, schema=schema) for part in parts))
+
+
+def _lazy_matrix(spool: Spool, uses: list[Use]) -> da.Array:
+    if words := [use.name for use in uses if spool.kinds.get(use) == "text"]:
+        raise ValueError(
+            f"A Zarr store holds only numbers, and these columns are text: {list_some(words)}. "
+            "Choose columns with --column, or convert to .parquet."
+        )
+    if not spool.n_rows:
+        raise ValueError("The table has no rows, so there is nothing to write.")
+    if n_missing := sum(int((~batch.complete_rows()).sum()) for batch in spool.batches(uses)):
+        warn(f"{n_missing:,} of {spool.n_rows:,} rows have missing values, which are written as NaN.")
+
+    def block(block_id: tuple[int, int]) -> Floats:
+        columns = spool.batch(block_id[0], uses).columns.values()
+        return np.array([c.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False) for c in columns]).T
+
+    chunks = (tuple(len(batch) for batch in spool.batches([])), (len(uses),))
+    return da.map_blocks(block, chunks=chunks, meta=np.empty((0, 0)), name=f"convert-{uuid.uuid4().hex}")

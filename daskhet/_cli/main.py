@@ -11,11 +11,7 @@ from typing import Any
 
 import click
 
-from daskhet._cli.convert import convert
-from daskhet._cli.fit import fit
-from daskhet._cli.predict import predict
-from daskhet._cli.scan import scan
-from daskhet._cli.simulate import simulate
+from daskhet._cli.commands import convert, fit, predict, scan, simulate
 from daskhet._errors import ClusterError
 from daskhet._version import __version__
 

@@ -7,12 +7,14 @@ import dask
 import numpy as np
 
 from daskhet._data.sources import Source
+from daskhet._internals import unordered_shuffles
 from daskhet._types import Array
 
 
 def aligned(sources: Sequence[Source], get: Callable[..., Any] | None = None) -> list[Source]:
     """The sources with every chunk's height known, once they are seen to have the same rows."""
-    _refuse_unordered_shuffles(sources)
+    if len(sources) > 1:
+        _refuse_unordered_shuffles(sources)
     unknown = [source.lazy for source in sources if source.lazy is not None and source.has_unknown_rows]
     counts = [array.blocks[:, 0].map_blocks(_height, chunks=(1, 1), dtype=int) for array in unknown]
     heights = iter(dask.compute(*counts, scheduler=get) if counts else ())
@@ -35,14 +37,7 @@ def _height(block: Array) -> Array:
 
 def _refuse_unordered_shuffles(sources: Sequence[Source]) -> None:
     """A shuffle through disk or between peers orders rows by chance, so rows from two of them do not correspond."""
-
-    def shuffles(source: Source) -> frozenset[Any]:
-        names = (key[0] if isinstance(key, tuple) else key for key in ([] if source.lazy is None else source.lazy.dask))
-        return frozenset(
-            name for name in names if str(name).startswith(("zpartd-", "shuffle-transfer-", "hash-join-transfer-"))
-        )
-
-    found = {source.argument: shuffles(source) for source in sources} if len(sources) > 1 else {}
+    found = {s.argument: frozenset() if s.lazy is None else unordered_shuffles(s.lazy) for s in sources}
     if len(set(found.values())) > 1:
         raise ValueError(
             f"{max(found, key=lambda name: len(found[name]))} comes from a shuffled Dask frame, whose rows change "

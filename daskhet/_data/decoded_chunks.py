@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from itertools import pairwise, product
 from typing import Any
 
-from zarr.core.sync import sync
-
 from daskhet._data.location import Location
 from daskhet._data.raw_chunks import unseen_store
-from daskhet._data.readers import Stripe
+from daskhet._data.readers import Blocks
 from daskhet._errors import StoreError
+from daskhet._internals import run_on_zarrs_loop
 from daskhet._types import Array, Span
 
 
@@ -23,12 +22,12 @@ class DecodedChunks:
     def __repr__(self) -> str:
         return f"<chunks of {self.location}>"
 
-    def stream(self, edges: Sequence[int], columns: Span, verify: bool = False) -> Iterator[Stripe]:
+    def stream(self, edges: Sequence[int], columns: Span, verify: bool = False) -> Iterator[Blocks]:
         height = self.array.chunks[0]
         top, bottom, block = 0, 0, None
         for start, stop in pairwise(edges):
             if block is None or stop > bottom:
-                # Read on to the chunk's end: the next stripes would decode it again.
+                # Read on to the chunk's end: the next partitions would decode it again.
                 top, bottom, block = start, min(-(-stop // height) * height, edges[-1]), None
                 block = self.read((top, bottom), columns).reshape(bottom - top, -1)
             yield [(columns[0], block[start - top : stop - top])]
@@ -43,7 +42,7 @@ class DecodedChunks:
             raise
         # To Zarr, a store that is not there looks like one whose chunks all hold the fill value.
         metadata = self.array.store_path / self.metadata_name
-        if not self.location.attempt("read", lambda: sync(metadata.exists())):
+        if not self.location.attempt("read", lambda: run_on_zarrs_loop(metadata.exists())):
             raise unseen_store(self.location)
         return values
 

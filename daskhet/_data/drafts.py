@@ -76,8 +76,8 @@ class Draft:
         array = location.attempt("open", self._array)
         if not location.child(self.witness).exists():
             raise unseen_store(location)
-        for start, stripe in zip(edges, reader.stream(edges, columns, verify=True), strict=False):
-            values = joined(stripe)
+        for start, partition in zip(edges, reader.stream(edges, columns, verify=True), strict=False):
+            values = joined(partition)
             if not np.can_cast(values.dtype, array.dtype):
                 raise ValueError(f"X declares the type {array.dtype} but holds {values.dtype}. Correct its dtype.")
             # One chunk at a time: Zarr writes several at once, and when one fails the others carry on unseen.

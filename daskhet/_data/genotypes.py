@@ -11,7 +11,7 @@ from zarr.storage import MemoryStore
 from daskhet._data.decoded_chunks import DecodedChunks
 from daskhet._data.location import Location
 from daskhet._data.packing import Packing
-from daskhet._data.readers import Stripe
+from daskhet._data.readers import Blocks
 from daskhet._data.sources import Source, regular
 from daskhet._data.store import DIMENSIONS, decoded_chunks, packing_of
 from daskhet._kernels.genotypes import count_alternates
@@ -26,7 +26,7 @@ class AlleleCounts:
     calls: DecodedChunks
     packing: Packing
 
-    def stream(self, edges: Sequence[int], columns: Span, verify: bool = False) -> Iterator[Stripe]:
+    def stream(self, edges: Sequence[int], columns: Span, verify: bool = False) -> Iterator[Blocks]:
         for samples in pairwise(edges):
             alleles = self.calls.read(columns, samples)
             if self.packing.fills:

@@ -15,12 +15,21 @@ import pandas as pd
 from daskhet._data.location import Location
 from daskhet._data.packing import Packing, unpacked
 from daskhet._data.readers import MISSING_LABEL
-from daskhet._data.row_labels import is_data_array
+from daskhet._data.row_labels import check_pairing, is_data_array, row_labels
 from daskhet._data.sources import Source, from_dask, from_memory
 from daskhet._errors import NotNumericError
 from daskhet._types import Array
 
 _ENCODE = "Convert it to numbers, or use daskhet.fit_formula, which encodes categories."
+
+
+def open_sources(arguments: Mapping[str, Any], storage_options: Mapping[str, Any] | None) -> dict[str, Source]:
+    """The arguments of a fit or a prediction that were given, once their labels are seen to agree."""
+    given = {name: data for name, data in arguments.items() if data is not None or name in ("X", "y")}
+    labels, openers = row_labels(given), {"X": as_matrix, "Z": as_matrix, "groups": as_labels}
+    sources = {name: openers.get(name, as_vector)(name, data, storage_options) for name, data in given.items()}
+    check_pairing(labels, sources.values())
+    return sources
 
 
 def as_source(

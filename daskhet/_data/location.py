@@ -6,15 +6,16 @@ fsspec's `rm`, `put`, `cat` and `open` read * ? [ ] as patterns. Only its method
 import os
 import re
 import shutil
+import tempfile
 import time
 import uuid
 from collections.abc import Callable, Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
-from urllib.parse import unquote
+from urllib.parse import unquote, urlsplit
 
 from daskhet._errors import StoreError, StoreNotFoundError
 
@@ -45,6 +46,10 @@ class Location:
     @property
     def is_local(self) -> bool:
         return "://" not in self.url
+
+    @property
+    def is_web(self) -> bool:
+        return self.url.lower().startswith(("http://", "https://"))
 
     def __repr__(self) -> str:
         return without_url_secrets(self.url)
@@ -81,6 +86,8 @@ class Location:
 
         if self.is_local:  # not parsed, since "::" in a URL chains file systems
             return fsspec.filesystem("file"), Path(self.url).as_posix()
+        if self.is_web:
+            return _web_filesystem(self.url, self.options), self.url
         return fsspec.core.url_to_fs(self.url, **{"use_listings_cache": False, **self.options})
 
     def uncached(self) -> "Location":
@@ -123,23 +130,47 @@ class Location:
     def write_bytes(self, content: bytes) -> None:
         """Replace the file in one step: a reader, or a crash, sees the old content or the new."""
 
-        def put() -> None:  # an object store shows an object only once it is whole
-            filesystem, path = self._literal()
-            filesystem.pipe_file(path, content)
+        if not self.is_local:  # an object store shows an object only once it is whole
+            self.attempt("write", lambda: (found := self._literal())[0].pipe_file(found[1], content))
+            return
+        with self.replacing() as draft:
+            self.attempt("write", lambda: draft.write_bytes(content))
 
-        self.attempt("write", (lambda: _replace_file(Path(self.url), content)) if self.is_local else put)
+    @contextmanager
+    def replacing(self) -> Iterator[Path]:
+        """A local file to write, which then takes this one's place in one step."""
+        target = Path(self.url) if self.is_local else Path(tempfile.gettempdir(), "daskhet")
+        draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+
+        def put() -> None:
+            if not self.is_local:
+                filesystem, path = self._literal()
+                filesystem.put_file(str(draft), path)
+                return
+            with draft.open("r+b") as file:
+                os.fsync(file.fileno())
+            draft.replace(target)
+
+        self.attempt("write", lambda: target.parent.mkdir(parents=True, exist_ok=True))
+        try:
+            self.attempt("write", lambda: draft.touch(0o666 if self.is_local else 0o600))
+            yield draft
+            self.attempt("write", put)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def download(self, file: Path) -> None:
+        def get() -> None:
+            filesystem, path = self.filesystem()
+            try:
+                filesystem.get_file(path, str(file))
+            except FileNotFoundError:
+                raise FileNotFoundError("404, nothing is there") from None
+
+        self.attempt("download", get)
 
     def write_each(self, names: Collection[str], content: bytes) -> None:
         self._for_each(names, lambda name: self.child(name).write_bytes(content))
-
-    def upload(self, file: Path) -> None:
-        """Replace the file here with a local one, which may be moved. On a disk, both must be in one file system."""
-
-        def put() -> None:
-            filesystem, path = self._literal()
-            filesystem.put_file(str(file), path)
-
-        self.attempt("write", (lambda: os.replace(file, self.url)) if self.is_local else put)
 
     def remove_files(self, names: Collection[str]) -> None:
         """Remove these files below here, if they exist, and the local folders that this empties."""
@@ -179,6 +210,19 @@ class Location:
             list(pool.map(action, names))
 
 
+def _web_filesystem(url: str, options: Mapping[str, Any]) -> Any:
+    from fsspec.implementations.http import HTTPFileSystem
+
+    async def add_headers(request: Any, send: Any) -> Any:
+        # Headers may hold secrets, which a redirect must not take to another host.
+        if request.url.host == urlsplit(url).hostname:
+            request.headers.update(options.get("headers") or {})
+        return await send(request)
+
+    client = {"trust_env": True, "middlewares": [add_headers], **options.get("client_kwargs", {})}
+    return HTTPFileSystem(**{**options, "headers": None, "client_kwargs": client, "skip_instance_cache": True})
+
+
 def without_url_secrets(text: str) -> str:
     return _QUERY.sub(r"\1?***", _USER_INFO.sub("***@", text))
 
@@ -190,16 +234,3 @@ def _secret_values(options: Mapping[str, Any], secret: bool = False) -> Iterator
             yield from _secret_values(value, hidden)
         elif hidden and isinstance(value, str):
             yield value
-
-
-def _replace_file(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
-    try:
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

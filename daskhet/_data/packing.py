@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from daskhet._data.readers import Reader, Stripe
+from daskhet._data.readers import Blocks, Reader
 from daskhet._data.sources import Source, from_memory
 from daskhet._errors import StoreError
 from daskhet._types import Array, Span
@@ -81,7 +81,7 @@ class Packing:
 
 
 def unpacked(source: Source, packing: Packing, as_calls: bool = False) -> Source:
-    """The source decoded, a tile at a time unless it is in memory."""
+    """The source decoded, a block at a time unless it is in memory."""
     if packing == Packing() or (as_calls and source.dtype.kind == "i" and packing == Packing(fills=(-1,))):
         return source
     decode = packing.calls if as_calls else packing.numbers
@@ -99,9 +99,9 @@ class _Unpacked:
     stored: Reader
     decode: Callable[[Array], Array]
 
-    def stream(self, edges: Sequence[int], columns: Span, verify: bool = False) -> Iterator[Stripe]:
-        for stripe in self.stored.stream(edges, columns, verify):
-            yield [(first, self.decode(tile)) for first, tile in stripe]
+    def stream(self, edges: Sequence[int], columns: Span, verify: bool = False) -> Iterator[Blocks]:
+        for partition in self.stored.stream(edges, columns, verify):
+            yield [(first, self.decode(block)) for first, block in partition]
 
 
 def _numbers(attribute: Any) -> list[Any]:

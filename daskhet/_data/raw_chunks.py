@@ -12,8 +12,9 @@ import google_crc32c
 import numpy as np
 
 from daskhet._data.location import Location
-from daskhet._data.readers import SMALL_TILE_BYTES, Stripe, crop, stack
+from daskhet._data.readers import SMALL_BLOCK_BYTES, Blocks, crop, stack
 from daskhet._errors import StoreError
+from daskhet._internals import run_on_zarrs_loop
 from daskhet._types import Array, Span
 
 REWRITE = (
@@ -47,22 +48,22 @@ class RawChunks:
     def __repr__(self) -> str:
         return f"<chunks of {self.location}>"
 
-    def stream(self, edges: Sequence[int], columns: Span, verify: bool = False) -> Iterator[Stripe]:
+    def stream(self, edges: Sequence[int], columns: Span, verify: bool = False) -> Iterator[Blocks]:
         height, width = self.chunks
         across = range(columns[0] // width, -(-columns[1] // width))
         loaded = -1
-        tiles: Stripe = []
+        blocks: Blocks = []
         for start, stop in pairwise(edges):
             parts = []
             for down in range(start // height, -(-stop // height)):
                 top = down * height
                 if down != loaded:
-                    tiles = []  # let go of the last row of chunks first
+                    blocks = []  # let go of the last row of chunks first
                     # Of the tasks that share a tall chunk, the one with its first row checks it.
-                    blocks = self._load(down, across, self.remote is not None or (verify and start <= top))
-                    loaded, tiles = down, [(k * width, block) for k, block in zip(across, blocks, strict=True)]
-                    del blocks
-                parts.append(crop(tiles, max(start - top, 0), stop - top, columns))
+                    arrays = self._load(down, across, self.remote is not None or (verify and start <= top))
+                    loaded, blocks = down, [(k * width, array) for k, array in zip(across, arrays, strict=True)]
+                    del arrays
+                parts.append(crop(blocks, max(start - top, 0), stop - top, columns))
             yield stack(parts)
 
     def _load(self, down: int, across: range, verify: bool) -> list[Array]:
@@ -72,20 +73,20 @@ class RawChunks:
         return [self._decode(key, self._map(key), verify) for key in keys]
 
     def _download(self, keys: list[str]) -> list[Array]:
-        from zarr.core.sync import sync
-
         async def fetch() -> list[Any]:
             return await asyncio.gather(*((self.remote / key).get() for key in keys))
 
-        contents = [None if buffer is None else buffer.as_numpy_array() for buffer in sync(fetch())]
-        if any(content is None for content in contents) and not sync((self.remote / self.metadata_name).exists()):
+        contents = [None if buffer is None else buffer.as_numpy_array() for buffer in run_on_zarrs_loop(fetch())]
+        if any(content is None for content in contents) and not run_on_zarrs_loop(
+            (self.remote / self.metadata_name).exists()
+        ):
             raise unseen_store(self.location)
         return [self._decode(key, content, True) for key, content in zip(keys, contents, strict=True)]
 
     def _map(self, key: str) -> Any:
         try:
             with open(f"{self.location.url}/{key}", "rb", buffering=0) as file:
-                if os.fstat(file.fileno()).st_size < 4 * SMALL_TILE_BYTES:
+                if os.fstat(file.fileno()).st_size < 4 * SMALL_BLOCK_BYTES:
                     return file.read()
                 return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
         except FileNotFoundError:

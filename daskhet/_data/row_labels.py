@@ -11,6 +11,7 @@ import pandas as pd
 
 from daskhet._data.sources import Source
 from daskhet._errors import warn
+from daskhet._internals import frame_origin
 from daskhet._types import Array
 
 _FEW_PARTITIONS = 16
@@ -32,7 +33,7 @@ def row_labels(arguments: Mapping[str, Any], always: bool = False) -> dict[str, 
         elif is_data_array(data) and data.ndim and data.dims[0] in data.indexes:
             found[name] = data.indexes[data.dims[0]]
     lazy = {name: data for name, data in arguments.items() if hasattr(data, "to_dask_array")}
-    differ = len({_origin(data) for data in lazy.values()}) > 1
+    differ = len({frame_origin(data) for data in lazy.values()}) > 1
     # Beside an index that is in memory already, another of its length is small too.
     if always or found or (differ and all(data.npartitions <= _FEW_PARTITIONS for data in lazy.values())):
         with dask.config.set({"dataframe.shuffle.method": "tasks"}):
@@ -173,14 +174,6 @@ def _spelled(label: Any) -> str:
     if isinstance(label, bytes):
         return label.decode(errors="replace")
     return str(int(label) if isinstance(label, float | np.floating) and label.is_integer() else label)
-
-
-def _origin(frame: Any) -> str:
-    """The name of the Dask frame that these columns were selected from."""
-    expression = frame.expr
-    while type(expression).__name__ == "Projection":
-        expression = expression.frame
-    return str(expression._name)
 
 
 def _check_row_dimension(arrays: Mapping[str, Any]) -> None:

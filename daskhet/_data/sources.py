@@ -16,7 +16,7 @@ from daskhet._types import Array
 
 @dataclass(frozen=True, kw_only=True)
 class Source:
-    """A matrix; a vector has one column. Its tiles come from `reader`, or else are the blocks of `lazy`."""
+    """A matrix; a vector has one column. Its blocks come from `reader`, or else are the blocks of `lazy`."""
 
     argument: str  # what the user calls it
     dtype: np.dtype[Any]
@@ -60,7 +60,7 @@ class Source:
     def with_row_chunks(self, heights: Sequence[int]) -> "Source":
         assert self.lazy is not None
         chunks = (tuple(map(int, heights)), self.chunks[1])
-        return replace(self, chunks=chunks, lazy=da.Array(self.lazy.dask, self.lazy.name, chunks, meta=self.lazy._meta))
+        return replace(self, chunks=chunks, lazy=da.Array(self.lazy.dask, self.lazy.name, chunks, dtype=self.dtype))
 
     def to_dask(self) -> da.Array:
         if self.lazy is not None:

@@ -13,7 +13,7 @@ from daskhet._data.decoded_chunks import DecodedChunks
 from daskhet._data.location import Location
 from daskhet._data.packing import Packing
 from daskhet._data.raw_chunks import RawChunks
-from daskhet._data.readers import SMALL_TILE_BYTES
+from daskhet._data.readers import SMALL_BLOCK_BYTES
 from daskhet._data.sources import Source, regular
 from daskhet._errors import StoreError, StoreNotFoundError, warn
 
@@ -88,7 +88,7 @@ def from_store(argument: str, array: Any, location: Location) -> Source:
     height, chunk_width = (*array.chunks, 1)[:2]
     raw = _raw_chunks(array, location, written_here=bool(record))
     mapped = (
-        raw is not None and raw.remote is None and height * chunk_width * array.dtype.itemsize >= 4 * SMALL_TILE_BYTES
+        raw is not None and raw.remote is None and height * chunk_width * array.dtype.itemsize >= 4 * SMALL_BLOCK_BYTES
     )
     names = record.get("columns")
     return Source(

@@ -1,1 +1,1 @@
-"""Task graphs over the tiles of the data, and the schedulers that run them."""
+"""Task graphs over the blocks of the data, and the schedulers that run them."""

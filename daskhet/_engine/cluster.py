@@ -18,6 +18,7 @@ from distributed.comm import CommClosedError
 
 from daskhet._engine import preflight
 from daskhet._errors import ClusterError, Interrupted, warn
+from daskhet._internals import paused_workers, running_threads
 
 _POLL_SECONDS = 1.0
 _QUIET_SECONDS = 5.0  # without workers, before a warning
@@ -57,11 +58,11 @@ def _close(client: Client) -> None:
         client.close(timeout=5)
 
 
-def _shortage(paused: Sequence[dict[str, Any]]) -> tuple[str, str]:
+def _shortage(paused: Sequence[tuple[int, bool]]) -> tuple[str, str]:
     """What a cluster that takes no tasks has, and the remedy."""
     if not paused:
         return "no workers", "Start some with `dask worker`"
-    limit = format_bytes(min(worker["memory_limit"] or 0 for worker in paused))
+    limit = format_bytes(min(paused)[0])
     return (
         f"no workers but paused ones, which are short of memory (their limit is {limit})",
         "Restart them with a higher `dask worker --memory-limit`, or lower cache",
@@ -165,12 +166,10 @@ class ClusterRunner:
 
     def _count_threads(self) -> int:
         """Of the workers that take tasks. Warns, and then fails, when there have been none for long."""
-        scheduler: Any = self._client.scheduler
-        threads = sum(self._ask(lambda: scheduler.ncores_running()).values())
-        workers = {} if threads else self._ask(lambda: scheduler.identity(n_workers=-1))["workers"]
-        paused = [worker for worker in workers.values() if worker["status"] == "paused"]
+        threads = sum(self._ask(lambda: running_threads(self._client)).values())
+        paused = [] if threads else self._ask(lambda: paused_workers(self._client))
         # A paused worker finishes the tasks that it has started, which may free its memory.
-        if threads or any(worker["metrics"].get("task_counts", {}).get("executing") for worker in paused):
+        if threads or any(is_busy for _, is_busy in paused):
             self._last_worker_seen = time.monotonic()
             return threads
         waited = time.monotonic() - self._last_worker_seen

@@ -1,6 +1,6 @@
-"""Cuts the data into stripes of rows and panels of columns, and groups stripes into tasks.
+"""Cuts the data into partitions of rows and chunks of columns, and groups partitions into tasks.
 
-Stripes and panels depend on the data alone, and they fix the order of every sum. Only the grouping looks at the
+Partitions and chunks depend on the data alone, and they fix the order of every sum. Only the grouping looks at the
 scheduler, and it does not change that order.
 """
 
@@ -13,17 +13,18 @@ import numpy as np
 from dask.utils import parse_bytes
 
 from daskhet._data.sources import Source, even_size, regular
-from daskhet._types import Indices, Span
+from daskhet._types import Span
 
+# These sizes were tuned on the benchmarks `tall`, `flights`, `other-stores` and `parallel`, on two cores.
 _LEAST_TASK_BYTES = 1 << 20
-_LEAST_STRIPE_ROWS = 1024
+_LEAST_PARTITION_ROWS = 1024
 _TASKS_PER_THREAD = 8
 _REMOTE_TASK_COST = 3 << 20  # the bytes that a worker gets through while a scheduler handles one task
 
 
 @dataclass(frozen=True)
-class Panel:
-    """Adjacent columns of one source: one of the paper's slave processing elements."""
+class Chunk:
+    """Adjacent columns of one source: one of the paper's slave processing elements. Narrow stored chunks are joined."""
 
     source: Source
     columns: Span
@@ -36,12 +37,12 @@ class Panel:
 
 @dataclass(frozen=True)
 class Grid:
-    batches: Sequence[Sequence[int]]  # for each task, the row edges of its stripes
-    panels: Sequence[Panel]
-    vectors: Mapping[str, Panel]
+    tasks: Sequence[Sequence[int]]  # for each task, the row edges of its partitions
+    chunks: Sequence[Chunk]
+    vectors: Mapping[str, Chunk]
     fused: bool
     row_bytes: int
-    slab_rows: int
+    batch_rows: int
     task_bytes: int  # the most that a task should read at once
 
     @classmethod
@@ -51,42 +52,28 @@ class Grid:
         everything = [*matrices, *vectors.values()]
         lead = max(everything, key=_row_bytes)
         row_bytes = sum(map(_row_bytes, everything))
-        slab_rows = _slab_rows(lead.n_rows, max(offsets[-1], 1))
+        batch_rows = _batch_rows(lead.n_rows, max(offsets[-1], 1))
 
-        edges = _stripe_edges(lead, slab_rows, row_bytes, task_bytes)
+        edges = _partition_edges(lead, batch_rows, row_bytes, task_bytes)
         tallest = int(np.diff(edges).max())
         fused = tallest * row_bytes <= task_bytes or lead.values is not None or len(lead.chunks[1]) == 1
         mapped = lead.in_place and lead.values is None
         most_bytes = task_bytes if mapped else task_bytes // 4  # decoding and copying need room too
-        panels = [
-            Panel(source, columns, offset)
+        chunks = [
+            Chunk(source, columns, offset)
             for source, offset in zip(matrices, offsets, strict=False)
             if source.width
             for columns in ([(0, source.width)] if fused else _column_groups(source, tallest, most_bytes))
         ]
-        # A mapped store's stripes come and go as a task runs, so on a cluster, where tasks are dear, one may take many.
+        # A mapped store's partitions come and go as a task runs, so where tasks are dear one may take many.
         longest = most_bytes * (16 if mapped and remote else 1)
-        run = _stripes_per_task(len(edges) - 1, tallest * row_bytes, longest, threads, remote) if fused else 1
-        batches = [edges[k : k + run + 1] for k in range(0, len(edges) - 1, run)]
-        columns = {name: Panel(source, (0, 1)) for name, source in vectors.items()}
-        return cls(batches, panels, columns, fused, row_bytes, slab_rows, task_bytes)
+        run = _partitions_per_task(len(edges) - 1, tallest * row_bytes, longest, threads, remote) if fused else 1
+        tasks = [edges[k : k + run + 1] for k in range(0, len(edges) - 1, run)]
+        columns = {name: Chunk(source, (0, 1)) for name, source in vectors.items()}
+        return cls(tasks, chunks, columns, fused, row_bytes, batch_rows, task_bytes)
 
-    def panel_of(self, columns: Indices) -> int | None:
-        """The one panel that holds all these columns, if there is one."""
-        if not columns.size:
-            return 0
-        starts = [panel.span[0] for panel in self.panels]
-        low, high = np.searchsorted(starts, [columns.min(), columns.max()], side="right") - 1
-        return int(low) if low == high else None
-
-    def blocks(self, columns: Indices, most: int) -> list[Indices]:
-        """The columns, in order, as blocks of at most `most` that each lie within a panel."""
-        owners = np.searchsorted([panel.span[0] for panel in self.panels], columns, side="right")
-        runs = np.split(columns, np.flatnonzero(np.diff(owners)) + 1)
-        return [block for run in runs if run.size for block in np.array_split(run, -(-run.size // most))]
-
-    def short_stripes(self, edges: Sequence[int]) -> list[Span]:
-        """An unfused stripe, cut into runs of whole rows that fit a task."""
+    def short_partitions(self, edges: Sequence[int]) -> list[Span]:
+        """An unfused partition, cut into runs of whole rows that fit a task."""
         return list(pairwise(cut_edges(edges, max(1, self.task_bytes // self.row_bytes))))
 
 
@@ -94,22 +81,22 @@ def _row_bytes(source: Source) -> int:
     return source.width * source.dtype.itemsize
 
 
-def _slab_rows(n_rows: int, width: int) -> int:
+def _batch_rows(n_rows: int, width: int) -> int:
     """Enough to dwarf Python's overhead; yet the processor's cache should last from one pass to the next."""
     best = int(np.clip((1 << 21) // width, 16384, 65536))
-    least = int(np.clip((1 << 19) // width, 2 * _LEAST_STRIPE_ROWS, 32768))
-    # Data of only a few slabs is cut finer, into a number of them that threads can share evenly.
+    least = int(np.clip((1 << 19) // width, 2 * _LEAST_PARTITION_ROWS, 32768))
+    # Data of only a few batches is cut finer, into a number of them that threads can share evenly.
     shares = min(_power_of_two_below(n_rows // least), 8)
     return min(best, -(-n_rows // shares))
 
 
-def _stripe_edges(lead: Source, slab_rows: int, row_bytes: int, task_bytes: int) -> list[int]:
+def _partition_edges(lead: Source, batch_rows: int, row_bytes: int, task_bytes: int) -> list[int]:
     fitting = task_bytes // row_bytes
     if lead.values is not None:
-        return cut_edges(lead.row_edges, slab_rows)
-    if lead.in_place and fitting >= _LEAST_STRIPE_ROWS:
-        return cut_edges(join_edges(lead.row_edges, _LEAST_STRIPE_ROWS), min(slab_rows, fitting))
-    least = max(_LEAST_STRIPE_ROWS, min(slab_rows, _LEAST_TASK_BYTES // row_bytes))
+        return cut_edges(lead.row_edges, batch_rows)
+    if lead.in_place and fitting >= _LEAST_PARTITION_ROWS:
+        return cut_edges(join_edges(lead.row_edges, _LEAST_PARTITION_ROWS), min(batch_rows, fitting))
+    least = max(_LEAST_PARTITION_ROWS, min(batch_rows, _LEAST_TASK_BYTES // row_bytes))
     return join_edges(lead.row_edges, least)
 
 
@@ -129,20 +116,20 @@ def join_edges(edges: Sequence[int], least: int) -> list[int]:
     return kept
 
 
-def _column_groups(source: Source, rows: int, panel_bytes: int) -> list[Span]:
-    least = max(1, panel_bytes // (rows * source.dtype.itemsize))
+def _column_groups(source: Source, rows: int, chunk_bytes: int) -> list[Span]:
+    least = max(1, chunk_bytes // (rows * source.dtype.itemsize))
     return list(pairwise(join_edges(source.column_edges, least)))
 
 
-def _stripes_per_task(stripes: int, stripe_bytes: int, most_bytes: int, threads: int, remote: bool) -> int:
+def _partitions_per_task(partitions: int, partition_bytes: int, most_bytes: int, threads: int, remote: bool) -> int:
     per_thread = _TASKS_PER_THREAD
     if remote:
         # With k tasks a thread, the last one idles the others for work / (threads·k), and the one scheduler spends
         # threads·k·cost. This k makes the two equal.
-        per_thread = int(np.clip(np.sqrt(stripes * stripe_bytes / _REMOTE_TASK_COST) / threads, 1, per_thread))
-    balanced = max(stripes // (per_thread * threads), _LEAST_TASK_BYTES // stripe_bytes)
-    # A power of two, so that each task sums a whole branch of the one binary tree over all stripes.
-    return _power_of_two_below(min(balanced, most_bytes // stripe_bytes))
+        per_thread = int(np.clip(np.sqrt(partitions * partition_bytes / _REMOTE_TASK_COST) / threads, 1, per_thread))
+    balanced = max(partitions // (per_thread * threads), _LEAST_TASK_BYTES // partition_bytes)
+    # A power of two, so that each task sums a whole branch of the one binary tree over all partitions.
+    return _power_of_two_below(min(balanced, most_bytes // partition_bytes))
 
 
 def _power_of_two_below(count: int) -> int:

@@ -1,83 +1,75 @@
-"""The functions that run on workers."""
+"""A job, which is one read of the data, and the functions that run it on workers."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from daskhet._blocks.batch import MatrixBatch
+from daskhet._blocks.dense import DenseBlock
 from daskhet._data.readers import Reader
+from daskhet._engine.merging import tree_sum
 from daskhet._kernels.blas import single_threaded_blas
-from daskhet._kernels.slab import Slab, Tile
 from daskhet._types import Floats, Indices, Span
 from daskhet._version import __version__
 
-Sums = dict[Hashable, Any]  # values that merge with +
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+Found = dict[int, Any]  # a job's sums on their way: of each reduction by its number, and of the rule under -1
 
 
-class RowRule(Protocol):
-    """Turns the merged linear predictors of some rows into whatever the reductions weigh those rows by."""
-
-    @property
-    def reads_tiles(self) -> bool: ...
-
-    def __call__(self, slab: Slab, predictors: Any) -> tuple[Any, Sums]: ...
-
-
-class Reduction(Protocol):
-    """A sum over rows that involves some columns."""
+class RowRule(Protocol[T_co]):
+    """Turns the linear predictors of some rows into whatever the reductions weigh those rows by, and their totals."""
 
     @property
-    def columns(self) -> Indices: ...
+    def reads_columns(self) -> bool: ...
 
-    def __call__(self, slab: Slab, rows: Any) -> Sums: ...
+    def __call__(self, batch: MatrixBatch, predictors: Any) -> tuple[Any, T_co]: ...
+
+
+class Reduction(Protocol[T_co]):
+    """A sum over rows that involves some columns. Its values merge as `merging.add` says."""
+
+    @property
+    def positions(self) -> Indices: ...
+
+    def __call__(self, batch: MatrixBatch, rows: Any) -> T_co: ...
 
 
 @dataclass(frozen=True, repr=False)
-class Job:
-    """One read of the data."""
+class Job(Generic[T]):
+    coefficients: Floats | None  # the centre, β and α of each column; None where no predictor is needed
+    rule: RowRule[T]
+    reductions: Sequence[Reduction[Any]]
+    shrink: Callable[[Any], Any] | None = None  # applied to the first reduction's sum before it travels to the driver
 
-    terms: Floats | None  # the centre, β and α of each column; None where no predictor is needed
-    rule: RowRule
-    reductions: Sequence[Reduction]
-    finish: Callable[[Sums], Sums] | None = None  # shrinks the merged sums before they travel to the driver
+    def shrunk(self, found: Found) -> Found:
+        return {**found, 0: self.shrink(found[0])} if self.shrink else found
+
+
+class Sums(Generic[T]):
+    """What a job brought back: its rule's totals, and under each reduction its sum."""
+
+    def __init__(self, job: Job[T], found: Found) -> None:
+        self.totals: T = found[-1]
+        self._found = {id(reduction): (reduction, found[k]) for k, reduction in enumerate(job.reductions)}
+
+    def __getitem__(self, reduction: Reduction[T_co]) -> T_co:
+        return self._found[id(reduction)][1]
 
 
 class Layout(NamedTuple):
-    """How to put a task's readers together: those of the panels come first, then those of the vectors."""
+    """How to put a task's readers together: those of the chunks come first, then those of the vectors."""
 
     edges: Sequence[int]
-    panels: Sequence[tuple[Span, int]]  # each panel's columns in its source, and the source's offset
+    chunks: Sequence[tuple[Span, int]]  # the columns of each in its source, and the source's offset
     vectors: Sequence[str]
-    slab_rows: int
+    batch_rows: int
     verify: bool
     version: str = __version__  # the driver's
-
-
-def merge(*parts: Any) -> Any:
-    return tree_sum(parts)
-
-
-def tree_sum(parts: Iterable[Any]) -> Any:
-    """Add as a binary tree, so that rounding is the same however the leaves are shared among tasks."""
-    stack: list[Any] = []
-    for count, part in enumerate(parts, 1):
-        stack.append(part)
-        while count % 2 == 0:
-            stack[-2:] = [_add(*stack[-2:])]
-            count //= 2
-    while len(stack) > 1:
-        stack[-2:] = [_add(*stack[-2:])]
-    return stack[0]
-
-
-def _add(left: Any, right: Any) -> Any:
-    with np.errstate(all="ignore"):
-        if not isinstance(left, Mapping):
-            return left + right
-        return {**left, **{key: left[key] + value if key in left else value for key, value in right.items()}}
 
 
 @contextmanager
@@ -87,57 +79,56 @@ def arithmetic() -> Iterator[None]:
         yield
 
 
-def read_slabs(layout: Layout, readers: Sequence[Reader]) -> Iterator[Slab]:
-    """One slab for each stripe."""
+def read_partitions(layout: Layout, readers: Sequence[Reader]) -> Iterator[MatrixBatch]:
     if layout.version != __version__:  # a worker that joined after the preflight
         raise RuntimeError(f"A worker has daskhet {__version__}, not {layout.version}. Install the same version there.")
     edges, verify = layout.edges, layout.verify
-    panels = [
+    chunks = [
         (reader.stream(edges, columns, verify), offset)
-        for reader, (columns, offset) in zip(readers, layout.panels, strict=False)
+        for reader, (columns, offset) in zip(readers, layout.chunks, strict=False)
     ]
     vectors = {
         name: reader.stream(edges, (0, 1), verify)
-        for name, reader in zip(layout.vectors, readers[len(panels) :], strict=True)
+        for name, reader in zip(layout.vectors, readers[len(chunks) :], strict=True)
     }
     for start, stop in pairwise(edges):
-        yield Slab(
+        yield MatrixBatch(
             start,
             stop - start,
-            [Tile.of(offset + first, block) for stream, offset in panels for first, block in next(stream)],
+            [DenseBlock.of(offset + first, values) for stream, offset in chunks for first, values in next(stream)],
             {name: next(stream)[0][1][:, 0] for name, stream in vectors.items()},
         )
 
 
-def fused(job: Job, layout: Layout, *readers: Reader) -> Sums:
+def sum_batches(job: Job[Any], batches: Iterable[MatrixBatch]) -> Found:
     """Predictors, row weights and column reductions, while the rows are at hand."""
 
-    def of_slab(slab: Slab) -> Sums:
-        rows, sums = job.rule(slab, None if job.terms is None else slab.forward(job.terms))
-        return _reduce(job.reductions, slab, rows, sums)
+    def of_batch(batch: MatrixBatch) -> Found:
+        rows, totals = job.rule(batch, None if job.coefficients is None else batch.forward(job.coefficients))
+        return {-1: totals, **{k: reduction(batch, rows) for k, reduction in enumerate(job.reductions)}}
 
-    def of_stripe(stripe: Slab) -> Sums:
-        return tree_sum(of_slab(slab) for _, slab in stripe.windows(layout.slab_rows))
+    return tree_sum(map(of_batch, batches))
 
+
+def fused(job: Job[Any], layout: Layout, *readers: Reader) -> Found:
     with arithmetic():
-        return tree_sum(map(of_stripe, read_slabs(layout, readers)))
+        return tree_sum(sum_batches(job, own.pieces(layout.batch_rows)) for own in read_partitions(layout, readers))
 
 
-def partial_predictors(terms: Floats, first: int, layout: Layout, reader: Reader) -> Floats:
-    return next(read_slabs(layout, [reader])).forward(terms, first)
+# The same in three steps, for a partition whose columns are split among tasks, as in the paper's section 3.
 
 
-def row_weights(rule: RowRule, predictors: Floats | None, layout: Layout, *readers: Reader) -> tuple[Any, Sums]:
+def partial_predictors(coefficients: Floats, first: int, layout: Layout, reader: Reader) -> Floats:
+    return next(read_partitions(layout, [reader])).forward(coefficients, first)
+
+
+def row_weights(rule: RowRule[Any], predictors: Floats | None, layout: Layout, *readers: Reader) -> tuple[Any, Found]:
     with arithmetic():
-        return rule(next(read_slabs(layout, readers)), predictors)
+        rows, totals = rule(next(read_partitions(layout, readers)), predictors)
+    return rows, {-1: totals}
 
 
-def column_reductions(reductions: Sequence[Reduction], weighed: Any, layout: Layout, reader: Reader) -> Sums:
+def column_reductions(reductions: Mapping[int, Reduction[Any]], weighed: Any, layout: Layout, reader: Reader) -> Found:
     with arithmetic():
-        return _reduce(reductions, next(read_slabs(layout, [reader])), weighed[0], {})
-
-
-def _reduce(reductions: Sequence[Reduction], slab: Slab, rows: Any, sums: Sums) -> Sums:
-    for reduction in reductions:
-        sums.update(reduction(slab, rows))
-    return sums
+        batch = next(read_partitions(layout, [reader]))
+        return {k: reduction(batch, weighed[0]) for k, reduction in reductions.items()}

@@ -16,13 +16,14 @@ from daskhet._data.inputs import as_source
 from daskhet._data.location import Location
 from daskhet._data.sources import Source, even_size
 from daskhet._data.store import open_node
-from daskhet._engine.cells import Cells, Graph
-from daskhet._engine.graph import merged
+from daskhet._engine.cache import Cache
+from daskhet._engine.graph import Graph
 from daskhet._engine.scheduling import runner_for
 from daskhet._types import Span
 
+# Tuned on the benchmarks `out-of-core` and `very-wide`.
 _CHUNK_BYTES = 8 << 20
-_STRIPE_BYTES = 32 << 20
+_PARTITION_BYTES = 32 << 20
 _TASK_BYTES = 32 << 20
 
 
@@ -76,18 +77,18 @@ def to_zarr(
             [str(name) for name in names] if names is not None else source.names if source.is_named else None,
             overwrite,
         )
-        cells = Cells(runner, [source], cache_bytes=0)
+        cache = Cache.of_sources(runner, [source], 0)
 
         def build(graph: Graph) -> TaskRef:
             writes = [
-                graph.add("write", draft.write, edges, columns, cells.reader(graph, source, edges, columns, True))
+                graph.add("write", draft.write, edges, columns, cache.reader(graph, source, edges, columns, True))
                 for edges, columns in _regions(source, height, width)
             ]
-            return merged(graph, "written", writes)
+            return graph.merged("written", writes)
 
         try:
             with runner.settling():  # or a task could write its chunk after the draft is cleared away
-                cells.run(build)
+                cache.run(build)
             draft.complete()
         except BaseException:
             draft.abandon()
@@ -106,8 +107,8 @@ def _chunk_shape(source: Source, chunks: Any) -> Span:
         total if k == -1 else k and min(int(k), total) for k, total in zip(asked, (n_rows, d), strict=True)
     )
     width = width or even_size(d, min(-(-d // 2), int(np.clip(d // 8, 16, 512))))
-    tallest = min(_CHUNK_BYTES // (width * itemsize), max(_STRIPE_BYTES // (d * itemsize), 4096))
-    if n_rows * d * itemsize > _STRIPE_BYTES:  # enough for threads to share, so give them rows of chunks to share
+    tallest = min(_CHUNK_BYTES // (width * itemsize), max(_PARTITION_BYTES // (d * itemsize), 4096))
+    if n_rows * d * itemsize > _PARTITION_BYTES:  # enough for threads to share, so give them rows of chunks to share
         tallest = min(tallest, max(-(-n_rows // 8), 4096))
     return height or even_size(n_rows, max(tallest, 1)), width
 

@@ -1,7 +1,6 @@
 """Saves a fit's coefficients as it goes. They are all that it needs to resume."""
 
 import time
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,17 +9,16 @@ from daskhet._data.documents import from_json, read_document, to_json, understan
 from daskhet._data.location import Location
 from daskhet._errors import StoreError, StoreNotFoundError
 from daskhet._inference.result import Structure
-from daskhet._model.moments import Moments
-from daskhet._model.survey import Survey
+from daskhet._model.problem import BlocksOfMoments, Problem
 from daskhet._solvers.loop import Step, Trace
-from daskhet._types import EPSILON, Floats, Indices
+from daskhet._types import EPSILON, Floats
 
 CHECKPOINT_VERSION = 1
 _WORK_PER_WRITE = 4  # a cycle is not saved unless this many times the last write's duration has passed
 
 
 class Checkpoint:
-    def __init__(self, location: Location, structure: Structure, method: str, survey: Survey) -> None:
+    def __init__(self, location: Location, structure: Structure, method: str, problem: Problem) -> None:
         self._location = location
         self._n_params = structure.n_params
         self._model = {
@@ -31,8 +29,8 @@ class Checkpoint:
             "intercept": structure.intercept,
             "variance_intercept": structure.variance_intercept,
         }
-        self._n_rows = survey.n_rows
-        self._moments, self._slack = np.hstack([_fingerprint(survey.mean_blocks), _fingerprint(survey.variance_blocks)])
+        self._n_rows = problem.n_rows
+        self._moments, self._slack = np.hstack(list(map(_fingerprint, problem.moments)))
         self._next_write = 0.0
 
     def resume(self) -> tuple[Floats, Trace] | None:
@@ -77,7 +75,7 @@ class Checkpoint:
         )
 
 
-def _fingerprint(blocks: Sequence[tuple[Indices, Moments]]) -> Floats:
+def _fingerprint(blocks: BlocksOfMoments) -> Floats:
     """Moments that tell data apart whatever its chunks, and how far rounding may move each.
 
     They are the total weight, then the mean, the spread and the covariance with the response of each column and of the

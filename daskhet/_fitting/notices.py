@@ -1,33 +1,25 @@
 """What the user is warned of, in the terms that the user knows."""
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from daskhet._errors import warn
 from daskhet._inference.result import FEW_CLUSTERS, Result
-from daskhet._model.design import Design
-from daskhet._model.survey import Data
-from daskhet._solvers.objective import Degeneracy, Point
+from daskhet._model.problem import Names, Problem
+from daskhet._solvers.loop import Solution
+from daskhet._solvers.objective import Degeneracy
 
 _MOST_NAMED = 20
 
 
-class Wording:
-    """How a user of arrays is told of columns and rows. Formulas have their own."""
-
-    def column(self, data: Data, position: int) -> str:
-        source, column = data.locate(position)
-        return f"{source.argument} {source.label(column)}"
+class Wording(Names, Protocol):
+    """How the user knows the fit's columns and rows."""
 
     def blame(self, degeneracy: Degeneracy, column: str | None) -> str:
         """Where the variance vanishes, and what to change. `column` is the one that sets those rows apart, if any."""
-        if not degeneracy.rows:
-            return "If y is an exact function of X, there is no variance to model; else use fewer columns or more rows."
-        rows = some(list(map(str, degeneracy.rows)), degeneracy.n_rows)
-        what = f"{column}, which sets them apart," if column else "the columns that set them apart"
-        return f"The rows are {rows} (counting from 0). Drop them, or leave {what} out of Z or variance_features."
 
 
 def some(items: Sequence[str], total: int = 0, most: int = 5) -> str:
@@ -35,10 +27,10 @@ def some(items: Sequence[str], total: int = 0, most: int = 5) -> str:
     return ", ".join(items[:most]) + (f" and {left:,} more" if left else "")
 
 
-def warn_of_dropped_columns(design: Design, data: Data, wording: Wording) -> None:
+def warn_of_dropped_columns(problem: Problem, wording: Wording) -> None:
     parts: dict[str, list[str]] = {}
-    for part, predictor in (("the mean", design.mean), ("the variance", design.variance)):
-        if named := [wording.column(data, int(column)) for column in predictor.dropped[:_MOST_NAMED]]:
+    for part, predictor in (("the mean", problem.mean), ("the variance", problem.variance)):
+        if named := [wording.column(int(column)) for column in predictor.dropped[:_MOST_NAMED]]:
             parts.setdefault(some(named, predictor.dropped.size, _MOST_NAMED), []).append(part)
     if parts:
         listed = "; ".join(f"{columns} (from {' and '.join(where)})" for columns, where in parts.items())
@@ -48,7 +40,8 @@ def warn_of_dropped_columns(design: Design, data: Data, wording: Wording) -> Non
         )
 
 
-def warn_of_degeneracy(degeneracy: Degeneracy, column: str | None, wording: Wording) -> None:
+def warn_of_degeneracy(degeneracy: Degeneracy, culprit: int | None, wording: Wording) -> None:
+    column = None if culprit is None else wording.column(culprit)
     warn(
         f"The fit is degenerate: {degeneracy.reason}. The likelihood has no maximum, so the coefficients are not "
         f"estimates. {wording.blame(degeneracy, column)}",
@@ -56,11 +49,12 @@ def warn_of_degeneracy(degeneracy: Degeneracy, column: str | None, wording: Word
     )
 
 
-def warn_of_status(status: str, point: Point, cycles: int, solver: str) -> None:
+def warn_of_status(solution: Solution, solver: str) -> None:
+    point, status, trace = solution
     short = f"about {point.distance:.2g} standard errors from the optimum"
     messages = {
         "max_iter": (
-            f"The fit did not converge in max_iter={cycles} cycles, and stopped {short}. "
+            f"The fit did not converge in max_iter={trace.cycles} cycles, and stopped {short}. "
             + ("Raise max_iter." if solver == "mm" else 'Raise max_iter, or use solver="mm".')
         ),
         "stalled": (

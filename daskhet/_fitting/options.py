@@ -1,7 +1,7 @@
 """The estimator's options, checked."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,7 +12,7 @@ from daskhet._solvers.loop import SOLVERS
 
 AUTO_COVARIANCE_PARAMETERS = 2000
 MOST_DENSE_PARAMETERS = 5000
-ONE_BLOCK_COLUMNS = 1000
+ONE_BLOCK_COLUMNS = 1000  # about where blocks overtook one Gram matrix, on the `wide` benchmark's genotypes
 
 _CHOICES = {
     "solver": tuple(SOLVERS),
@@ -58,6 +58,13 @@ class Options:
         if self.cov_type == "auto":
             return "observed" if n_params <= AUTO_COVARIANCE_PARAMETERS else None
         return self.cov_type
+
+    def with_groups(self, has_groups: bool) -> "Options":
+        if (self.cov_type == "cluster") != has_groups and self.cov_type != "auto":
+            raise ValueError(
+                'cov_type="cluster" and groups= (--groups), the cluster of each row, go together. Pass groups alone.'
+            )
+        return replace(self, cov_type="cluster") if has_groups else self
 
     def one_block_limit(self, n_params: int, widest: int) -> int:
         """How many columns a predictor may have and still be one block. Refuses dense matrices that are too large."""

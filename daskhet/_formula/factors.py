@@ -67,6 +67,9 @@ class Factor:
         basis = node.transform.fields(node.state) if isinstance(node, Learner) else None
         return [self.name] if basis is None else [f"{self.name}[{field}]" for field in basis[reduced:]]
 
+    def numbers(self, batch: Batch) -> Floats:
+        return self.expression.node.numbers(batch)
+
     def codes(self, batch: Batch) -> Indices:
         assert self.levels is not None
         return level_positions(self.name, self.levels, self.expression.node.labels(batch), batch)

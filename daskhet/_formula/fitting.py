@@ -6,17 +6,17 @@ from contextlib import ExitStack
 from typing import Any
 
 from daskhet._errors import warn
-from daskhet._fitting import driver
+from daskhet._fitting.arrays import fit_arrays
 from daskhet._fitting.options import Options
 from daskhet._formula.inputs import Input, built
 from daskhet._formula.learning import CompleteRows, Plan, with_intercept
 from daskhet._formula.model import FormulaModel
 from daskhet._formula.specification import Specification
 from daskhet._formula.wording import FormulaWording
+from daskhet._progress import progress_bar
 from daskhet._tables.loading import load_columns
 from daskhet._tables.opening import local_folder, open_table
 from daskhet._tables.options import ReadOptions
-from daskhet._tables.progress import counting_rows
 from daskhet._tables.spool import Spool
 
 _SET_BY_FORMULA = {
@@ -70,20 +70,20 @@ def fit_formula(
 
     Returns
     -------
-    A fitted `HetRegressor` whose methods take tables. It also has `formula_`, `variance_formula_`, `param_names_` and
-    `n_dropped_`.
+    FormulaModel
+        The fitted model.
     """
     reading = ReadOptions.take_from(options)
     model = _unfitted(options, groups)
-    checked = Options(**model.get_params())
+    checked = model._options()
     named = {"sample_weight": sample_weight, "offset": offset, "variance_offset": variance_offset}
     local = local_folder(temp_dir)
 
     with Spool(local) as spool, ExitStack() as stores:
         with open_table(data, reading, temp_dir=local) as table:
             plan = Plan(table, formula, variance, named, groups)
-            with counting_rows(model.progress, "Reading") as on_rows:
-                load_columns(table, plan.uses, reading, spool, on_rows)
+            with progress_bar(model.progress, "Reading") as bar:
+                load_columns(table, plan.uses, reading, spool, bar.update)
         rows = CompleteRows(spool, plan.uses)
         n_dropped = _report_dropped(rows, table.source)
         specification = plan.learn(rows, reading)
@@ -102,10 +102,9 @@ def fit_formula(
         )
         # Without a level of its own, the variance would depend on the units of the response.
         needs_level = variance is None and not spread.spans_intercept
-        wording = FormulaWording(rows, spread)
-        result = driver.fit(
-            Options(**model.get_params()), arguments, start, reading.storage_options, wording, needs_level
-        )
+        wording = FormulaWording(rows, spread, [name for design in designs.values() for name in design.names])
+        arguments = {"Z": None, "groups": None, **arguments}
+        result = fit_arrays(model._options(), arguments, start, reading.storage_options, wording, needs_level)
     if result.structure.variance_intercept != spread.has_intercept:
         model.fit_variance_intercept = spread.has_intercept = True
         specification.variance_formula = with_intercept(specification.variance_formula)
@@ -119,10 +118,7 @@ def _unfitted(options: dict[str, Any], groups: str | None) -> FormulaModel:
         close = "".join(f"Did you mean {match}?" for match in difflib.get_close_matches(name, others, n=1))
         raise TypeError(f"fit_formula has no option {name!r}. {_SET_BY_FORMULA.get(name, close)}".rstrip())
     model = FormulaModel(**options)
-    if groups is not None and model.cov_type == "auto":
-        model.cov_type = "cluster"
-    if (model.cov_type == "cluster") != (groups is not None):
-        raise ValueError("cov_type='cluster' and groups (--groups), the column of clusters, go together.")
+    model.cov_type = model._options().with_groups(groups is not None).cov_type
     return model
 
 

@@ -20,8 +20,8 @@ from daskhet._formula.design import Design, rows_at_once
 from daskhet._formula.factors import Factor
 from daskhet._formula.learning import CompleteRows
 from daskhet._model.clusters import combined
+from daskhet._progress import progress_bar
 from daskhet._tables.labels import visible
-from daskhet._tables.progress import counting_rows
 from daskhet._tables.table import Batch, Use
 from daskhet._types import Array, Floats
 
@@ -110,12 +110,12 @@ def _stored(wanted: Input, rows: CompleteRows, location: Location, progress: boo
 
     def expand(block_id: tuple[int, int]) -> Array:
         index, start, stop = spans[block_id[0]]
-        on_rows(stop - start)
+        bar.update(stop - start)
         return wanted.values(rows.batch(index, wanted.needs).slice(start, stop))
 
     chunks = (tuple(stop - start for _, start, stop in spans), (width,))
     meta: Array = np.empty((0, 0), wanted.dtype)
-    with counting_rows(progress, label) as on_rows:
+    with progress_bar(progress, label) as bar:
         # Named here, since Dask would otherwise pickle the whole spool to make a name.
         lazy = da.map_blocks(expand, chunks=chunks, meta=meta, name=f"expand-{uuid.uuid4().hex}")
         # Only this process can see the spool.

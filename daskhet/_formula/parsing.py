@@ -12,7 +12,6 @@ from itertools import pairwise
 from operator import ior
 from typing import Any
 
-from formulaic import Formula
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.algos import tokenize
@@ -20,6 +19,7 @@ from formulaic.parser.types import Operator, OrderedSet
 
 from daskhet._errors import warn
 from daskhet._formula.limits import MAX_COLUMNS, MAX_TERM_PRODUCTS
+from daskhet._internals import parse_formula
 from daskhet._tables.table import Table, in_formula, quote
 
 _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
@@ -115,9 +115,9 @@ class FormulaParser:
             raise ValueError("Nothing follows the ~ of a formula. Write ~ 1 for a constant.")
         hidden = self._hide(text)
         try:
-            context = {"__formulaic_variables_available__": self._available(hidden, taken)}
-            self._check_products(hidden, len(context["__formulaic_variables_available__"]))
-            parsed: Any = Formula(hidden, _parser=self._parser, _context=context)
+            available = self._available(hidden, taken)
+            self._check_products(hidden, len(available))
+            parsed = parse_formula(hidden, self._parser, available)
         except (FormulaicError, SyntaxError, RecursionError) as error:
             reason = _STAND_IN.sub(lambda found: self._restore(found[0]).name, str(error).splitlines()[0]).rstrip(".")
             if "|" in hidden:

@@ -1,126 +1,138 @@
-"""A formula model's mean and log-variance for each row of a table."""
+"""A model's predictions for the rows of a table."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
 
-from daskhet._errors import warn
+from daskhet._blocks.batch import MatrixBatch
+from daskhet._blocks.dense import DenseBlock
+from daskhet._engine.merging import tree_sum
+from daskhet._errors import each_warning_once, warn
 from daskhet._formula.design import Design, rows_at_once
 from daskhet._formula.factors import Factor
-from daskhet._inference.prediction import unsupported_rows
-from daskhet._inference.result import ALIAS_TOLERANCE
+from daskhet._formula.specification import Specification
+from daskhet._inference.prediction import Prediction, warn_of_aliases
+from daskhet._inference.result import Result
 from daskhet._tables.frames import PandasTable, is_dask_frame
 from daskhet._tables.loading import load_columns
 from daskhet._tables.opening import open_table
 from daskhet._tables.options import ReadOptions
 from daskhet._tables.spool import Spool
-from daskhet._tables.table import Batch, Role, Table, Use
+from daskhet._tables.table import Batch, Table, Use
 from daskhet._types import Floats
 
-
-@dataclass(frozen=True)
-class Linear:
-    """One output: a design times its coefficients, plus an offset. With no design, it is just the offset."""
-
-    design: Design
-    params: Floats
-    offset: Factor | None
-    alias: Floats | None = None
-
-    @classmethod
-    def of_factor(cls, factor: Factor) -> "Linear":
-        return cls(Design(False, []), np.empty(0), factor)
-
-    @property
-    def factors(self) -> list[Factor]:
-        return self.design.factors + ([self.offset] if self.offset else [])
-
-    def values(self, batch: Batch, notices: dict[str, str]) -> Floats:
-        """A value for each row: NaN where one of its own columns is missing."""
-        own = Batch({use: batch.columns[use] for factor in self.factors for use in factor.uses}, batch.places)
-        complete = own.complete_rows()
-        values = np.full(len(batch), np.nan)
-        if complete.any():
-            values[complete] = self._of_complete(own.filter(complete), notices)
-        return values
-
-    def _of_complete(self, batch: Batch, notices: dict[str, str]) -> Floats:
-        both = np.column_stack([self.params] if self.alias is None else [self.params, self.alias])
-        level, slopes = np.split(both, [int(self.design.has_intercept)])
-        with np.errstate(all="ignore"):
-            matrices = (self.design.matrix(piece, False) for piece in batch.pieces(rows_at_once(len(slopes))))
-            values, *alias = (np.concatenate([matrix @ slopes for matrix in matrices]) + level.sum(axis=0)).T
-            if (unsupported := np.abs(alias) > ALIAS_TOLERANCE).any():
-                notices.setdefault("alias", unsupported_rows(str(batch.places.at(int(unsupported.argmax())))))
-            if self.offset:
-                values += self.offset.expression.node.numbers(batch)
-        for learner in (learner for factor in self.factors for learner in factor.expression.node.learners()):
-            if learner.transform.warns_outside_range and (row := learner.first_outside(batch)) is not None:
-                outside = learner.describe_outside(batch, row)
-                notices.setdefault(learner.code, f"{outside} The spline is extended there, which may be far off.")
-        if (unusable := ~np.isfinite(values)).any():
-            place = batch.places.at(int(unusable.argmax()))
-            notices.setdefault("", f"Rows in which a term is not a finite number get NaN. The first is {place}.")
-        return np.where(unusable, np.nan, values)
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Predictor:
-    """Some outputs, and how the fit read its table: a new one must be read in the same way."""
+class BatchPredictor:
+    """Predicts a batch. Each output is NaN where one of its own columns is missing."""
 
-    outputs: list[Linear]
-    fitted_roles: Mapping[Use, Role] = field(default_factory=dict)
-    missing: Sequence[str] = ()
-    not_missing: Sequence[str] = ()
-    day_first: bool | None = None
+    result: Result
+    specification: Specification
+    with_variance: bool = True
+    y: Factor | None = None
+    weight: Factor | None = None
 
     @property
     def uses(self) -> dict[Use, Use]:
         """Each use as the formula has it, and as it is to be read."""
-        needed = (use for output in self.outputs for factor in output.factors for use in factor.uses)
-        return {use: Use(use.name, self.fitted_roles.get(use, "number")) for use in needed}
+        factors = [*self._factors(0), *(self._factors(1) if self.with_variance else ()), self.y, self.weight]
+        needed = (use for factor in factors if factor for use in factor.uses)
+        return {use: Use(use.name, self.specification.roles.get(use, "number")) for use in needed}
 
-    def matrix(self, data: Any, reading: ReadOptions) -> Any:
-        """A row for each of the table's, and a column for each output. Lazy for a Dask frame."""
-        if not is_dask_frame(data):
-            with open_table(data, reading, keep_empty_rows=True) as table:
-                return self._gathered(table, reading)
-        needed = PandasTable(data).select(use.name for use in self.uses)
-        predict = dask.delayed(self._of_partition, pure=False)
-        parts = [predict(part, at, reading) for at, part in enumerate(needed.to_delayed())]
-        return da.concatenate([da.from_delayed(part, (np.nan, len(self.outputs)), np.float64) for part in parts])
+    def __call__(self, batch: Batch) -> Prediction:
+        batch = Batch({use: batch.columns[read] for use, read in self.uses.items()}, batch.places)
+        mean = self._predictor(0, batch)
+        y, weight = (_where_complete(batch, [own], own.numbers) if own else None for own in (self.y, self.weight))
+        if weight is not None and (weight < 0).any():
+            raise ValueError(f"The weight is negative on {batch.places.at(int(np.argmax(weight < 0)))}. Correct it.")
+        log_variance = self._predictor(1, batch) if self.with_variance else np.zeros(len(batch))
+        return Prediction.of(self.result, np.array([mean, log_variance]), y, weight)
+
+    def _side(self, k: int) -> tuple[Design, Factor | None]:
+        own = self.specification
+        return (own.mean, own.variance)[k], own.offsets.get(("offset", "variance_offset")[k])
+
+    def _factors(self, k: int) -> list[Factor]:
+        design, offset = self._side(k)
+        return [*design.factors, offset] if offset else design.factors
+
+    def _predictor(self, k: int, batch: Batch) -> Floats:
+        design, offset = self._side(k)
+        # The two slots of `forward` take the coefficients and the alias.
+        both = np.zeros((3, self.result.params.size))
+        both[1], both[2] = self.result.params, 0 if self.result.alias is None else self.result.alias
+        levels, slopes = np.split(
+            np.split(both, [self.result.structure.n_mean], axis=1)[k], [design.has_intercept], axis=1
+        )
+
+        def of_complete(rows: Batch) -> Floats:
+            parts = []
+            for piece in rows.pieces(rows_at_once(slopes.shape[1])):
+                blocks = [DenseBlock.of(0, design.matrix(piece, False))] if slopes.size else []
+                parts.append(MatrixBatch(0, len(piece), blocks, {}).forward(slopes.copy()))
+            values, alias = np.hstack(parts) + levels[1:].sum(axis=1, keepdims=True)
+            warn_of_aliases(alias[None], lambda row: str(rows.places.at(row)))
+            return values + offset.numbers(rows) if offset else values
+
+        return _where_complete(batch, self._factors(k), of_complete)
+
+
+def _where_complete(batch: Batch, factors: Sequence[Factor], function: Callable[[Batch], Floats]) -> Floats:
+    batch = Batch({use: batch.columns[use] for factor in factors for use in factor.uses}, batch.places)
+    complete, values = batch.complete_rows(), np.full(len(batch), np.nan)
+    if not len(rows := batch.filter(complete)):
+        return values
+    with np.errstate(all="ignore"):
+        found = function(rows)
+    for learner in (learner for factor in factors for learner in factor.expression.node.learners()):
+        if learner.transform.warns_outside_range and (row := learner.first_outside(rows)) is not None:
+            warn(f"{learner.describe_outside(rows, row)} The spline is extended there, which may be far off.")
+    if (unusable := ~np.isfinite(found)).any():
+        place = rows.places.at(int(unusable.argmax()))
+        warn(f"Rows in which a term is not a finite number get NaN. The first is {place}.")
+    values[complete] = np.where(unusable, np.nan, found)
+    return values
+
+
+@dataclass(frozen=True)
+class TablePredictions:
+    predictor: BatchPredictor
+    data: Any
+    reading: ReadOptions
+
+    def each(self, function: Callable[[Prediction], Floats]) -> Any:
+        empty = function(Prediction.of(self.predictor.result, np.empty((2, 0))))
+        if not is_dask_frame(self.data):
+            return np.concatenate([empty, *map(function, self._all())])
+        needed = PandasTable(self.data).select(use.name for use in self.predictor.uses)
+        predict = dask.delayed(replace(self, data=None)._of_partition, pure=False)
+        parts = [predict(function, part, number) for number, part in enumerate(needed.to_delayed())]
+        return da.concatenate([da.from_delayed(part, (np.nan, *empty.shape[1:]), np.float64) for part in parts])
+
+    def total(self, function: Callable[[Prediction], T]) -> T:
+        return tree_sum(map(function, self._all()))
 
     def load(
-        self,
-        table: Table,
-        reading: ReadOptions,
-        spool: Spool,
-        extra: Sequence[Use],
-        on_rows: Callable[[int], object] = lambda n_rows: None,
+        self, table: Table, spool: Spool, extra: Sequence[Use] = (), on_rows: Callable[[int], object] = int
     ) -> None:
-        """Read what the outputs need, and the `extra` columns."""
-        missing, not_missing = [*self.missing, *reading.missing], [*self.not_missing, *reading.not_missing]
-        day_first = self.day_first if reading.day_first is None else reading.day_first
-        reading = replace(reading, missing=missing, not_missing=not_missing, day_first=day_first)
-        load_columns(table, dict.fromkeys([*extra, *self.uses.values()]), reading, spool, on_rows)
+        reading = self.predictor.specification.reading(self.reading)
+        load_columns(table, dict.fromkeys([*extra, *self.predictor.uses.values()]), reading, spool, on_rows)
 
-    def batches(self, spool: Spool, extra: Sequence[Use]) -> Iterator[tuple[Batch, Floats]]:
-        notices: dict[str, str] = {}
-        for batch in spool.batches([*extra, *self.uses.values()]):
-            own = Batch({use: batch.columns[read] for use, read in self.uses.items()}, batch.places)
-            yield batch, np.column_stack([output.values(own, notices) for output in self.outputs])
-        for notice in notices.values():
-            warn(notice)
+    def _all(self) -> Iterator[Prediction]:
+        with (
+            open_table(self.data, self.predictor.specification.reading(self.reading), keep_empty_rows=True) as table,
+            Spool() as spool,
+        ):
+            self.load(table, spool)
+            with each_warning_once():
+                yield from map(self.predictor, spool.batches(self.predictor.uses.values()))
 
-    def _gathered(self, table: Table, reading: ReadOptions) -> Floats:
-        with Spool() as spool:
-            self.load(table, reading, spool, [])
-            return np.concatenate([np.empty((0, len(self.outputs))), *(found for _, found in self.batches(spool, []))])
-
-    def _of_partition(self, frame: pd.DataFrame, number: int, reading: ReadOptions) -> Floats:
-        return self._gathered(PandasTable(frame, source=f"partition {number} of the table"), reading)
+    def _of_partition(self, function: Callable[[Prediction], Floats], frame: pd.DataFrame, number: int) -> Floats:
+        return replace(self, data=PandasTable(frame, f"partition {number} of the table")).each(function)

@@ -1,10 +1,12 @@
 """Everything that turns a table's rows into the inputs of a fit or a prediction."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, get_args
 
 from daskhet._formula.design import Design
 from daskhet._formula.factors import Factor
+from daskhet._inference.result import Structure
+from daskhet._tables.options import ReadOptions
 from daskhet._tables.table import Role, Use
 
 VERSION = 2
@@ -24,6 +26,28 @@ class Specification:
     missing: list[str]
     not_missing: list[str]
     day_first: bool | None
+
+    @classmethod
+    def of_arrays(cls, structure: Structure) -> "Specification":
+        """For a model that was fitted to arrays, which finds its columns in a table by name."""
+        if structure.variance_features is None or structure.has_offset or structure.has_variance_offset:
+            raise ValueError(
+                "This model was fitted to arrays with a separate Z or an offset, which one table cannot supply. "
+                "Call daskhet.load(...).predict in Python."
+            )
+        mean, variance = (
+            Design(has_intercept, [((Factor.of_column(name), False),) for name in names[has_intercept:]])
+            for names, has_intercept in zip(
+                structure.names(), (structure.intercept, structure.variance_intercept), strict=True
+            )
+        )
+        return cls("", "", Factor.of_column(structure.response_name), mean, variance, {}, {}, [], [], None)
+
+    def reading(self, given: ReadOptions) -> ReadOptions:
+        """The options for a new table, with those that the fit had."""
+        missing, not_missing = [*self.missing, *given.missing], [*self.not_missing, *given.not_missing]
+        day_first = self.day_first if given.day_first is None else given.day_first
+        return replace(given, missing=missing, not_missing=not_missing, day_first=day_first)
 
     def to_document(self) -> dict[str, Any]:
         factors = list(dict.fromkeys([*self.mean.factors, *self.variance.factors]))

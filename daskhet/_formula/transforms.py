@@ -14,6 +14,7 @@ from formulaic.transforms import basis_spline, poly
 from formulaic.transforms.cubic_spline import cubic_spline
 
 from daskhet._formula.limits import MAX_BASIS
+from daskhet._internals import apply_learnt
 from daskhet._types import Floats
 
 State = dict[str, Any]
@@ -90,7 +91,7 @@ class Polynomial(Transform):
 
     def apply(self, x: Floats, state: State) -> Floats:
         learnt = {name: dict(enumerate(values)) for name, values in state.items()}
-        return np.asarray(poly(x, self.degree, self.raw, _state=learnt))
+        return np.asarray(apply_learnt(poly, learnt, x, self.degree, self.raw))
 
     def fields(self, state: State) -> list[str]:
         return [str(k + (not self.raw)) for k in range(self.degree)]
@@ -196,7 +197,9 @@ class CubicSpline(_Spline):
             "knots": [state["lower_bound"], *state["knots"], state["upper_bound"]],
             "constraints": np.array(state["constraints"]) if "constraints" in state else None,
         }
-        return _stack(cubic_spline(x, cyclic=self.cyclic, extrapolation=self.extrapolation or "extend", _state=learnt))
+        return _stack(
+            apply_learnt(cubic_spline, learnt, x, cyclic=self.cyclic, extrapolation=self.extrapolation or "extend")
+        )
 
     def fields(self, state: State) -> list[str]:
         return [str(k + 1) for k in range(len(state["knots"]) + 2 - self.cyclic - bool(self.constraints))]

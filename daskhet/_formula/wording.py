@@ -5,22 +5,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from daskhet._fitting.notices import Wording, some
+from daskhet._fitting.notices import some
 from daskhet._formula.design import Design
 from daskhet._formula.factors import Factor
 from daskhet._formula.learning import CompleteRows
-from daskhet._model.survey import Data
 from daskhet._solvers.objective import Degeneracy
 from daskhet._tables.table import Batch, quote
 
 
-class FormulaWording(Wording):
-    def __init__(self, rows: CompleteRows, variance: Design) -> None:
-        self._rows, self._variance = rows, variance
+class FormulaWording:
+    def __init__(self, rows: CompleteRows, variance: Design, names: list[str]) -> None:
+        self._rows, self._variance, self._names = rows, variance, names
 
-    def column(self, data: Data, position: int) -> str:
-        source, column = data.locate(position)
-        return repr(source.names[column]) if source.names else str(column)
+    def column(self, position: int) -> str:
+        return repr(self._names[position])
+
+    def row(self, number: int) -> str:
+        return str(next(self._rows.take([number], [])).places.at(0))
 
     def blame(self, degeneracy: Degeneracy, column: str | None) -> str:
         if not degeneracy.rows:
@@ -44,7 +45,7 @@ class FormulaWording(Wording):
     def _rare_levels(self, degeneracy: Degeneracy) -> list[str]:
         """The levels, or combinations of them, most of whose rows are to blame."""
         blamed = list(self._rows.take(degeneracy.rows, self._variance.uses))
-        terms = (tuple(factor for factor, _ in block if factor.levels) for block in self._variance.blocks)
+        terms = (tuple(factor for factor, _ in term if factor.levels) for term in self._variance.terms)
         found, explained = [], set[int]()
         for factors in sorted(filter(None, dict.fromkeys(terms)), key=len):
             cells = [int(_cells(factors, row)[0]) for row in blamed]

@@ -1,19 +1,18 @@
 """The covariance of the estimates, from sums that the engine streams."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag, lapack
+from scipy.linalg import lapack
 
-from daskhet._engine.tasks import Reduction
-from daskhet._model.clusters import ClusterScores, close_clusters
-from daskhet._model.design import Design
-from daskhet._model.likelihood import Likelihood
-from daskhet._model.reductions import Gram
-from daskhet._model.restricted import HatProducts, close_hat_products
-from daskhet._model.rows import Scale
+from daskhet._model.clusters import ClusterScores, ClusterTable
+from daskhet._model.likelihood import Evaluation, Likelihood
+from daskhet._model.problem import Problem
+from daskhet._model.reductions import Grams
+from daskhet._model.restricted import RestrictedLikelihood
+from daskhet._model.rows import Rows
 from daskhet._solvers.objective import Point
 from daskhet._types import Array, Floats
 
@@ -33,105 +32,84 @@ class Covariance:
     rank: int | None = None  # of a sandwich
     unsupported: Array | None = None  # the user's parameters whose variance a singular sandwich misses
 
-    def report(self, design: Design) -> Floats:
-        reported = design.report_covariance(self.matrix)
+    def report(self, problem: Problem) -> Floats:
+        reported = problem.report_covariance(self.matrix)
         if self.unsupported is not None:
             reported[self.unsupported] = reported[:, self.unsupported] = np.nan
         return reported
 
 
-def closing_reductions(design: Design, method: str, cov_type: str | None) -> list[Reduction]:
-    """What the last read of the fit should bring, so that most covariances need no read of their own."""
+def closing_reductions(problem: Problem, method: str, cov_type: str | None) -> list[Grams]:
+    """The information and any meat, for the last read to bring, so that most covariances need no read of their own."""
     if cov_type is None:
         return []
-    observed = cov_type != "expected" and method != "twostep"
-    wanted: list[Reduction] = [_gram("information", design, "precision", "residual" if observed else None)]
-    if cov_type == "robust":
-        wanted.append(_gram("meat", design, "mean_score", "variance_score"))
-    return wanted
+    is_observed = cov_type != "expected" and method != "twostep"
+    information = Grams(problem.pairs, Rows.information) if is_observed else Grams(problem.pairs[:1], Rows.precision)
+    return [information, Grams(problem.pairs, Rows.score_products)] if cov_type == "robust" else [information]
 
 
 def covariance(
-    likelihood: Likelihood, point: Point, method: str, cov_type: str, n_clusters: Mapping[tuple[int, ...], float]
+    likelihood: Likelihood, point: Evaluation, closing: Sequence[Grams], method: str, cov_type: str
 ) -> Covariance:
-    design = likelihood.design
-    root = _inverse_root(design.contract(_information(likelihood, point, method, cov_type)))
+    problem, sums = likelihood.problem, point.closing
+    assert sums is not None
+    root = _inverse_root(_information(likelihood, point, sums[closing[0]]))
     if cov_type == "robust":
-        count = max(design.total_weight, design.n_rows)
-        return _sandwich(design, point, root, point.sums["meat"] * (count / max(count - 1, 1)))
+        count = max(problem.total_weight, problem.n_rows)
+        return _sandwich(problem, point, root, problem.contract(*sums[closing[1]]) * (count / max(count - 1, 1)))
     if cov_type == "cluster":
         # Cameron, Gelbach and Miller (2011): add each way of clustering, and take off what was counted twice.
-        parts = {ways: _cluster_meat(likelihood, point, ways, count) for ways, count in n_clusters.items()}
+        parts = {ways: _cluster_meat(likelihood, point, ways) for ways in problem.n_clusters}
         meat: Any = sum((-1) ** (len(ways) + 1) * own * (count / (count - 1)) for ways, (own, count) in parts.items())
-        return replace(_sandwich(design, point, root, meat), n_clusters=min(count for _, count in parts.values()))
+        return replace(_sandwich(problem, point, root, meat), n_clusters=min(count for _, count in parts.values()))
     bread = root.T @ root
     if method == "twostep":
-        bread[design.mean.size :, design.mean.size :] *= _LOG_CHI2_VARIANCE / 2
+        bread[problem.mean.size :, problem.mean.size :] *= _LOG_CHI2_VARIANCE / 2
     return Covariance(bread)
 
 
-def _sandwich(design: Design, point: Point, root: Floats, meat: Floats) -> Covariance:
+def _sandwich(problem: Problem, point: Point, root: Floats, meat: Floats) -> Covariance:
     """Directions in which the scores vary no more than the stop leaves of their sum, or negatively, get no variance."""
-    white = root @ design.contract(meat) @ root.T
-    floor = 4 * min(point.distance, 0.01) ** 2 + 1e-12 * abs(np.trace(white)) / max(design.size, 1)
-    if not white.size or not lapack.dpotrf(white - floor * np.eye(design.size))[1]:
-        return Covariance(root.T @ white @ root, rank=design.size)
+    white = root @ meat @ root.T
+    floor = 4 * min(point.distance, 0.01) ** 2 + 1e-12 * abs(np.trace(white)) / max(problem.size, 1)
+    if not white.size or not lapack.dpotrf(white - floor * np.eye(problem.size))[1]:
+        return Covariance(root.T @ white @ root, rank=problem.size)
     values, vectors = np.linalg.eigh(white)
     directions, seen = root.T @ vectors, values > floor
     matrix = directions[:, seen] * values[seen] @ directions[:, seen].T
     own, missed, usual = (
-        np.diag(design.report_covariance(part))
+        np.diag(problem.report_covariance(part))
         for part in (matrix, directions[:, ~seen] @ directions[:, ~seen].T, root.T @ root)
     )
-    too_small = own < 0.1 * usual * min(1, design.total_weight / design.n_rows)
-    return Covariance(matrix, rank=int(seen.sum()), unsupported=too_small & (missed > 0.9 * usual))
+    too_small = own < 0.05 * usual * min(1, problem.total_weight / problem.n_rows)
+    return Covariance(matrix, rank=int(seen.sum()), unsupported=too_small & (missed > 0.98 * usual))
 
 
-def _gram(key: str, design: Design, mean: Scale | None, variance: Scale | None) -> Gram:
-    groups = ((design.mean, mean), (design.variance, variance))
-    return Gram(key, [(predictor.columns, predictor.centre, scale) for predictor, scale in groups if scale])
+def _information(likelihood: Likelihood, point: Point, grams: list[Floats]) -> Floats:
+    """The observed information from its three parts, or the expected one from the mean's."""
+    problem, is_expected = likelihood.problem, len(grams) == 1
+    constant = problem.variance.grams[0][:-1, :-1] / 2
+    mean, cross, variance = (grams[0], np.zeros((len(grams[0]), len(constant))), constant) if is_expected else grams
+    if isinstance(likelihood, RestrictedLikelihood):
+        if len(mean) ** 2 * len(variance) > _MOST_HAT_ENTRIES:
+            raise NoCovariance(
+                "REML's information takes a matrix of the mean's columns for each variance column, and these are too "
+                'many. With many more rows than columns, method="ml" gives nearly the same estimates.'
+            )
+        leverage, traces = likelihood.hat_sums(point)
+        variance = variance + (traces - 2 * leverage if is_expected else leverage - traces) / 2
+    return problem.contract(mean, cross, variance)
 
 
-def _information(likelihood: Likelihood, point: Point, method: str, cov_type: str) -> Floats:
-    design = likelihood.design
-    information = point.sums["information"].copy()
-    variance = slice(1 + design.mean.columns.size, None)
-    expected = len(information) == variance.start
-    if expected:
-        information = block_diag(information, design.variance.grams[0][:-1, :-1])
-    if method == "reml":
-        leverage, traces = _hat_sums(likelihood, point)
-        information[variance, variance] += traces - 2 * leverage if expected else leverage - traces
-    information[variance, variance] /= 2
-    return information
-
-
-def _hat_sums(likelihood: Likelihood, point: Point) -> tuple[Floats, Floats]:
-    """Z'diag(H)Z and Z'(H∘H)Z, for the hat matrix H."""
-    design, rule = likelihood.design, likelihood.rule_at(point)
-    if (design.mean.size + 1) ** 2 * (design.variance.size + 1) > _MOST_HAT_ENTRIES:
-        raise NoCovariance(
-            "REML's information takes a matrix of the mean's columns for each variance column, and these are too many. "
-            'With many more rows than columns, method="ml" gives nearly the same estimates.'
-        )
-    assert rule.restricted is not None
-    hat = HatProducts(rule.restricted, design.variance.columns, design.variance.centre)
-    sums = likelihood.read(point.theta, rule, [hat, _gram("leverage", design, None, "leverage")], close_hat_products)
-    return sums["leverage"], sums["hat_traces"]
-
-
-def _cluster_meat(
-    likelihood: Likelihood, point: Point, ways: tuple[int, ...], estimated_count: float
-) -> tuple[Floats, int]:
-    design = likelihood.design
-    groups = [(predictor.columns, predictor.centre) for predictor in (design.mean, design.variance)]
-    shares = int(estimated_count * (design.size + 3) * 8 // CLUSTER_TABLE_BYTES) + 1
-    meat, count = np.zeros(()), 0
+def _cluster_meat(likelihood: Likelihood, point: Point, ways: tuple[int, ...]) -> tuple[Floats, int]:
+    problem = likelihood.problem
+    shares = int(problem.n_clusters[ways] * (problem.size + 3) * 8 // CLUSTER_TABLE_BYTES) + 1
+    meat, count, k = np.zeros(()), 0, 1 + problem.mean.positions.size
     for share in range(shares):
-        scores = ClusterScores(groups[0], groups[1], ways, share, shares)
-        sums = likelihood.read(point.theta, likelihood.rule_at(point), [scores], close_clusters)
-        meat, count = meat + sums["meat"], count + sums["clusters"]
-    return meat, count
+        scores: Any = ClusterScores(problem.mean.kept, problem.variance.kept, ways, share, shares)
+        own, length = likelihood.read(point.theta, likelihood.rule_at(point), [scores], ClusterTable.meat)[scores]
+        meat, count = meat + own, count + length
+    return problem.contract(meat[:k, :k], meat[:k, k:], meat[k:, k:]), count
 
 
 def _inverse_root(information: Floats) -> Floats:

@@ -1,62 +1,102 @@
-"""Tests against constant variance."""
+"""Wald tests, and the tests against constant variance."""
+
+import difflib
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from daskhet._errors import warn
 from daskhet._inference.covariance import Covariance
 from daskhet._inference.result import TESTS, Result
-from daskhet._model.design import Design
-from daskhet._model.likelihood import LOG_2PI, Likelihood
-from daskhet._model.restricted import restricted_penalty
-from daskhet._solvers.objective import Point, Want
+from daskhet._model.likelihood import Likelihood
+from daskhet._model.problem import Problem
+from daskhet._solvers.objective import Point
 from daskhet._types import Floats
 
+DEGENERATE = "The fit is degenerate: the likelihood has no maximum."
 
-def why_untestable(design: Design, status: str) -> str | None:
+
+class WaldTest(NamedTuple):
+    statistic: float
+    df: int
+    pvalue: float
+
+
+def wald_test(result: Result, names_or_matrix: Any, value: Any) -> WaldTest:
+    assert result.cov is not None
+    names = result.structure.param_names
+    matrix = _restrictions(names_or_matrix, names)
+    if np.shape(value) not in ((), (len(matrix),)) or not np.isfinite(value).all():
+        raise ValueError(f"value must be a finite number, or one for each of the {len(matrix)} restrictions.")
+    used = np.flatnonzero(matrix.any(axis=0))
+    if blank := [names[k] for k in used if np.isnan(result.bse[k]) and not result.params[k]]:
+        raise ValueError(f"{blank[0]!r} was left out of the fit as constant or collinear. Leave it out of the test.")
+    spread = matrix[:, used] @ result.cov[np.ix_(used, used)] @ matrix[:, used].T
+    rank = (result.n_clusters or np.inf) - 1 if result.cov_rank is None else result.cov_rank
+    statistic = np.nan
+    if len(matrix) <= rank:
+        statistic = wald_statistic(matrix @ result.params - value, spread, rank < result.n_estimated)
+    if np.isnan(statistic):
+        warn("The covariance of these restrictions is singular, as with too few clusters, so there is no test.")
+    return WaldTest(statistic, len(matrix), float(chdtrc(len(matrix), statistic)))
+
+
+def _restrictions(names_or_matrix: Any, names: list[str]) -> Floats:
+    given = [names_or_matrix] if isinstance(names_or_matrix, str) else names_or_matrix
+    if isinstance(given, pd.DataFrame) and not isinstance(given.columns, pd.RangeIndex):
+        matrix = given.to_numpy(float) @ _restrictions(list(given.columns), names)
+    elif np.iterable(given) and all(isinstance(name, str) for name in given):
+        for name in given:
+            if names.count(name) != 1:
+                close = "".join(f" Did you mean {match!r}?" for match in difflib.get_close_matches(name, names, n=1))
+                raise ValueError(f"{name!r} must be just one of param_names_.{close}")
+        matrix = np.array([[name == own for own in names] for name in given], float)
+    else:
+        matrix = np.atleast_2d(np.asarray(given, float))
+    if matrix.shape[1:] != (len(names),) or not np.isfinite(matrix).all():
+        raise ValueError(f"Give some of param_names_, or a finite matrix with a column for each of the {len(names)}.")
+    if np.linalg.matrix_rank(matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-300)) < len(matrix):
+        raise ValueError("Some of the restrictions are empty, or follow from the others. Remove those.")
+    return matrix
+
+
+def why_untestable(problem: Problem, status: str) -> str | None:
     if status == "degenerate":
-        return "The fit is degenerate: the likelihood has no maximum."
-    if not design.is_dense:
+        return DEGENERATE
+    if not problem.is_one_block:
         return 'The model was fitted in blocks of columns. Ask for a covariance, such as cov_type="expected".'
-    if design.variance.constant is None:
+    if problem.variance.constant is None:
         return "Without a variance intercept the model does not contain constant variance. Fit it with one."
-    if design.variance.size == 1:
+    if problem.variance.size == 1:
         return "The model's variance is constant already. Give it some variance features."
     return None
 
 
-def statistics(likelihood: Likelihood, point: Point, null: Point | None, method: str, cov: Covariance | None) -> Floats:
-    """The statistics of TESTS. `null` is least squares with any constant variance, if that has been evaluated."""
-    design = likelihood.design
-    if null is None:
-        null = Likelihood(likelihood.engine, design, tol=0).begin(design.least_squares(), Want.RESCALE)
-    weight, squares = design.total_weight, null.sums["squares"]
-
-    free = weight - (design.mean.size if method == "reml" else 0)
-    null_loglik = -(weight * (LOG_2PI + np.log(squares / free)) + null.sums["log_variances"] + free) / 2
-    if method == "reml":
-        null_loglik += restricted_penalty(design.mean, null.mean_curvature.times(free / squares))
-    ratio = np.nan if method == "twostep" else 2 * (point.loglik - null_loglik)
-    if -point.rounding - null.rounding <= ratio < 0:
+def statistics(
+    likelihood: Likelihood, point: Point, least_squares: Point | None, method: str, cov: Covariance | None
+) -> Floats:
+    """The statistics of TESTS."""
+    null, score, rounding = likelihood.constant_variance(least_squares)
+    ratio = np.nan if method == "twostep" else 2 * (point.loglik - null)
+    if -point.rounding - rounding <= ratio < 0:
         ratio = 0.0
-
-    totals = design.variance.contract(weight, design.variance.column_totals) / 2
-    score = (null.score[design.mean.size :] + totals) * (weight / squares) - totals
-    return np.array([ratio, _wald(design, point, cov), score @ null.variance_information.solve(score)])
+    return np.array([ratio, _wald(likelihood.problem, point, cov), score @ point.variance_information.solve(score)])
 
 
-def _wald(design: Design, point: Point, cov: Covariance | None) -> float:
+def _wald(problem: Problem, point: Point, cov: Covariance | None) -> float:
     if cov is None:
         return np.nan
-    constant = design.variance.constant
+    constant = problem.variance.constant
     assert constant is not None
     # Contrasts that vanish just where α is a multiple of `constant`; with an intercept, simply the slopes.
-    pivot = 0 if design.variance.intercept else int(np.abs(constant * design.variance.magnitudes).argmax())
+    pivot = 0 if problem.variance.intercept else int(np.abs(constant * problem.variance.magnitudes).argmax())
     contrasts = np.eye(constant.size)
     contrasts[:, pivot] -= constant / constant[pivot]
     contrasts = np.delete(contrasts, pivot, axis=0)
-    spread = contrasts @ cov.matrix[design.mean.size :, design.mean.size :] @ contrasts.T
-    return wald_statistic(contrasts @ point.alpha, spread, cov.rank not in (None, design.size))
+    spread = contrasts @ cov.matrix[problem.mean.size :, problem.mean.size :] @ contrasts.T
+    return wald_statistic(contrasts @ point.alpha, spread, cov.rank not in (None, problem.size))
 
 
 def wald_statistic(departures: Floats, spread: Floats, may_be_singular: bool) -> float:

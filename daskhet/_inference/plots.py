@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from daskhet._errors import import_extra
+from daskhet._inference.prediction import Prediction, Predictions
 from daskhet._inference.result import Result
 from daskhet._types import Floats
 
@@ -35,8 +36,11 @@ def convergence(result: Result) -> Any:
     return figure
 
 
-def diagnostics(sample: Floats) -> Any:
-    fitted, residual, std = sample
+def diagnostics(predictions: Predictions) -> Any:
+    sample = predictions.total(Prediction.sample)
+    if sample is None or not sample.lines.size:
+        raise ValueError("There is no row with the response and all of the model's columns.")
+    _, fitted, residual, std = sample.lines
     standardized = residual / std
     figure, (before, after, quantiles) = new_figure(3, (11.5, 3.6))
     _spread(before, fitted, residual, "Residuals")

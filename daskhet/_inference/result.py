@@ -7,12 +7,12 @@ import numpy as np
 
 from daskhet._data.documents import from_json, to_json
 from daskhet._data.sources import are_names
-from daskhet._types import Floats
+from daskhet._model.family import Family, Normal
+from daskhet._types import Floats, Indices
 
 STATUSES = ("converged", "loglik_tol", "max_iter", "stalled", "degenerate")
 TESTS = ("lr", "wald", "breusch_pagan")
 FEW_CLUSTERS = 30  # below the 30 to 50 that the literature asks for
-ALIAS_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,19 @@ class Structure:
     @property
     def n_params(self) -> int:
         return self.n_mean + self.variance_intercept + self.n_variance_features
+
+    @property
+    def variance_positions(self) -> Indices:
+        """Among the columns of X and then Z."""
+        separate = range(self.n_features, self.n_features + self.n_variance_features)
+        return np.array(separate if self.variance_features is None else self.variance_features, np.intp)
+
+    def check_enough_rows(self, n_rows: int, which: str = "rows") -> None:
+        if self.n_mean > n_rows:
+            raise ValueError(
+                f"X gives the mean {self.n_mean} parameters, which is more than its {which} (n_samples={n_rows}). "
+                "Use fewer columns or more rows."
+            )
 
     @property
     def param_names(self) -> list[str]:
@@ -82,6 +95,20 @@ class Result:
     alias: Floats | None = None
     """Where columns were left out, coefficients that give both predictors 0 in the fitted rows. A new row in which
     they do not has a prediction that depends on which columns were left out."""
+
+    @property
+    def family(self) -> Family:
+        return Normal()
+
+    def coefficients(self, params: Floats) -> tuple[Floats, Floats]:
+        """Both intercepts; and the centre, β and α of each column of X and then Z."""
+        structure = self.structure
+        beta, alpha = np.split(params, [structure.n_mean])
+        levels = np.array([beta[: int(structure.intercept)].sum(), alpha[: int(structure.variance_intercept)].sum()])
+        found = np.zeros((3, max(structure.n_features, 1 + structure.variance_positions.max(initial=-1))))
+        found[1, : structure.n_features] = beta[int(structure.intercept) :]
+        found[2, structure.variance_positions] = alpha[int(structure.variance_intercept) :]
+        return levels, found
 
     @property
     def bse(self) -> Floats:

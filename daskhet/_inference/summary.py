@@ -6,11 +6,12 @@ from html import escape
 from itertools import zip_longest
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from daskhet._inference.hypotheses import table_of_tests
+from daskhet._inference.prediction import check_level
 from daskhet._inference.result import FEW_CLUSTERS, Result
-from daskhet._types import Floats
 
 _TITLE = "Heteroscedastic Regression Results"
 _METHODS = {"ml": "Maximum likelihood", "reml": "REML", "twostep": "Harvey's two-step"}
@@ -21,15 +22,14 @@ _LEAST_WIDTH = 78
 Table = list[list[str]]  # the header comes first
 
 
-def normal_quantile(level: float) -> float:
-    """How many standard deviations each side of the mean hold `level` of a normal distribution."""
-    if isinstance(level, str) or not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return float(-ndtri((1 - level) / 2))
-
-
-def intervals(result: Result, level: float) -> Floats:
-    return result.params[:, None] + normal_quantile(level) * np.outer(result.bse, [-1, 1])
+def coefficient_table(result: Result, level: float) -> pd.DataFrame:
+    params, bse, width = result.params, result.bse, -ndtri(check_level(level))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z = params / bse
+    columns = {"estimate": params, "std_error": bse, "z": z, "pvalue": 2 * ndtr(-np.abs(z))}
+    return pd.DataFrame(
+        {**columns, "lower": params - width * bse, "upper": params + width * bse}, result.structure.param_names
+    )
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,7 +67,7 @@ class Summary:
     _repr_html_ = as_html
 
 
-def summarize(result: Result, level: float) -> Summary:
+def summarize(result: Result, level: float, notes: list[str]) -> Summary:
     left = [
         ("Dep. Variable:", _printable(result.structure.response_name)),
         ("Method:", _METHODS[result.method]),
@@ -85,21 +85,17 @@ def summarize(result: Result, level: float) -> Summary:
     if result.n_clusters:
         left.append(("No. Clusters:", str(result.n_clusters)))
     facts = [[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))]
-    return Summary(facts, [*_coefficient_tables(result, level), *_test_tables(result)], _notes(result))
+    return Summary(facts, [*_coefficient_tables(result, level), *_test_tables(result)], [*notes, *_notes(result)])
 
 
 def _coefficient_tables(result: Result, level: float) -> list[Table]:
-    bse, bounds = result.bse, intervals(result, level)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        z = result.params / bse
-    tail = (1 - level) / 2
+    rows, tail = coefficient_table(result, level).to_numpy(), check_level(level)
     tables, start = [], 0
     for title, names in zip(("Mean", "Log-variance"), result.structure.names(), strict=True):
         table = [[title, "coef", "std err", "z", "P>|z|", f"[{tail:.4g}", f"{1 - tail:.4g}]"]]
-        for k, name in enumerate(names[:_MOST_TERMS], start):
-            tested = [f"{z[k]:.3f}", f"{2 * ndtr(-abs(z[k])):.3f}"]
+        for name, row in zip(names[:_MOST_TERMS], rows[start:], strict=False):
             table.append(
-                [_printable(name), _number(result.params[k]), _number(bse[k]), *tested, *map(_number, bounds[k])]
+                [_printable(name), *map(_number, row[:2]), f"{row[2]:.3f}", f"{row[3]:.3f}", *map(_number, row[4:])]
             )
         if len(names) > _MOST_TERMS:
             table.append([f"({len(names) - _MOST_TERMS} more)", *[""] * 6])

@@ -1,1 +1,1 @@
-"""Arithmetic on one tile."""
+"""Loops over one block of columns, compiled by Numba."""

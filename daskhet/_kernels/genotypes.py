@@ -12,7 +12,7 @@ _RUN = 8192  # rows whose weights stay in the processor's cache, and whose count
 def class_sums(
     flat: Array, step: int, weights: Floats, first_row: int, n_rows: int, counts: Array, sums: Floats
 ) -> None:
-    """For each column of a column-major tile, add up the rows whose call is 1, 2 and -1.
+    """For each column of a column-major block, add up the rows whose call is 1, 2 and -1.
 
     `counts[j]` gains the number of such rows, and then of those with a value that is no call. `sums[j, c, k]` gains
     the sum of `weights[k]` over class c. The number of weights is a multiple of three.

@@ -1,7 +1,6 @@
-"""Products of a centred tile with vectors, for the mean and the variance at once.
+"""Products of a centred block with vectors, for the mean and the variance at once.
 
-A tile arrives as a flat buffer and a step, as in BLAS, so that a slice of a larger array needs no copy and its inner
-loops still vectorize. Values keep their own type in memory and become float64 in registers.
+Values keep their own type in memory and become float64 in registers.
 """
 
 from daskhet._kernels.jit import kernel
@@ -9,10 +8,12 @@ from daskhet._types import Array, Floats
 
 
 @kernel
-def forward_by_row(flat: Array, step: int, terms: Floats, first: int, width: int, mu: Floats, eta: Floats) -> None:
-    """Add the tile's share to both predictors. The rows of `terms` are the centre, β and α."""
+def forward_by_row(
+    flat: Array, step: int, coefficients: Floats, first: int, width: int, mu: Floats, eta: Floats
+) -> None:
+    """Add the block's share to both predictors. The rows of `coefficients` are the centre, β and α."""
     stop = first + width
-    centre, beta, alpha = terms[0][first:stop], terms[1][first:stop], terms[2][first:stop]
+    centre, beta, alpha = coefficients[0][first:stop], coefficients[1][first:stop], coefficients[2][first:stop]
     # Four rows share each load of the coefficients. They lie far apart, so that each follows its own run of memory,
     # which the processor can fetch ahead.
     quarter = mu.size // 4
@@ -35,22 +36,24 @@ def forward_by_row(flat: Array, step: int, terms: Floats, first: int, width: int
 
 
 @kernel
-def forward_by_column(flat: Array, step: int, terms: Floats, first: int, width: int, mu: Floats, eta: Floats) -> None:
+def forward_by_column(
+    flat: Array, step: int, coefficients: Floats, first: int, width: int, mu: Floats, eta: Floats
+) -> None:
     n = mu.size
     # Four columns share each load and store of the predictors.
     for j in range(0, width - 3, 4):
         k = first + j
         x0, x1, x2, x3 = flat[j * step :], flat[(j + 1) * step :], flat[(j + 2) * step :], flat[(j + 3) * step :]
-        c0, c1, c2, c3 = terms[0, k], terms[0, k + 1], terms[0, k + 2], terms[0, k + 3]
-        b0, b1, b2, b3 = terms[1, k], terms[1, k + 1], terms[1, k + 2], terms[1, k + 3]
-        a0, a1, a2, a3 = terms[2, k], terms[2, k + 1], terms[2, k + 2], terms[2, k + 3]
+        c0, c1, c2, c3 = coefficients[0, k], coefficients[0, k + 1], coefficients[0, k + 2], coefficients[0, k + 3]
+        b0, b1, b2, b3 = coefficients[1, k], coefficients[1, k + 1], coefficients[1, k + 2], coefficients[1, k + 3]
+        a0, a1, a2, a3 = coefficients[2, k], coefficients[2, k + 1], coefficients[2, k + 2], coefficients[2, k + 3]
         for i in range(n):
             v0, v1, v2, v3 = x0[i] - c0, x1[i] - c1, x2[i] - c2, x3[i] - c3
             mu[i] += v0 * b0 + v1 * b1 + v2 * b2 + v3 * b3
             eta[i] += v0 * a0 + v1 * a1 + v2 * a2 + v3 * a3
     for j in range(width - width % 4, width):
         x0 = flat[j * step :]
-        c0, b0, a0 = terms[0, first + j], terms[1, first + j], terms[2, first + j]
+        c0, b0, a0 = coefficients[0, first + j], coefficients[1, first + j], coefficients[2, first + j]
         for i in range(n):
             v0 = x0[i] - c0
             mu[i] += v0 * b0

@@ -1,14 +1,15 @@
 """Sums each cluster's scores, however the clusters are scattered over the rows. Runs on workers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations
 
 import numpy as np
 
-from daskhet._engine.tasks import Sums, tree_sum
-from daskhet._kernels.slab import Slab, Term
+from daskhet._blocks.batch import MatrixBatch
+from daskhet._blocks.block import Columns
+from daskhet._engine.merging import tree_sum
 from daskhet._model.rows import Rows
 from daskhet._types import Array, Floats, Indices
 
@@ -24,15 +25,15 @@ def _mixed(labels: Array) -> Array:
 GROUPS = ("groups", "groups 2", "groups 3", "groups 4")  # a vector for each way of clustering
 
 
-def clusterings(slab: Slab) -> Iterator[tuple[tuple[int, ...], Array]]:
+def clusterings(vectors: Mapping[str, Array]) -> Iterator[tuple[tuple[int, ...], Array]]:
     """Each way of clustering the rows and each intersection of those, with its labels."""
-    given = [k for k, name in enumerate(GROUPS) if name in slab.vectors]
+    given = [k for k, name in enumerate(GROUPS) if name in vectors]
     for ways in (ways for size in given for ways in combinations(given, size + 1)):
-        yield ways, _labels(slab, ways)
+        yield ways, _labels(vectors, ways)
 
 
-def _labels(slab: Slab, ways: Sequence[int]) -> Array:
-    return reduce(combined, (slab.vectors[GROUPS[k]] for k in ways))
+def _labels(vectors: Mapping[str, Array], ways: Sequence[int]) -> Array:
+    return reduce(combined, (vectors[GROUPS[k]] for k in ways))
 
 
 def combined(first: Array, second: Array) -> Array:
@@ -84,33 +85,32 @@ class ClusterTable:
     def __add__(self, other: "ClusterTable") -> "ClusterTable":
         return self.of(np.concatenate([self.labels, other.labels]), np.concatenate([self.scores, other.scores]))
 
+    def meat(self) -> tuple[Floats, int]:
+        """Its Gram matrix and its length, which are all that need travel: the table may be as long as the data."""
+        return self.scores.T @ self.scores, self.labels.size
+
 
 @dataclass(frozen=True)
 class ClusterScores:
     """The scores of one share of the clusters. Each share takes a read, so that no table outgrows its budget."""
 
-    mean: tuple[Indices, Floats]  # columns and their centres
-    variance: tuple[Indices, Floats]
+    mean: Columns
+    variance: Columns
     ways: Sequence[int]
     share: int
     shares: int
 
     @property
-    def columns(self) -> Indices:
-        return np.concatenate([self.mean[0], self.variance[0]])
+    def positions(self) -> Indices:
+        return np.concatenate([self.mean.positions, self.variance.positions])
 
-    def __call__(self, slab: Slab, rows: Rows) -> Sums:
-        labels = _labels(slab, self.ways)
-        chosen = (_mixed(labels) >> np.uint64(32)) % np.uint64(self.shares) == self.share
-        if rows.frequency is not None:
-            chosen &= rows.frequency > 0
-        terms = [Term(*self.mean, rows.pull), Term(*self.variance, rows.variance_score)]
-        tables = (ClusterTable.of(labels[own][chosen[own]], panel.T[chosen[own]]) for own, panel in slab.panels(terms))
-        return {"cluster_table": tree_sum(tables)}
+    def __call__(self, batch: MatrixBatch, rows: Rows) -> ClusterTable:
+        labels, variance_score = _labels(rows.vectors, self.ways), rows.variance_score
+        chosen = ((_mixed(labels) >> np.uint64(32)) % np.uint64(self.shares) == self.share) & (rows.weights > 0)
 
+        def table(own: slice, X: Floats, Z: Floats) -> ClusterTable:
+            scores = np.vstack([X * rows.scores.mean[own], Z * variance_score[own]])
+            return ClusterTable.of(labels[own][chosen[own]], scores.T[chosen[own]])
 
-def close_clusters(sums: Sums) -> Sums:
-    """Replace the table, which may be as long as the data, by its Gram matrix."""
-    rest = dict(sums)
-    table = rest.pop("cluster_table")
-    return {**rest, "meat": table.scores.T @ table.scores, "clusters": table.labels.size}
+        both = zip(batch.lines(self.mean), batch.lines(self.variance), strict=True)
+        return tree_sum(table(own, X, Z) for (own, X), (_, Z) in both)

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskhet._engine.tasks import Sums
-from daskhet._kernels.slab import Slab
+from daskhet._blocks.batch import MatrixBatch
 from daskhet._model.rows import Rows, Whitening
 from daskhet._types import Floats, Indices
 
@@ -39,23 +38,21 @@ class Suspects:
     score: float = 0.0
 
     @property
-    def columns(self) -> Indices:
-        return self.whitening.columns
+    def positions(self) -> Indices:
+        return self.whitening.columns.positions
 
-    def __call__(self, slab: Slab, rows: Rows) -> Sums:
-        frequency = np.ones(slab.n_rows) if rows.frequency is None else rows.frequency
+    def __call__(self, batch: MatrixBatch, rows: Rows) -> SomeRows | None:
+        weights, (columns, whitener) = rows.weights, self.whitening
         exact = np.abs(rows.residual) < self.residual
-        marked = np.abs(rows.signal - frequency) < self.score * frequency if self.score else exact.copy()
-        for column in () if self.lone_columns is None else self.lone_columns:
-            marked |= slab.take(np.arange(slab.n_rows), np.array([column]))[0] != 0
-        chosen = np.flatnonzero(marked & (frequency > 0))
-        values = slab.take(chosen, self.columns) - self.whitening.centre[:, None]
-        root = np.sqrt(frequency[chosen])
-        white = root * (self.whitening.matrix[:, :1] + self.whitening.matrix[:, 1:] @ values)
+        marked = np.abs(rows.scores.squares - weights) < self.score * weights if self.score else exact.copy()
+        for position in () if self.lone_columns is None else self.lone_columns:
+            marked |= batch.take(np.arange(batch.n_rows), np.array([position]))[0] != 0
+        chosen = np.flatnonzero(marked & (weights > 0))
+        values, root = batch.take(chosen, columns.positions) - columns.centre[:, None], np.sqrt(weights[chosen])
+        white = root * (whitener[:, :1] + whitener[:, 1:] @ values)
         kept = np.flatnonzero(exact[chosen] | ((white**2).sum(axis=0) > 1 - 1e-8))[:_MOST_ROWS]
         lines = np.column_stack([root[kept], exact[chosen[kept]], white[:, kept].T])
-        found = SomeRows(kept.size, slab.first_row + chosen[kept], lines)
-        return {("suspects", int(self.columns[0])): found} if kept.size else {}
+        return SomeRows(kept.size, batch.first_row + chosen[kept], lines) if kept.size else None
 
 
 def free_rows(suspects: SomeRows) -> list[int]:
@@ -76,11 +73,10 @@ class Vanishing:
     limit: float
 
     @property
-    def columns(self) -> Indices:
+    def positions(self) -> Indices:
         return np.empty(0, np.intp)
 
-    def __call__(self, slab: Slab, rows: Rows) -> Sums:
-        frequency = 1.0 if rows.frequency is None else rows.frequency
-        found = np.flatnonzero(rows.precision > frequency * np.exp(-self.limit))
+    def __call__(self, batch: MatrixBatch, rows: Rows) -> SomeRows:
+        found = np.flatnonzero(rows.scores.precision > rows.weights * np.exp(-self.limit))
         first = found[:_MOST_ROWS]
-        return {"vanishing": SomeRows(found.size, slab.first_row + first, np.empty((first.size, 0)))}
+        return SomeRows(found.size, batch.first_row + first, np.empty((first.size, 0)))

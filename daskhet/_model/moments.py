@@ -1,22 +1,19 @@
-"""The first read: checks every value, and takes the columns' means and Gram matrices. Runs on workers."""
+"""The sums of the first read, which checks every value and takes the means and Gram matrices. Runs on workers."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from daskhet._data.readers import MISSING_LABEL
-from daskhet._engine.tasks import Sums
-from daskhet._kernels import panels
-from daskhet._kernels.slab import Slab, Term
-from daskhet._model.clusters import GROUPS, LabelSketch, clusterings
-from daskhet._model.reductions import Earliest
+from daskhet._blocks.batch import MatrixBatch
+from daskhet._blocks.block import Columns
+from daskhet._data.faults import LARGEST, Fault, bad_values
+from daskhet._engine.merging import Least
+from daskhet._model.clusters import LabelSketch, clusterings
 from daskhet._model.rows import response, vector
-from daskhet._types import Array, Floats, Indices
+from daskhet._types import Floats, Indices
 
-LARGEST = 1e70  # a product of four such values still fits a float64
-_LARGEST_LOG = 300.0
+_RESPONSE = 1 << 40  # a position beyond any column's
 
 
 @dataclass(frozen=True)
@@ -54,72 +51,73 @@ class Moments:
 class FirstRows(NamedTuple):
     response: Floats
     present: Indices | None  # the rows with a positive weight, unless that is all of them
-    frequency_root: Floats | None
-    precision_root: Floats | None
+    weight: Floats
+    precision: Floats  # the weight over the variance's offset
+
+
+class Counts(NamedTuple):
+    n_rows: int  # with a positive weight
+    response_size: float
+    clusters: dict[tuple[int, ...], LabelSketch]
+    fault: Least | None
 
 
 class FirstRule:
-    reads_tiles = False
+    reads_columns = False
 
-    def __call__(self, slab: Slab, predictors: None) -> tuple[FirstRows, Sums]:
-        sums: Sums = {}
-        for name, values in slab.vectors.items():
-            if (bad := _bad_values(name, values)).any():
-                row = int(bad.argmax())
-                sums["fault", name] = Earliest((slab.first_row + row, 0, float(values[row])))
-        frequency, offset = vector(slab, "sample_weight"), vector(slab, "variance_offset")
-        present = None if frequency is None or frequency.all() else np.flatnonzero(frequency)
+    def __call__(self, batch: MatrixBatch, predictors: None) -> tuple[FirstRows, Counts]:
+        marked = {name: bad_values(name, values) for name, values in batch.vectors.items()}
+        firsts = {name: int(bad.argmax()) for name, bad in marked.items() if bad.any()}
+        faults = [
+            Fault(batch.first_row + row, -1, name, float(batch.vectors[name][row])) for name, row in firsts.items()
+        ]
+        weight, offset = vector(batch, "sample_weight"), vector(batch, "variance_offset")
+        present = None if weight is None or weight.all() else np.flatnonzero(weight)
         kept = slice(None) if present is None else present
-        root = None if frequency is None else np.sqrt(frequency)
-        precision_root = root if offset is None else np.exp(-offset / 2) * (1.0 if root is None else root)
-        sums["rows"] = slab.n_rows if present is None else present.size
-        sizes = [np.abs(slab.vectors[name][kept], dtype=np.float64) for name in ("y", "offset") if name in slab.vectors]
-        sums["response_size"] = sum(size.sum() for size in sizes)
-        sums.update({("labels", ways): LabelSketch.of(labels[kept]) for ways, labels in clusterings(slab)})
-        return FirstRows(response(slab), present, root, precision_root), sums
+        weight = np.ones(batch.n_rows) if weight is None else weight
+        sizes = [np.abs(batch.vectors[name][kept], dtype=float) for name in ("y", "offset") if name in batch.vectors]
+        return FirstRows(
+            response(batch), present, weight, weight if offset is None else weight * np.exp(-offset)
+        ), Counts(
+            batch.n_rows if present is None else present.size,
+            sum(size.sum() for size in sizes),
+            {ways: LabelSketch.of(labels[kept]) for ways, labels in clusterings(batch.vectors)},
+            Least(min(faults)) if faults else None,
+        )
 
 
-def _bad_values(name: str, values: Array) -> Array:
-    if name in GROUPS:
-        return values == MISSING_LABEL
-    values = np.asarray(values, np.float64)
-    bad = ~(np.abs(values) <= (_LARGEST_LOG if name == "variance_offset" else LARGEST))
-    return bad | (values < 0) if name == "sample_weight" else bad
+class Checked(NamedTuple):
+    moments: Moments
+    fault: Least | None
 
 
 @dataclass(frozen=True)
 class BlockMoments:
     """The moments of some columns and then the response."""
 
-    key: Hashable
-    columns: Indices
+    positions: Indices
     by_precision: bool
 
-    def __call__(self, slab: Slab, rows: FirstRows) -> Sums:
+    def __call__(self, batch: MatrixBatch, rows: FirstRows) -> Checked:
+        batch, positions = batch.with_column(_RESPONSE, rows.response), np.append(self.positions, _RESPONSE)
         # The median of a few rows is near enough the mean, and leaves a constant column exactly zero.
-        leading = np.arange(min(9, slab.n_rows)) if rows.present is None or not rows.present.size else rows.present[:9]
-        sample = np.vstack([slab.take(leading, self.columns), rows.response[leading]])
-        centre = np.nan_to_num(np.sort(sample, axis=1)[:, leading.size // 2], posinf=0.0, neginf=0.0)
-        root = rows.precision_root if self.by_precision else rows.frequency_root
+        leading = np.arange(min(9, batch.n_rows)) if rows.present is None or not rows.present.size else rows.present[:9]
+        middle = np.sort(batch.take(leading, positions), axis=1)[:, leading.size // 2]
+        columns = Columns(positions, np.nan_to_num(middle, posinf=0.0, neginf=0.0))
+        low, high, faults = np.full(positions.size, np.inf), np.full(positions.size, -np.inf), list[Fault]()
 
-        sums: Sums = {}
-        low, high = np.full(centre.size, np.inf), np.full(centre.size, -np.inf)
-        gram = np.zeros((centre.size + 1, centre.size + 1))
-        for own, padded in slab.padded_panels([Term(self.columns, centre[:-1], np.ones(slab.n_rows))], spare=1):
-            panel = padded[:, : own.stop - own.start]
-            panel[-1] = rows.response[own] - centre[-1]
-            least, most = panel[1:].min(axis=1), panel[1:].max(axis=1)
-            if not sums and not (np.abs([least + centre, most + centre])[:, :-1] <= LARGEST).all():
-                sums["fault", self.key] = self._first_fault(slab, own, panel[1:-1] + centre[:-1, None])
-            if root is not None:
-                if rows.present is not None:
-                    counted = panel[1:, root[own] > 0]
-                    least, most = counted.min(axis=1, initial=np.inf), counted.max(axis=1, initial=-np.inf)
-                panel *= root[own]
-            low, high = np.minimum(low, least), np.maximum(high, most)
-            gram += panels.gram(padded, panel.shape[1])
-        return {**sums, self.key: Moments(centre, gram, low + centre, high + centre)}
+        def watch(own: slice, lines: Floats) -> None:
+            least, most = lines.min(axis=1), lines.max(axis=1)
+            if not faults and not (np.abs(np.add([least, most], columns.centre))[:, :-1] <= LARGEST).all():
+                values = lines[:-1] + columns.centre[:-1, None]
+                row, line = np.argwhere(~(np.abs(values.T) <= LARGEST))[0]
+                faults.append(Fault(batch.first_row + own.start + row, positions[line], "", values[line, row]))
+            if rows.present is not None:
+                counted = lines[:, rows.weight[own] > 0]
+                least, most = counted.min(axis=1, initial=np.inf), counted.max(axis=1, initial=-np.inf)
+            np.minimum(low, least, out=low)
+            np.maximum(high, most, out=high)
 
-    def _first_fault(self, slab: Slab, own: slice, values: Floats) -> Earliest:
-        row, line = np.argwhere(~(np.abs(values.T) <= LARGEST))[0]
-        return Earliest((slab.first_row + own.start + int(row), int(self.columns[line]), float(values[line, row])))
+        [gram] = batch.grams([(columns, columns)], [rows.precision if self.by_precision else rows.weight], watch)
+        moments = Moments(columns.centre, gram, low + columns.centre, high + columns.centre)
+        return Checked(moments, Least(faults[0]) if faults else None)

@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from daskhet._blocks.block import Columns
 from daskhet._model.collinearity import independent_columns, vanishing_combination
 from daskhet._model.moments import Moments
 from daskhet._model.rows import Whitening
@@ -22,7 +23,7 @@ class Predictor:
     offered: Indices  # the user's columns
     asked_intercept: bool
     anchor: int | None  # a constant column of the user's that serves as the intercept
-    all_centres: Floats
+    centres: Floats
     blocks: Sequence[Indices]  # the columns that are kept
     grams: Sequence[Floats]  # for each block, of an intercept, its centred columns and the centred response
     low: Floats  # these two are for the kept columns
@@ -30,14 +31,16 @@ class Predictor:
     alias: Floats  # for the user's parameters: see `Result.alias`
 
     @classmethod
-    def of(cls, surveyed: Sequence[tuple[Indices, Moments]], centres: Floats, asked_intercept: bool) -> "Predictor":
-        offered = np.concatenate([columns for columns, _ in surveyed])
-        constant = np.concatenate([((m.low == m.high) & (m.low != 0))[:-1] for _, m in surveyed])
+    def of(
+        cls, blocks_of_moments: Sequence[tuple[Indices, Moments]], centres: Floats, asked_intercept: bool
+    ) -> "Predictor":
+        offered = np.concatenate([columns for columns, _ in blocks_of_moments])
+        constant = np.concatenate([((m.low == m.high) & (m.low != 0))[:-1] for _, m in blocks_of_moments])
         # Centring needs an intercept to absorb it, and without centring timestamps lose their digits.
         anchor = int(offered[constant][0]) if constant.any() and not asked_intercept else None
         blocks, grams, low, high = [], [], [], []
         alias, level = np.zeros(centres.size), 0.0
-        for columns, moments in surveyed:
+        for columns, moments in blocks_of_moments:
             gram, centre = moments.gram[:-1, :-1], centres[columns]
             raw = _without_intercept(gram, centre)
             about_mean = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:] / gram[0, 0])
@@ -66,20 +69,27 @@ class Predictor:
         return self.asked_intercept or self.anchor is not None
 
     @cached_property
-    def columns(self) -> Indices:
+    def positions(self) -> Indices:
         return np.concatenate(self.blocks)
 
     @cached_property
     def centre(self) -> Floats:
-        return self.all_centres[self.columns]
+        return self.centres[self.positions]
+
+    @cached_property
+    def kept(self) -> Columns:
+        return self.columns(self.positions)
+
+    def columns(self, positions: Indices) -> Columns:
+        return Columns(positions, self.centres[positions])
 
     @property
     def size(self) -> int:
-        return self.intercept + self.columns.size
+        return self.intercept + self.positions.size
 
     @property
     def dropped(self) -> Indices:
-        return self.offered[~np.isin(self.offered, self.columns) & (self.offered != self.anchor)]
+        return self.offered[~np.isin(self.offered, self.positions) & (self.offered != self.anchor)]
 
     @property
     def total(self) -> float:
@@ -99,7 +109,7 @@ class Predictor:
         """Those that are zero in all rows but one."""
         squares = self.total * (self.spreads**2 + self.centre**2) + 2 * self.centre * self.column_totals
         peaks = self.magnitudes[int(self.intercept) :]
-        return self.columns[(self.low * self.high == 0) & (np.abs(squares - peaks**2) < 1e-9 * peaks**2)]
+        return self.positions[(self.low * self.high == 0) & (np.abs(squares - peaks**2) < 1e-9 * peaks**2)]
 
     def culprit(self, theta: Floats) -> int | None:
         """The column that alone sets apart the rows of a degenerate fit, if one stands out."""
@@ -107,19 +117,28 @@ class Predictor:
             return int(self.lone_columns[0])
         effects = np.append(np.abs(self.slopes(theta)) * (self.high - self.low), [0, 0])
         second, first = np.sort(effects)[-2:]
-        return int(self.columns[effects.argmax()]) if first > 2 * second else None
+        return int(self.positions[effects.argmax()]) if first > 2 * second else None
 
     @cached_property
     def curvature(self) -> Curvature:
-        """Of the survey's weights."""
+        """Of the first read's weights."""
         return self.curvature_of([gram[:-1, :-1] for gram in self.grams])
 
     def curvature_of(self, grams: Sequence[Floats]) -> Curvature:
         if not self.intercept:
-            grams = [
-                _without_intercept(g, self.all_centres[block]) for g, block in zip(grams, self.blocks, strict=True)
-            ]
+            grams = [_without_intercept(g, self.centres[block]) for g, block in zip(grams, self.blocks, strict=True)]
         return Curvature.of(grams, self.intercept)
+
+    def reach(self, change: Floats, n_rows: int) -> float:
+        """About the most that a change in its parameters moves any row, beyond a shift of them all."""
+        if self.constant is not None:
+            level = self.level(change) + float(self.slopes(change) @ self.column_totals) / self.total
+            change = change - self.constant * level
+        slopes, extents = self.slopes(change), np.maximum(self.high - self.centre, self.centre - self.low)
+        # Column by column this overstates the change where columns cancel; the norm over all rows bounds it.
+        parts = np.split(slopes, np.cumsum([block.size for block in self.blocks])[:-1])
+        squares = sum(own @ gram[1:-1, 1:-1] @ own for own, gram in zip(parts, self.grams, strict=True))
+        return float(min(np.linalg.norm(slopes * extents), np.sqrt(abs(float(squares)) * n_rows / self.total)))
 
     # Between solvers and kernels
 
@@ -138,11 +157,11 @@ class Predictor:
     def whitenings(self, curvature: Curvature) -> list[Whitening]:
         found = []
         for columns, (means, whitener) in zip(self.blocks, curvature.blocks, strict=True):
-            centre = self.all_centres[columns]
+            centre = self.centres[columns]
             matrix = np.column_stack([whitener @ (-means if self.intercept else centre), whitener])
             if curvature.total is not None:
                 matrix = np.vstack([np.eye(1, 1 + columns.size) / np.sqrt(curvature.total), matrix])
-            found.append(Whitening(columns, centre, matrix / np.sqrt(curvature.scale)))
+            found.append(Whitening(Columns(columns, centre), matrix / np.sqrt(curvature.scale)))
         return found
 
     @cached_property
@@ -177,29 +196,29 @@ class Predictor:
         return self.asked_intercept + self.offered.size
 
     @cached_property
-    def positions(self) -> Indices:
+    def reported_at(self) -> Indices:
         """Where each of the solver's parameters stands among the user's."""
-        where = np.zeros(self.all_centres.size, np.intp)
+        where = np.zeros(self.centres.size, np.intp)
         where[self.offered] = self.asked_intercept + np.arange(self.offered.size)
         first = [0] if self.asked_intercept else [] if self.anchor is None else [where[self.anchor]]
-        return np.concatenate([np.array(first, np.intp), where[self.columns]])
+        return np.concatenate([np.array(first, np.intp), where[self.positions]])
 
     @property
     def anchor_value(self) -> float:
-        return 1.0 if self.anchor is None else float(self.all_centres[self.anchor])
+        return 1.0 if self.anchor is None else float(self.centres[self.anchor])
 
     def report(self, theta: Floats, shift: float = 0.0) -> Floats:
         """The user's parameters, along the first axis. `shift` is what was taken off the response."""
         reported = np.zeros((self.reported_size, *theta.shape[1:]))
-        reported[self.positions] = theta
+        reported[self.reported_at] = theta
         if self.intercept:
-            reported[self.positions[0]] = (theta[0] - self.centre @ theta[1:] + shift) / self.anchor_value
+            reported[self.reported_at[0]] = (theta[0] - self.centre @ theta[1:] + shift) / self.anchor_value
         return reported
 
     def adopt(self, reported: Floats, shift: float = 0.0) -> Floats:
-        theta = reported[self.positions]
+        theta = reported[self.reported_at]
         if self.intercept:
-            level = self.all_centres[self.offered] @ reported[int(self.asked_intercept) :]
+            level = self.centres[self.offered] @ reported[int(self.asked_intercept) :]
             theta[0] = level + (reported[0] if self.asked_intercept else 0.0) - shift
         return theta
 

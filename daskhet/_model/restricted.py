@@ -1,75 +1,95 @@
-"""The restricted log-likelihood (REML) as the solvers' objective.
+"""The restricted log-likelihood (REML) of normal errors, as the solvers' objective.
 
 The objective is ℓ(β, α) - log det(X'WX) / 2 + p log(2π) / 2. Its maximum over β is the restricted log-likelihood of α,
 so the same solvers apply. An evaluation takes two reads: one for X'WX, and one for the leverages that follow from it.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from daskhet._engine.tasks import Sums
-from daskhet._kernels.slab import Slab, Term
-from daskhet._model.likelihood import LOG_2PI, Likelihood
-from daskhet._model.predictor import Predictor
+from daskhet._blocks.batch import MatrixBatch
+from daskhet._blocks.block import Columns
+from daskhet._model.family import LOG_2PI
+from daskhet._model.likelihood import Likelihood
+from daskhet._model.reductions import Grams
 from daskhet._model.rows import LikelihoodRule, Rows, Whitening
 from daskhet._solvers.curvature import Curvature
 from daskhet._solvers.objective import Point, Want
 from daskhet._types import Floats, Indices
 
 
-def restricted_penalty(mean: Predictor, curvature: Curvature) -> float:
-    log_determinant = curvature.log_determinant() + 2 * np.log(abs(mean.anchor_value))
-    return float(mean.size * LOG_2PI - log_determinant) / 2
+@dataclass(frozen=True)
+class RestrictedRule(LikelihoodRule):
+    """REML's score for α takes each row's leverage."""
+
+    mean: Whitening
+
+    reads_columns = True
+
+    def adjust(self, batch: MatrixBatch, rows: Rows, log_variance: Floats) -> Rows:
+        leverage = np.empty(batch.n_rows)
+        for own, lines in batch.lines(self.mean.columns):
+            white = self.mean.matrix @ lines
+            leverage[own] = np.einsum("ji,ji->i", white, white)
+        leverage *= rows.scores.precision
+        return replace(rows, scores=rows.scores._replace(squares=rows.scores.squares + leverage), leverage=leverage)
 
 
 class RestrictedLikelihood(Likelihood):
+    @property
+    def lost_rows(self) -> int:
+        return self.mean.size
+
     def evaluate(self, theta: Floats, base: Point, want: Want = Want.NOTHING) -> Point:
-        first_want = Want.MEAN_GRAM | (want & Want.RESCALE)
-        sums = self.read(theta, self.rule(theta), self.reductions(first_want))
-        first = self.point(theta, sums, base, first_want, lost_rows=self.mean.size)
+        first = super().evaluate(theta, base, Want.MEAN_GRAM | (want & Want.RESCALE))
         if not np.isfinite(first.loglik):
             return first
-        want &= ~(Want.MEAN_GRAM | Want.RESCALE)
-        sums = self.read(first.theta, self.rule_at(first), self.reductions(want))
-        point = self.point(first.theta, sums, first, want)
-        return replace(point, loglik=point.loglik + restricted_penalty(self.mean, point.mean_curvature))
+        point = self.evaluate_by(self.rule_at(first), first.theta, first, want & ~(Want.MEAN_GRAM | Want.RESCALE))
+        return replace(point, loglik=point.loglik + self.penalty(point.mean_curvature))
 
-    def rule_at(self, point: Point) -> LikelihoodRule:
-        return replace(self.rule(point.theta), restricted=self.mean.whitenings(point.mean_curvature)[0])
+    def rule_at(self, point: Point) -> RestrictedRule:
+        return RestrictedRule(**vars(self.rule(point.theta)), mean=self.mean.whitenings(point.mean_curvature)[0])
+
+    def penalty(self, curvature: Curvature) -> float:
+        log_determinant = curvature.log_determinant() + 2 * np.log(abs(self.mean.anchor_value))
+        return float(self.mean.size * LOG_2PI - log_determinant) / 2
+
+    def hat_sums(self, point: Point) -> tuple[Floats, Floats]:
+        """Z'diag(H)Z and Z'(H∘H)Z for the hat matrix H, which REML's information has besides the likelihood's."""
+        rule, variance = self.rule_at(point), self.variance.kept
+        products, leverage = _HatProducts(rule.mean.columns, variance), Grams([(variance, variance)], _leverage)
+        sums = self.read(point.theta, rule, [products, leverage], partial(_traces, rule.mean.matrix))
+        return sums[leverage][0], np.asarray(sums[products])
 
 
 @dataclass(frozen=True)
-class HatProducts:
-    """Q'diag(z)Q for the intercept and each variance column z, where QQ' is the hat matrix.
+class _HatProducts:
+    """X'W diag(z) X for the intercept and each variance column z."""
 
-    The traces of their products are the part of REML's information that involves the hat matrix off its diagonal.
-    """
-
-    mean: Whitening
-    variance_columns: Indices
-    variance_centre: Floats
+    mean: Columns
+    variance: Columns
 
     @property
-    def columns(self) -> Indices:
-        return np.concatenate([self.mean.columns, self.variance_columns])
+    def positions(self) -> Indices:
+        return np.concatenate([self.mean.positions, self.variance.positions])
 
-    def __call__(self, slab: Slab, rows: Rows) -> Sums:
-        size, split = len(self.mean.matrix), 1 + self.mean.columns.size
-        products = np.zeros((1 + self.variance_columns.size, size, size))
-        terms = [
-            Term(self.mean.columns, self.mean.centre, rows.scale("precision")),
-            Term(self.variance_columns, self.variance_centre, np.ones(slab.n_rows)),
-        ]
-        for _, panel in slab.panels(terms):
-            white = self.mean.matrix @ panel[:split]
-            for product, z in zip(products, panel[split:], strict=True):
-                product += (white * z) @ white.T
-        return {"hat_products": products}
+    def __call__(self, batch: MatrixBatch, rows: Rows) -> list[Floats]:
+        precision, everyone = rows.scores.precision, np.arange(batch.n_rows)
+        found = batch.grams([(self.mean, self.mean)], [precision])
+        for start in range(0, self.variance.positions.size, 16):
+            positions, centre = self.variance.positions[start : start + 16], self.variance.centre[start : start + 16]
+            weights = (batch.take(everyone, positions) - centre[:, None]) * precision
+            found += batch.grams([(self.mean, self.mean)] * len(weights), list(weights))
+        return found
 
 
-def close_hat_products(sums: Sums) -> Sums:
-    rest = dict(sums)
-    products = rest.pop("hat_products")
-    flat = products.reshape(len(products), -1)
-    return {**rest, "hat_traces": flat @ flat.T}
+def _leverage(rows: Rows) -> list[Floats]:
+    assert rows.leverage is not None
+    return [rows.leverage]
+
+
+def _traces(whitener: Floats, products: list[Floats]) -> Floats:
+    flat = np.array([(whitener @ product @ whitener.T).ravel() for product in products])
+    return flat @ flat.T

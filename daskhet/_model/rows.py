@@ -1,140 +1,129 @@
-"""From the two linear predictors to each row's residual and weights. Runs on workers."""
+"""From the two linear predictors to each row's scores, and their totals. Runs on workers."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from daskhet._engine.tasks import Sums
-from daskhet._kernels.slab import Slab, Term
-from daskhet._types import Floats, Indices
-
-HARVEY_SHIFT = 1.2704  # minus the mean of log χ²(1)
-
-Scale = Literal["precision", "residual", "signal", "leverage", "mean_score", "variance_score"]
+from daskhet._blocks.batch import MatrixBatch
+from daskhet._blocks.block import Columns
+from daskhet._engine.merging import Least
+from daskhet._model.family import Family, Scores, log_likelihood
+from daskhet._types import Array, Floats
 
 
-@dataclass(frozen=True)
-class Peak:
-    """Merges to the largest."""
+class Totals(NamedTuple):
+    """The weighted sums over the rows of 1, the log-variance and each of `Scores`, and the least log-variance."""
 
-    value: Any
+    weight: float
+    log_variance: float
+    precision: float
+    mean: float
+    squares: float
+    deviance: float
+    least: Least
 
-    def __add__(self, other: "Peak") -> "Peak":
-        return Peak(np.maximum(self.value, other.value))
+    @property
+    def loglik(self) -> float:
+        return float(log_likelihood(self.weight, self.log_variance, self.deviance))
+
+    def shifted(self, shift: float) -> "Totals":
+        """With the variance's intercept moved, for a family that has a `best_shift`."""
+        scaled = np.exp(-shift) * np.array([self.precision, self.mean, self.squares, self.deviance])
+        least = Least(self.least.value + shift)
+        return Totals._make((self.weight, self.log_variance + self.weight * shift, *scaled, least))
 
 
 @dataclass(frozen=True)
 class Rows:
-    frequency: Floats | None  # the sample weights
+    """What the reductions know of each row. The methods give the weights of Gram matrices."""
+
+    family: Family
+    weight: Floats | None
     residual: Floats
-    precision: Floats  # frequency / variance
-    pull: Floats  # precision × residual: the score of the row's mean
-    signal: Floats  # the score of the row's log-variance is (signal - frequency) / 2
+    scores: Scores
+    vectors: dict[str, Array]
     leverage: Floats | None = None
 
-    def scale(self, kind: Scale) -> Floats:
-        """The factor for each row in a Gram matrix, which therefore weighs the row by its square."""
-        if kind in ("mean_score", "variance_score"):
-            score = self.pull if kind == "mean_score" else self.variance_score
-            return score if self.frequency is None else score / np.sqrt(np.where(self.frequency > 0, self.frequency, 1))
-        if kind == "residual":
-            return self.residual * np.sqrt(self.precision)
-        return np.sqrt(getattr(self, kind))
+    @property
+    def weights(self) -> Floats:
+        return np.ones(self.residual.size) if self.weight is None else self.weight
 
     @property
     def variance_score(self) -> Floats:
-        return (self.signal - (1.0 if self.frequency is None else self.frequency)) / 2
+        return (self.scores.squares - (1.0 if self.weight is None else self.weight)) / 2
+
+    def precision(self) -> list[Floats]:
+        return [self.scores.precision]
+
+    def squares(self) -> list[Floats]:
+        return [self.scores.squares]
+
+    def information(self) -> list[Floats]:
+        return list(self.family.curvature(self.residual, self.scores))
+
+    def score_products(self) -> list[Floats]:
+        """A row of weight 2 is two rows, each with half of its scores."""
+        mean, variance = self.scores.mean, self.variance_score
+        count = 1.0 if self.weight is None else np.where(self.weight > 0, self.weight, 1)
+        return [mean * mean / count, mean * variance / count, variance * variance / count]
 
 
-@dataclass(frozen=True)
-class Whitening:
-    """Takes an intercept and centred columns to coordinates in which their weighted Gram matrix is the identity."""
+class Whitening(NamedTuple):
+    """Takes some columns to coordinates in which their weighted Gram matrix is the identity."""
 
-    columns: Indices
-    centre: Floats
+    columns: Columns
     matrix: Floats
 
 
 @dataclass(frozen=True)
 class LikelihoodRule:
+    family: Family
     response_centre: float
     mean_level: float  # the two predictors where every column is at its centre
     variance_level: float
-    restricted: Whitening | None = None  # for REML, whose score for α takes each row's leverage
 
-    @property
-    def reads_tiles(self) -> bool:
-        return self.restricted is not None
+    reads_columns = False
 
-    def __call__(self, slab: Slab, predictors: Floats) -> tuple[Rows, Sums]:
-        frequency = vector(slab, "sample_weight")
-        residual = self.residual(slab, predictors[0], self.mean_level)
+    def __call__(self, batch: MatrixBatch, predictors: Floats) -> tuple[Rows, Totals]:
+        weight = vector(batch, "sample_weight")
+        residual = self.residual(batch, predictors[0], self.mean_level)
         log_variance = predictors[1] + self.variance_level
-        if (offset := vector(slab, "variance_offset")) is not None:
+        if (offset := vector(batch, "variance_offset")) is not None:
             log_variance += offset
         counted = log_variance
-        if frequency is not None and not (present := frequency > 0).all():
+        if weight is not None and not (present := weight > 0).all():
             # A dropped row may be wild enough to overflow, and 0 × infinity is not 0.
             counted = log_variance[present]
             residual, log_variance = np.where(present, residual, 0.0), np.where(present, log_variance, 0.0)
-        precision = np.negative(log_variance)
-        np.exp(precision, out=precision)
-        if frequency is not None:
-            precision *= frequency
-        pull = precision * residual
-        signal = pull * residual
-        total = log_variance.sum() if frequency is None else frequency @ log_variance
-        totals = np.array([total, signal.sum(), precision.sum()])
-        rows = Rows(frequency, residual, precision, pull, signal)
-        rows = self.adjust(slab, rows, log_variance)
-        levels = np.array([pull.sum(), totals[1] if rows.signal is signal else rows.signal.sum()])
-        return rows, {"totals": totals, "levels": levels, "sharpest": Peak(-counted.min(initial=np.inf))}
+        scores = self.family.scores(residual, log_variance, weight)
+        rows = self.adjust(batch, Rows(self.family, weight, residual, scores, batch.vectors), log_variance)
+        deviance = scores.deviance.sum()
+        return rows, Totals(
+            batch.n_rows if weight is None else weight.sum(),
+            log_variance.sum() if weight is None else weight @ log_variance,
+            scores.precision.sum(),
+            scores.mean.sum(),
+            deviance if rows.scores.squares is scores.deviance else rows.scores.squares.sum(),
+            deviance,
+            Least(counted.min(initial=np.inf)),
+        )
 
-    def residual(self, slab: Slab, mean: Floats, level: float) -> Floats:
-        residual = response(slab) - self.response_centre
+    def residual(self, batch: MatrixBatch, mean: Floats, level: float) -> Floats:
+        residual = response(batch) - self.response_centre
         residual -= mean
         residual -= level
         return residual
 
-    def adjust(self, slab: Slab, rows: Rows, log_variance: Floats) -> Rows:
-        if (whitening := self.restricted) is None:
-            return rows
-        leverage = np.empty(slab.n_rows)
-        for own, panel in slab.panels([Term(whitening.columns, whitening.centre, rows.scale("precision"))]):
-            white = whitening.matrix @ panel
-            leverage[own] = np.einsum("ji,ji->i", white, white)
-        return replace(rows, signal=rows.signal + leverage, leverage=leverage)
+    def adjust(self, batch: MatrixBatch, rows: Rows, log_variance: Floats) -> Rows:
+        """Where another method changes the score of the log-variance."""
+        return rows
 
 
-@dataclass(frozen=True, kw_only=True)
-class TwoStepRule(LikelihoodRule):
-    """Gives α the score of Harvey's regression of the log squared least-squares residuals."""
-
-    least_squares_terms: Floats
-    least_squares_level: float
-    resolution: float
-
-    @property
-    def reads_tiles(self) -> bool:
-        return True
-
-    def __call__(self, slab: Slab, predictors: Floats) -> tuple[Rows, Sums]:
-        rows, sums = super().__call__(slab, predictors)
-        return rows, {**sums, "exact_rows": int(np.isneginf(rows.signal).sum())}
-
-    def adjust(self, slab: Slab, rows: Rows, log_variance: Floats) -> Rows:
-        size = np.abs(self.residual(slab, slab.forward(self.least_squares_terms)[0], self.least_squares_level))
-        signal = 2 * np.log(np.where(size > self.resolution, size, 0.0)) + HARVEY_SHIFT - log_variance + 1
-        if rows.frequency is not None:
-            signal = np.where(rows.frequency > 0, rows.frequency * signal, 0.0)
-        return replace(rows, signal=signal)
+def vector(batch: MatrixBatch, name: str) -> Floats | None:
+    return np.ascontiguousarray(batch.vectors[name], np.float64) if name in batch.vectors else None
 
 
-def vector(slab: Slab, name: str) -> Floats | None:
-    return np.ascontiguousarray(slab.vectors[name], np.float64) if name in slab.vectors else None
-
-
-def response(slab: Slab) -> Floats:
-    y = np.asarray(slab.vectors["y"], np.float64)
-    return y - slab.vectors["offset"] if "offset" in slab.vectors else y
+def response(batch: MatrixBatch) -> Floats:
+    y = np.asarray(batch.vectors["y"], np.float64)
+    return y - batch.vectors["offset"] if "offset" in batch.vectors else y

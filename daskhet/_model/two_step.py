@@ -1,13 +1,34 @@
 """Harvey's two-step estimator: least squares, a regression of the log squared residuals, weighted least squares."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from daskhet._blocks.batch import MatrixBatch
 from daskhet._model.likelihood import Likelihood
-from daskhet._model.rows import LikelihoodRule, TwoStepRule
+from daskhet._model.rows import LikelihoodRule, Rows
 from daskhet._solvers.objective import Degeneracy, Point, Want
 from daskhet._types import Floats
+
+HARVEY_SHIFT = 1.2704  # minus the mean of log χ²(1)
+
+
+@dataclass(frozen=True)
+class TwoStepRule(LikelihoodRule):
+    """Gives α the score of Harvey's regression of the log squared least-squares residuals."""
+
+    least_squares: Floats
+    least_squares_level: float
+    resolution: float
+
+    reads_columns = True
+
+    def adjust(self, batch: MatrixBatch, rows: Rows, log_variance: Floats) -> Rows:
+        size = np.abs(self.residual(batch, batch.forward(self.least_squares)[0], self.least_squares_level))
+        squares = 2 * np.log(np.where(size > self.resolution, size, 0.0)) + HARVEY_SHIFT - log_variance + 1
+        if rows.weight is not None:
+            squares = np.where(rows.weight > 0, rows.weight * squares, 0.0)
+        return replace(rows, scores=rows.scores._replace(squares=squares))
 
 
 class TwoStep(Likelihood):
@@ -20,25 +41,23 @@ class TwoStep(Likelihood):
         beta = self._least_squares[: self.mean.size]
         return TwoStepRule(
             **vars(rule),
-            least_squares_terms=self.design.terms(self._least_squares),
+            least_squares=self.problem.coefficients(self._least_squares),
             least_squares_level=self.mean.level(beta),
-            resolution=self.design.resolutions(beta)[1],
+            resolution=self.problem.resolutions(beta)[1],
         )
 
     def estimate(self) -> Point:
-        in_mean = np.arange(self.design.size) < self.mean.size
+        in_mean = np.arange(self.problem.size) < self.mean.size
 
         def solved(point: Point, own: np.ndarray) -> Floats:
             # Each stage is a linear regression, so one scoring step from anywhere solves it.
             return point.theta + np.where(own, point.scoring_step, 0.0)
 
-        start = self.design.least_squares()
-        point = self.begin(np.where(in_mean, start, 0.0), Want.NOTHING)
-        self._least_squares = solved(point, in_mean)
-        sums = self.read(self._least_squares, self.rule(self._least_squares), self.reductions(Want.NOTHING))
-        if sums["exact_rows"] and self.variance.size:
+        first = self.begin(np.where(in_mean, self.problem.least_squares(), 0.0), Want.NOTHING)
+        self._least_squares = solved(first, in_mean)
+        point = self.evaluate(self._least_squares, first)
+        if not np.isfinite(point.loglik):
             reason = "least squares fits some rows exactly, so the logarithm of their variance is minus infinity"
-            return replace(point, degeneracy=Degeneracy(reason))
-        point = self.point(self._least_squares, sums, point, Want.NOTHING)
+            return replace(first, degeneracy=Degeneracy(reason))
         point = self.evaluate(solved(point, ~in_mean), point, Want.MEAN_GRAM)
         return self.evaluate(solved(point, in_mean), point, Want.CLOSING)

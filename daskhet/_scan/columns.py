@@ -11,9 +11,9 @@ from typing import Protocol
 
 import numpy as np
 
-from daskhet._data.readers import Reader, Stripe
+from daskhet._blocks.dense import DenseBlock
+from daskhet._data.readers import Blocks, Reader
 from daskhet._kernels.genotypes import class_sums, moment_sums
-from daskhet._kernels.slab import Tile
 from daskhet._scan.float_codes import signs_of_codes
 from daskhet._types import Array, Floats, Indices, Span
 
@@ -41,18 +41,18 @@ class Trait:
     def __sizeof__(self) -> int:
         return self.weights.nbytes
 
-    def stripes(
+    def partitions(
         self, reader: Reader, edges: Sequence[int], columns: Span, verify: bool
-    ) -> Iterator[tuple[int, Stripe]]:
-        """The stripes cut down to the trait's rows, each with the position of its first row among those."""
-        for top, bottom, stripe in zip(edges, edges[1:], reader.stream(edges, columns, verify), strict=False):
+    ) -> Iterator[tuple[int, Blocks]]:
+        """The partitions cut down to the trait's rows, each with the position of its first row among those."""
+        for top, bottom, partition in zip(edges, edges[1:], reader.stream(edges, columns, verify), strict=False):
             if self.rows is None:
-                yield top, stripe
+                yield top, partition
                 continue
             start, stop = np.searchsorted(self.rows, [top, bottom])
             if start < stop:
                 own = self.rows[start:stop] - top
-                yield int(start), [(first, np.take(tile.T, own, axis=1).T) for first, tile in stripe]
+                yield int(start), [(first, np.take(block.T, own, axis=1).T) for first, block in partition]
 
 
 @dataclass(frozen=True)
@@ -81,11 +81,11 @@ class Calls:
     def __init__(self, trait: Trait, reader: Reader, edges: Sequence[int], columns: Span) -> None:
         width, (lines, n_rows) = columns[1] - columns[0], trait.weights.shape
         counts, sums = np.zeros((width, 4), np.int64), np.zeros((width, 3, lines))
-        for row, stripe in trait.stripes(reader, edges, columns, verify=True):
-            for first, block in stripe:
-                tile = Tile.of(first, block if block.strides[0] == block.itemsize else np.asfortranarray(block))
-                own = slice(first - columns[0], first - columns[0] + tile.width)
-                class_sums(tile.flat, tile.column_step, trait.weights, row, len(block), counts[own], sums[own])
+        for row, partition in trait.partitions(reader, edges, columns, verify=True):
+            for first, array in partition:
+                block = DenseBlock.of(first, array if array.strides[0] == array.itemsize else np.asfortranarray(array))
+                own = slice(first - columns[0], first - columns[0] + block.width)
+                class_sums(block.flat, block.column_step, trait.weights, row, len(array), counts[own], sums[own])
         self.has_other_values = counts[:, 3] > 0
 
         n = n_rows - counts[:, 2]
@@ -163,11 +163,11 @@ class Dosages:
 
 def _whole_columns(trait: Trait, reader: Reader, edges: Sequence[int], columns: Span, verify: bool) -> Array:
     values = None
-    for row, stripe in trait.stripes(reader, edges, columns, verify):
-        for first, block in stripe:
+    for row, partition in trait.partitions(reader, edges, columns, verify):
+        for first, array in partition:
             if values is None:
-                values = np.empty((columns[1] - columns[0], trait.weights.shape[1]), block.dtype)
-            values[first - columns[0] : first - columns[0] + block.shape[1], row : row + len(block)] = block.T
+                values = np.empty((columns[1] - columns[0], trait.weights.shape[1]), array.dtype)
+            values[first - columns[0] : first - columns[0] + array.shape[1], row : row + len(array)] = array.T
     assert values is not None
     return values
 

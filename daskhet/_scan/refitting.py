@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from daskhet._estimator import HetRegressor
-from daskhet._scan.panels import Panels, as_frame
-from daskhet._scan.parts import Parts
+from daskhet._scan.output import Parts
 from daskhet._scan.solving import CONVERGED, DEGENERATE, Fits, robust_statistics
 from daskhet._scan.subjects import Subjects
+from daskhet._scan.tasks import ScanTasks, as_frame
 from daskhet._types import Floats
 
 
 def refit_strongest(
-    count: int, parts: Parts, panels: Panels, subjects: Subjects, features: list[int], sandwich: bool
+    count: int, parts: Parts, tasks: ScanTasks, subjects: Subjects, features: list[int], sandwich: bool
 ) -> None:
     """Replace rows until `count` of them are exact fits, taking the smallest joint p-values first."""
     strongest = pd.Series(dtype=float)
@@ -28,7 +28,7 @@ def refit_strongest(
             continue
         frame = parts.read(span).copy()
         for position in chosen:
-            g = panels.column(position)
+            g = tasks.column(position)
             fits = _exact_fit(g if subjects.rows is None else g[subjects.rows], subjects, features, sandwich)
             row = as_frame(fits, position, {}).assign(refitted=True)
             frame.loc[row.index, row.columns] = row

@@ -39,7 +39,7 @@ class Fits(NamedTuple):
     signs: Array  # the flags of `float_codes`
 
 
-def fit_panel(
+def fit_chunk(
     settings: Settings, dtype: np.dtype, edges: Sequence[int], columns: Span, trait: Trait, reader: Reader
 ) -> Fits:
     with arithmetic():

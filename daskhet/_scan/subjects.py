@@ -12,6 +12,7 @@ import zarr
 
 from daskhet._data import store
 from daskhet._data.alignment import aligned
+from daskhet._data.faults import describe_fault
 from daskhet._data.genotypes import VcfZarr
 from daskhet._data.inputs import as_source, as_vector
 from daskhet._data.location import Location
@@ -19,7 +20,6 @@ from daskhet._data.missing_codes import warn_of_minus_nines
 from daskhet._data.row_labels import are_identifiers, check_pairing, row_labels
 from daskhet._data.sources import Source
 from daskhet._errors import warn
-from daskhet._model.survey import describe_fault
 from daskhet._scan.matching import match_samples
 from daskhet._types import Array, Floats, Indices, Span
 

@@ -8,6 +8,7 @@ from daskhet._solvers.objective import Objective, Point, Want, is_stale
 from daskhet._solvers.safeguard import ascend
 from daskhet._types import Floats
 
+# Tuned on the reads of the benchmarks `wide`, `flights` and `diamonds`.
 _MOST_PAIRS, _LEAST_PAIRS = 100, 20  # many pairs pay where a few factors run through every block
 _PAIR_ENTRIES = 1 << 23
 _MOST_DRIFT = 8.0  # of a log-variance in one step; beyond it a quadratic says little about an exponential

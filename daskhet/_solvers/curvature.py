@@ -10,9 +10,9 @@ from scipy.linalg import lapack
 from daskhet._types import EPSILON, Floats
 
 
-class Block(NamedTuple):
+class Whitener(NamedTuple):
     means: Floats  # the weighted means of its columns; zero without an intercept
-    whitener: Floats  # W such that W'W is the inverse of the Gram matrix about those means
+    matrix: Floats  # W such that W'W is the inverse of the Gram matrix about those means
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Curvature:
     """Stands for a predictor's weighted Gram matrix, with the entries between centred blocks left out."""
 
     total: float | None  # the sum of the weights; None without an intercept
-    blocks: Sequence[Block]
+    blocks: Sequence[Whitener]
     singular: bool  # rounding has swallowed some direction
     scale: float = 1.0
 
@@ -34,7 +34,7 @@ class Curvature:
                 sizes, means = sizes[1:], gram[0, 1:] / gram[0, 0]
                 gram = gram[1:, 1:] - np.outer(means, gram[0, 1:])
             whitener, lost = _whitener(gram, np.where(sizes > 0, sizes, 1.0))
-            blocks.append(Block(means, whitener))
+            blocks.append(Whitener(means, whitener))
             singular |= lost
         return cls(float(grams[0][0, 0]) if intercept else None, blocks, singular)
 
@@ -56,7 +56,7 @@ class Curvature:
 
     def log_determinant(self) -> float:
         size = sum(block.means.size for block in self.blocks) + (self.total is not None)
-        blocks = sum(np.log(np.diag(block.whitener)).sum() for block in self.blocks)
+        blocks = sum(np.log(np.diag(block.matrix)).sum() for block in self.blocks)
         return float(np.log(self.total or 1.0) - 2 * blocks + size * np.log(self.scale))
 
 

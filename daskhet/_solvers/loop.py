@@ -12,7 +12,7 @@ from daskhet._solvers.plain import Plain
 # A slow solver can creep towards an infinite likelihood for ever, so at this cycle the quick one looks ahead for it.
 _LOOK_AHEAD_AT = 50
 _LOOK_AHEAD_CYCLES = 200
-_CAUTIOUS_CYCLES = 12
+_CAUTIOUS_CYCLES = 12  # enough to reach the published optimum of Smyth's welding data
 
 
 class Solver(Protocol):
@@ -49,6 +49,12 @@ class Trace:
     steps: list[Step] = field(default_factory=list)
 
 
+class Solution(NamedTuple):
+    point: Point
+    status: str  # why that point is the last
+    trace: Trace
+
+
 def maximize(
     objective: Objective,
     solver: Solver,
@@ -56,8 +62,7 @@ def maximize(
     rule: StopRule,
     trace: Trace,
     after_cycle: Callable[[Point], None] = lambda _: None,
-) -> tuple[Point, str]:
-    """The last point, and the status that says why it is the last."""
+) -> Solution:
     if not trace.steps:
         trace.steps.append(Step(0, point.loglik, point.distance))
     gain, stalled = float("inf"), False
@@ -66,18 +71,18 @@ def maximize(
         if (trace.cycles or stalled) and solver.distance(point) <= max(rule.tol, point.noise):
             stale = is_stale(objective, point, point.theta)
             if point.closed and not stale:
-                return point, "converged"
+                return Solution(point, "converged", trace)
             want = (Want.MEAN_GRAM if stale else Want.NOTHING) | Want.CLOSING
             point = objective.evaluate(point.theta, point, want)
             continue
         if status := _stop_short(rule, trace, gain, stalled):
             point = point if point.closed else objective.evaluate(point.theta, point, Want.CLOSING)
-            return point, "degenerate" if point.degeneracy else status
+            return Solution(point, "degenerate" if point.degeneracy else status, trace)
         if trace.cycles == _LOOK_AHEAD_AT and not isinstance(solver, Accelerated):
-            ahead, status = _look_ahead(objective, point, rule.tol)
+            ahead, status, _ = _look_ahead(objective, point, rule.tol)
             if status == "degenerate":
                 trace.steps.append(Step(trace.cycles, ahead.loglik, ahead.distance))
-                return ahead, status
+                return Solution(ahead, status, trace)
 
         accepted = solver.cycle(point)
         stalled = not accepted
@@ -86,18 +91,20 @@ def maximize(
             trace.cycles += 1
             trace.steps.extend(Step(trace.cycles, step.loglik, step.distance) for step in accepted)
             after_cycle(point)
-    return point, "degenerate"
+    return Solution(point, "degenerate", trace)
 
 
-def retry_cautiously(objective: Objective, start: Point, rule: StopRule) -> tuple[Point, Trace] | None:
+def retry_cautiously(objective: Objective, start: Point, rule: StopRule) -> Solution | None:
     """A proper local maximum, if one lies on the path of Fisher scoring.
 
     In a small sample a long accelerated step can cross a ridge, beyond which the likelihood grows without bound.
     """
     trace, point = Trace(), start
     for kind, cycles in ((Newton, min(_CAUTIOUS_CYCLES, rule.max_iter)), (Accelerated, rule.max_iter)):
-        point, status = maximize(objective, kind(objective, rule.tol), point, StopRule(rule.tol, None, cycles), trace)
-    return (point, trace) if status == "converged" else None
+        point, status, _ = maximize(
+            objective, kind(objective, rule.tol), point, StopRule(rule.tol, None, cycles), trace
+        )
+    return Solution(point, status, trace) if status == "converged" else None
 
 
 def _stop_short(rule: StopRule, trace: Trace, gain: float, stalled: bool) -> str | None:
@@ -108,6 +115,6 @@ def _stop_short(rule: StopRule, trace: Trace, gain: float, stalled: bool) -> str
     return "max_iter" if trace.cycles >= rule.max_iter else None
 
 
-def _look_ahead(objective: Objective, point: Point, tol: float) -> tuple[Point, str]:
+def _look_ahead(objective: Objective, point: Point, tol: float) -> Solution:
     rule = StopRule(max(tol, 1e-3), None, _LOOK_AHEAD_CYCLES)
     return maximize(objective, Accelerated(objective, rule.tol), point, rule, Trace())

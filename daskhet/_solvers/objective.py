@@ -1,17 +1,18 @@
 """What a solver may ask of the log-likelihood, and what it gets back."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import Flag, auto
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from daskhet._solvers.curvature import Curvature
 from daskhet._types import Floats
 
-# The weighted Gram matrices are taken again once some row's log-variance may have moved this far.
+# The weighted Gram matrices are taken again once some row's log-variance may have moved this far. Tuned on the
+# reads of the benchmarks `tall`, `flights` and `diamonds`.
 STALE_DRIFT = 1.0
 
 
@@ -61,7 +62,8 @@ class Point:
     noise: float = 0.0  # nor do distances, in standard errors, below this
     degeneracy: Degeneracy | None = None
     closed: bool = False
-    sums: dict[Any, Any] = field(default_factory=dict)
+    mean_powers: Floats | None = None  # where they were asked for: see `Objective.variance_powers`
+    variance_powers: Floats | None = None
 
     @property
     def alpha(self) -> Floats:

@@ -35,9 +35,10 @@ class Plain:
 
     def _update_mean(self, point: Point) -> Point:
         objective, mean = self._objective, self._objective.mean
-        if "mean_powers" not in point.sums:
+        if point.mean_powers is None:
             point = objective.evaluate(point.theta, point, Want.MEAN_POWERS)
-        squares = point.sums["mean_powers"][:, 1] * mean.magnitudes**2
+        assert point.mean_powers is not None
+        squares = point.mean_powers[:, 1] * mean.magnitudes**2
         theta = point.theta.copy()
         theta[: mean.size] += mean.from_raw_step(mean.raw_score(point.score[: mean.size]) / (mean.size * squares))
         return objective.evaluate(theta, point, Want.VARIANCE_POWERS)
@@ -45,7 +46,8 @@ class Plain:
     def _update_variance(self, point: Point) -> Point:
         objective, variance = self._objective, self._objective.variance
         targets = variance.raw_totals / variance.magnitudes
-        tilts = solve_tilts(point.sums["variance_powers"], targets, lambda at: objective.variance_powers(point, at))
+        assert point.variance_powers is not None
+        tilts = solve_tilts(point.variance_powers, targets, lambda at: objective.variance_powers(point, at))
         theta = point.theta.copy()
         theta[point.n_mean :] += variance.from_raw_step(tilts / (variance.size * variance.magnitudes))
         return objective.evaluate(theta, point, Want.MEAN_POWERS)

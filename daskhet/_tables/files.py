@@ -5,14 +5,11 @@ import gzip
 import lzma
 import shutil
 import sys
-import urllib.error
-import urllib.request
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
-from http.client import HTTPException
 from pathlib import Path
 from typing import IO, Any
 
@@ -20,7 +17,7 @@ import fsspec
 import pyarrow as pa
 from fsspec.implementations.local import LocalFileSystem
 
-from daskhet._data.location import Location, without_url_secrets
+from daskhet._data.location import Location
 
 
 @dataclass(frozen=True)
@@ -72,44 +69,22 @@ class File:
         return archive.open(names[0])
 
 
-def is_web_address(location: str) -> bool:
-    return location.lower().startswith(("http://", "https://"))
-
-
 def is_read_once(location: str) -> bool:
     """Tell whether `location` must be copied before it can be read twice."""
-    if location == "-" or is_web_address(location):
+    if location == "-" or Location(location).is_web:
         return True
     return "://" not in location and (Path(location).is_fifo() or location == "/dev/stdin")
 
 
 def copy_locally(location: str, folder: Path, headers: Mapping[str, Any] | None) -> File:
     """Copy a download, a pipe or standard input into `folder`."""
-    copy = folder / "table"
-    with copy.open("wb") as target:
-        if is_web_address(location):
-            label = without_url_secrets(location)
-            _download(location, label, target, headers)
-        elif location == "-":
-            label = "standard input"
-            shutil.copyfileobj(sys.stdin.buffer, target)
-        else:
-            label = location
-            with open(location, "rb") as pipe:
-                shutil.copyfileobj(pipe, target)
-    return File(LocalFileSystem(), str(copy), label)
-
-
-def _download(address: str, label: str, target: IO[bytes], headers: Mapping[str, Any] | None) -> None:
-    request = urllib.request.Request(address)
-    for name, value in (headers or {}).items():
-        request.add_unredirected_header(name, value)
-    try:
-        with urllib.request.urlopen(request, timeout=60) as response:
-            shutil.copyfileobj(response, target)
-            expected = response.headers.get("Content-Length")
-    except (urllib.error.URLError, HTTPException, TimeoutError) as error:
-        reason = Location(address, {"headers": headers or {}}).scrub(str(error))
-        raise OSError(f"Could not download {label}: {reason}. Check the address and the connection.") from None
-    if expected is not None and target.tell() != int(expected):
-        raise OSError(f"The download of {label} stopped after {target.tell():,} of {expected} bytes. Try again.")
+    copy, web = folder / "table", Location(location, {"headers": headers})
+    if web.is_web:
+        web.download(copy)
+    else:
+        with (
+            copy.open("wb") as target,
+            nullcontext(sys.stdin.buffer) if location == "-" else open(location, "rb") as pipe,
+        ):
+            shutil.copyfileobj(pipe, target)
+    return File(LocalFileSystem(), str(copy), "standard input" if location == "-" else repr(web))

@@ -123,6 +123,8 @@ def is_dask_frame(data: object) -> bool:
 
 
 def frame_table(data: Any) -> Table:
+    if isinstance(data, Table):
+        return data
     if isinstance(data, pd.DataFrame) or is_dask_frame(data):
         return PandasTable(data)
     if isinstance(data, pd.Series):

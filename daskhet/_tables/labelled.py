@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from daskhet._errors import import_extra, warn
+from daskhet._internals import stata_label_sets
 from daskhet._tables.files import File
 from daskhet._tables.frames import from_pandas
 from daskhet._tables.labels import label_of
@@ -88,8 +89,7 @@ class StataTable(_LabelledTable):
     def __init__(self, file: File, options: ReadOptions) -> None:
         with _stata_reader(file, chunksize=1, convert_dates=False) as reader:
             descriptions, label_sets = reader.variable_labels(), reader.value_labels()
-            # pandas has no public way to tell which set of labels a variable uses.
-            used = zip(descriptions, reader._lbllist, strict=True)
+            used = zip(descriptions, stata_label_sets(reader), strict=True)
         labels = {name: label_sets[label_set] for name, label_set in used if label_set in label_sets}
         super().__init__(file, list(descriptions), labels, options)
         # pandas writes a frame's index first, under such a name.

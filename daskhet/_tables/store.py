@@ -16,15 +16,10 @@ from daskhet._tables.table import rows_per_batch
 def is_store(path: str, storage_options: Mapping[str, Any] | None) -> bool:
     if path.rstrip("/").lower().endswith(".zarr"):
         return True
-    if is_read_once(path) or "*" in path:
+    if is_read_once(path) or ("*" in path and "://" in path):
         return False
     location = Location.of(path, storage_options)
-    filesystem, root = location.filesystem()
-
-    def has_metadata() -> bool:
-        return any(filesystem.exists(f"{root}/{name}") for name in ("zarr.json", ".zarray", ".zgroup"))
-
-    return location.attempt("open", has_metadata)
+    return any(location.child(name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
 class StoreTable(TypedTable):

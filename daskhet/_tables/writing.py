@@ -2,11 +2,8 @@
 
 import gzip
 import sys
-import tempfile
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
@@ -24,8 +21,7 @@ _PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 def check_target(path: str, overwrite: bool) -> None:
     """Refuse to replace a file unasked. Call it before the work, so that none is wasted."""
     location = Location.of(path)
-    filesystem, inner = location.filesystem()
-    if path != "-" and not overwrite and location.attempt("open", lambda: filesystem.exists(inner)):
+    if path != "-" and not overwrite and location.exists():
         raise FileExistsError(f"{location} exists already. Choose another name, or pass --overwrite.")
 
 
@@ -45,14 +41,14 @@ def write_table(path: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch])
         return
     check_table_name(path)
     name = path.lower()
-    with _drafted(Location.of(path)) as draft:
+    with Location.of(path).replacing() as draft:
         if name.endswith(".parquet"):
             with pq.ParquetWriter(draft, schema) as writer:
                 for batch in batches:
                     writer.write_batch(batch)
         else:
             delimiter = next(mark for suffix, mark in _TEXT_SUFFIXES.items() if name.endswith(suffix))
-            with gzip.open(draft, "wb", compresslevel=6) if name.endswith(".gz") else draft.open("wb") as stream:
+            with draft.open("wb") as file, gzip.GzipFile("", "wb", 6, file) if name.endswith(".gz") else file as stream:
                 _write_text(stream, delimiter, schema, batches)
 
 
@@ -74,14 +70,3 @@ def _as_plain_text(text: pa.Array) -> pa.Array:
     is_number = pc.match_substring_regex(text, _PLAIN_NUMBER)
     would_run = pc.and_not(pc.match_substring_regex(text, f"^{STARTS_FORMULA}"), is_number)
     return pc.if_else(would_run, pc.binary_join_element_wise("'", text, ""), text)
-
-
-@contextmanager
-def _drafted(location: Location) -> Iterator[Path]:
-    target = Path(location.url)
-    if location.is_local:
-        target.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".daskhet-", dir=target.parent if location.is_local else None) as folder:
-        draft = Path(folder, target.name)
-        yield draft
-        location.upload(draft)

@@ -1,4 +1,4 @@
-"""Runs a scan's tasks on the engine, a panel of columns each, and lays out their results."""
+"""Runs a scan's tasks on the engine, a chunk of columns each, and lays out their results."""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
@@ -9,7 +9,8 @@ from dask.task_spec import TaskRef
 
 from daskhet._data.readers import Held, joined
 from daskhet._data.sources import Source
-from daskhet._engine.cells import Cells, Graph
+from daskhet._engine.cache import Cache
+from daskhet._engine.graph import Graph
 from daskhet._engine.grid import cut_edges, join_edges
 from daskhet._engine.runners import Runner
 from daskhet._scan import solving
@@ -17,27 +18,27 @@ from daskhet._scan.columns import Trait
 from daskhet._scan.solving import ESTIMATES, HYPOTHESES, STATUSES, Fits, Settings
 from daskhet._types import Array, Floats, Span
 
-PANEL_BYTES = 16 << 20
-_MOST_PANEL_COLUMNS = 4096
-_STRIPE_ROWS = 2048
-_PANELS_PER_THREAD = 16  # in a round, which is what a killed scan loses
+CHUNK_BYTES = 16 << 20
+_MOST_CHUNK_COLUMNS = 4096
+_PARTITION_ROWS = 2048
+_CHUNKS_PER_THREAD = 16  # in a round, which is what a killed scan loses
 
 
-class Panels:
+class ScanTasks:
     def __init__(self, runner: Runner, source: Source, trait: Trait, settings: Settings) -> None:
         self._runner, self._source, self._settings = runner, source, settings
-        self._cells = Cells(runner, [source], cache_bytes=0)
+        self._cache = Cache.of_sources(runner, [source], 0)
         self._trait = runner.place(trait)
-        width = int(np.clip(PANEL_BYTES // (source.n_rows * source.dtype.itemsize), 1, _MOST_PANEL_COLUMNS))
+        width = int(np.clip(CHUNK_BYTES // (source.n_rows * source.dtype.itemsize), 1, _MOST_CHUNK_COLUMNS))
         self._columns = join_edges(source.column_edges, width)
-        self._rows = join_edges(source.row_edges, _STRIPE_ROWS)
+        self._rows = join_edges(source.row_edges, _PARTITION_ROWS)
         if source.values is not None or source.lazy is not None:  # a store's chunk is read whole, so it is not cut
-            self._columns, self._rows = cut_edges(self._columns, 2 * width), cut_edges(self._rows, 4 * _STRIPE_ROWS)
+            self._columns, self._rows = cut_edges(self._columns, 2 * width), cut_edges(self._rows, 4 * _PARTITION_ROWS)
 
     def rounds(self, first: int) -> Iterator[list[Span]]:
-        """The panels from a column on, in groups that each make one graph."""
+        """The chunks from a column on, in groups that each make one graph."""
         spans = list(pairwise([first, *(edge for edge in self._columns if edge > first)]))
-        size = _PANELS_PER_THREAD * self._runner.threads
+        size = _CHUNKS_PER_THREAD * self._runner.threads
         return (spans[k : k + size] for k in range(0, len(spans), size))
 
     def fit(self, spans: Sequence[Span]) -> Fits:
@@ -48,20 +49,20 @@ class Panels:
             fits = [
                 graph.add(
                     "scan",
-                    solving.fit_panel,
+                    solving.fit_chunk,
                     *arguments,
                     span,
                     self._trait,
-                    self._cells.reader(graph, source, edges, span, True),
+                    self._cache.reader(graph, source, edges, span, True),
                 )
                 for span in spans
             ]
             return graph.add("scanned", solving.joined, *fits)
 
         try:
-            return self._cells.run(build)
+            return self._cache.run(build)
         finally:
-            self._cells.release()
+            self._cache.release()
 
     def column(self, position: int) -> Floats:
         """One column of G, with NaN where it is missing."""
@@ -69,14 +70,14 @@ class Panels:
 
         def build(graph: Graph) -> TaskRef:
             return graph.add(
-                "column", Held.read, self._cells.reader(graph, self._source, edges, span, False), edges, span
+                "column", Held.read, self._cache.reader(graph, self._source, edges, span, False), edges, span
             )
 
-        values = np.concatenate([joined(stripe)[:, 0] for stripe in self._cells.run(build).stripes])
+        values = np.concatenate([joined(partition)[:, 0] for partition in self._cache.run(build).partitions])
         return np.where((values == -1) & (values.dtype.kind != "f"), np.nan, values.astype(np.float64))
 
     def release(self) -> None:
-        self._cells.release()
+        self._cache.release()
         self._runner.release([self._trait])
 
 

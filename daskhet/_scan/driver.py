@@ -12,14 +12,14 @@ from daskhet._data.location import Location
 from daskhet._engine.scheduling import runner_for
 from daskhet._errors import warn
 from daskhet._estimator import HetRegressor
-from daskhet._fitting.progress import progress_bar
+from daskhet._progress import progress_bar
 from daskhet._scan.columns import Trait
 from daskhet._scan.float_codes import CodeWatch
-from daskhet._scan.panels import Panels, as_frame
-from daskhet._scan.parts import ParquetParts, Parts
+from daskhet._scan.output import ParquetParts, Parts
 from daskhet._scan.refitting import refit_strongest
 from daskhet._scan.solving import Settings
 from daskhet._scan.subjects import Subjects, open_subjects
+from daskhet._scan.tasks import ScanTasks, as_frame
 from daskhet._types import Floats
 
 _CHECKED_COLUMNS = 64
@@ -80,25 +80,24 @@ def scan(
     with runner_for(scheduler) as runner:
         subjects = open_subjects(G, y, covariates, runner.get, storage_options)
         trait, features = _fit_covariates(subjects, variance_features, settings.sandwich)
-        panels = Panels(runner, subjects.genotypes, trait, settings)
+        tasks = ScanTasks(runner, subjects.genotypes, trait, settings)
         try:
             parts = Parts()
             if output is not None:
                 parts = ParquetParts(Location.of(output, storage_options), _identity(subjects, features, settings))
-                _check_same_genotypes(parts, panels)
+                _check_same_genotypes(parts, tasks)
             codes = CodeWatch()
-            with progress_bar(progress, subjects.genotypes.width, "Scanning") as bar:
-                for spans in panels.rounds(parts.done):
+            with progress_bar(progress, "Scanning", subjects.genotypes.width) as bar:
+                for spans in tasks.rounds(parts.done):
                     leading = subjects.describe((spans[0][0], spans[-1][1]))
-                    fits = panels.fit(spans)
+                    fits = tasks.fit(spans)
                     codes.see(fits.signs)
                     parts.append(as_frame(fits, parts.done, leading))
-                    if bar is not None:
-                        bar.update(parts.done - bar.n)
+                    bar.update(parts.done - bar.n)
             if refit:
-                refit_strongest(refit, parts, panels, subjects, features, settings.sandwich)
+                refit_strongest(refit, parts, tasks, subjects, features, settings.sandwich)
         finally:
-            panels.release()
+            tasks.release()
     return parts.result()
 
 
@@ -145,7 +144,7 @@ def _identity(subjects: Subjects, features: list[int], settings: Settings) -> di
     }
 
 
-def _check_same_genotypes(parts: ParquetParts, panels: Panels) -> None:
+def _check_same_genotypes(parts: ParquetParts, tasks: ScanTasks) -> None:
     """G is too large to hash, so the first and the last columns of the stored scan are fitted again."""
     if not parts.spans:
         return
@@ -153,7 +152,7 @@ def _check_same_genotypes(parts: ParquetParts, panels: Panels) -> None:
     ends = (first, (0, min(_CHECKED_COLUMNS, first[1]))), (last, (max(last[0], last[1] - _CHECKED_COLUMNS), last[1]))
     for part, span in ends:
         stored = parts.read(part).loc[span[0] : span[1] - 1]
-        again = as_frame(panels.fit([span]), span[0], {})
+        again = as_frame(tasks.fit([span]), span[0], {})
         plain = ~stored["refitted"].to_numpy()
         old, new = (frame.loc[plain, ["n", "neg_log10_p_mean", "neg_log10_p_variance"]] for frame in (stored, again))
         if not np.allclose(old, new, rtol=1e-6, atol=1e-3, equal_nan=True):

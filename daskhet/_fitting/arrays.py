@@ -1,39 +1,73 @@
-"""From the arguments of `fit` to the sources and the structure of the model."""
+"""A fit to arrays: from the arguments of `HetRegressor.fit` to the engine and the structure of the model."""
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from daskhet._data.inputs import as_labels, as_matrix, as_vector
-from daskhet._data.row_labels import check_pairing, row_labels
+from daskhet._data.alignment import aligned
+from daskhet._data.inputs import open_sources
+from daskhet._data.missing_codes import warn_of_minus_nines
 from daskhet._data.sources import Source, from_dask, from_memory
+from daskhet._engine.engine import ArrayEngine
+from daskhet._engine.scheduling import cache_budget, runner_for
+from daskhet._fitting import driver
+from daskhet._fitting.notices import some
 from daskhet._fitting.options import Options
-from daskhet._inference.result import Structure
+from daskhet._inference.result import Result, Structure
 from daskhet._model.clusters import GROUPS
-from daskhet._types import Floats
-
-_READERS = {"X": as_matrix, "Z": as_matrix, "groups": as_labels}
+from daskhet._solvers.objective import Degeneracy
 
 
-def open_sources(
-    options: Options, arguments: Mapping[str, Any], storage_options: Mapping[str, Any] | None
-) -> dict[str, Source]:
-    given = {name: data for name, data in arguments.items() if data is not None or name in ("X", "y")}
-    if "Z" in given and options.variance_features is not None:
+def fit_arrays(
+    options: Options,
+    arguments: Mapping[str, Any],
+    start: Any,
+    storage_options: Mapping[str, Any] | None,
+    wording: Any = None,
+    needs_level: bool = False,
+) -> Result:
+    if arguments["Z"] is not None and options.variance_features is not None:
         raise ValueError("Z and variance_features both name the variance's columns. Give only one of them.")
-    if options.cov_type == "cluster" and "groups" not in given:
-        raise ValueError('cov_type="cluster" needs each row\'s cluster. Pass groups= to fit.')
-    if "groups" in given and options.cov_type != "cluster":
-        raise ValueError('groups is used only for cluster-robust errors. Set cov_type="cluster", or leave groups out.')
-    labels = row_labels(given)
-    sources = {name: _READERS.get(name, as_vector)(name, data, storage_options) for name, data in given.items()}
-    check_pairing(labels, sources.values())
+    options = options.with_groups(arguments["groups"] is not None)
+    sources = open_sources(arguments, storage_options)
     if "groups" in sources:
         sources |= _ways_of_clustering(sources["groups"])
-    return sources
+    if wording is None:
+        warn_of_minus_nines("y", sources["y"].values)
+    structure = _structure(options, sources)
+    with runner_for(options.scheduler) as runner:
+        vectors = dict(zip(sources, aligned(list(sources.values()), runner.get), strict=True))
+        matrices = [vectors.pop(name) for name in ("X", "Z") if name in vectors]
+        structure.check_enough_rows(matrices[0].n_rows)
+        with ArrayEngine(runner, matrices, vectors, cache_budget(options.cache)) as engine:
+            engine.n_reads = int(sources["X"].has_unknown_rows)  # counting its rows took a read
+            return driver.fit(
+                engine, structure, options, wording or _Wording(matrices), start, storage_options, needs_level
+            )
+
+
+@dataclass(frozen=True)
+class _Wording:
+    matrices: Sequence[Source]
+
+    def column(self, position: int) -> str:
+        X = self.matrices[0]
+        source, column = (X, position) if position < X.width else (self.matrices[1], position - X.width)
+        return f"{source.argument} {source.label(column)}"
+
+    def row(self, number: int) -> str:
+        return f"row {number}"
+
+    def blame(self, degeneracy: Degeneracy, column: str | None) -> str:
+        if not degeneracy.rows:
+            return "If y is an exact function of X, there is no variance to model; else use fewer columns or more rows."
+        rows = some(list(map(str, degeneracy.rows)), degeneracy.n_rows)
+        what = f"{column}, which sets them apart," if column else "the columns that set them apart"
+        return f"The rows are {rows} (counting from 0). Drop them, or leave {what} out of Z or variance_features."
 
 
 def _ways_of_clustering(groups: Source) -> dict[str, Source]:
@@ -47,7 +81,7 @@ def _ways_of_clustering(groups: Source) -> dict[str, Source]:
     return {name: from_dask("groups", groups.to_dask()[:, k]) for k, name in enumerate(GROUPS[: groups.width])}
 
 
-def structure_of(options: Options, sources: Mapping[str, Source]) -> Structure:
+def _structure(options: Options, sources: Mapping[str, Source]) -> Structure:
     X, y, Z = sources["X"], sources["y"], sources.get("Z")
     features = _positions(options.variance_features, X)
     return Structure(
@@ -62,27 +96,6 @@ def structure_of(options: Options, sources: Mapping[str, Source]) -> Structure:
         has_offset="offset" in sources,
         has_variance_offset="variance_offset" in sources,
     )
-
-
-def check_enough_rows(structure: Structure, n_rows: int, which: str = "rows") -> None:
-    if structure.n_mean > n_rows:
-        raise ValueError(
-            f"X gives the mean {structure.n_mean} parameters, which is more than its {which} (n_samples={n_rows}). "
-            "Use fewer columns or more rows."
-        )
-
-
-def checked_start(start: Any, structure: Structure) -> Floats:
-    try:
-        values = np.array(start, np.float64)
-    except (TypeError, ValueError):
-        values = np.array(np.nan)
-    if values.shape != (structure.n_params,) or not np.isfinite(values).all():
-        raise ValueError(
-            f"start must hold {structure.n_params} finite numbers in the order of params_: "
-            "mean intercept, β, variance intercept, α, without the intercepts that are not fitted."
-        )
-    return values
 
 
 def _positions(features: Any, X: Source) -> list[int]:

@@ -1,0 +1,1 @@
+"""Some rows of X and Z as blocks of columns, and their products."""

@@ -1,0 +1,174 @@
+"""Predictions for arrays: lazy for lazy input, and NumPy arrays for input in memory."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import dask
+import dask.array as da
+import numpy as np
+
+from daskhet._blocks.batch import MatrixBatch
+from daskhet._blocks.dense import DenseBlock
+from daskhet._data.alignment import aligned
+from daskhet._data.faults import describe_fault
+from daskhet._data.inputs import open_sources
+from daskhet._data.sources import Source, are_names
+from daskhet._engine.merging import merge
+from daskhet._engine.scheduling import runner_for
+from daskhet._errors import warn
+from daskhet._inference.prediction import Prediction, warn_of_aliases
+from daskhet._inference.result import Result
+from daskhet._types import Array, Floats
+
+T = TypeVar("T")
+
+
+class ArrayPredictions:
+    def __init__(
+        self,
+        result: Result,
+        arguments: Mapping[str, Any],
+        storage_options: Mapping[str, Any] | None,
+        with_variance: bool,
+        scheduler: Any,
+    ) -> None:
+        """`arguments` holds X, and any of Z, y, sample_weight and the offsets."""
+        unused = () if with_variance else ("Z", "variance_offset")
+        sources = open_sources({name: data for name, data in arguments.items() if name not in unused}, storage_options)
+        _check_arguments(result, sources, with_variance)
+        if len(sources) > 1:
+            sources = dict(zip(sources, aligned(list(sources.values())), strict=True))
+        self._result, self._scheduler = result, scheduler
+        self._is_lazy = lazy = any(source.values is None for source in sources.values())
+
+        def predictors(params: Floats) -> Any:
+            levels, coefficients = result.coefficients(params)
+            of_x, of_z = np.split(coefficients, [sources["X"].width], axis=1)
+            found = _product(sources["X"], of_x, lazy) + levels
+            found = found + _product(sources["Z"], of_z, lazy) if "Z" in sources else found
+            return found if with_variance else found * np.array([1, 0])
+
+        def vector(name: str, predictor: int = 0) -> Any:
+            return _product(sources[name], np.eye(3)[:, [1 + predictor]], lazy) if name in sources else None
+
+        offsets = (vector(name, k) for k, name in enumerate(("offset", "variance_offset")) if name in sources)
+        aliases = None if result.alias is None else predictors(result.alias)
+        self._parts: list[Any] = [
+            sum(offsets, predictors(result.params)),
+            aliases,
+            vector("y"),
+            vector("sample_weight"),
+        ]
+
+    def each(self, function: Callable[[Prediction], Floats]) -> Any:
+        if not self._is_lazy:
+            return _apply(function, self._result, *self._parts)
+        shape = function(Prediction.of(self._result, np.empty((2, 0)))).shape[1:]
+        return self._blockwise(
+            function, "ik"[: 1 + len(shape)], new_axes=dict(zip("k", shape, strict=False)), meta=np.empty((0, *shape))
+        )
+
+    def total(self, function: Callable[[Prediction], T]) -> T:
+        if not self._is_lazy:
+            return _apply(function, self._result, *self._parts)
+        parts = list(self._blockwise(function, "i", meta=np.empty(0, object)).to_delayed())
+        while len(parts) > 1:
+            parts = [dask.delayed(merge)(*parts[k : k + 8]) for k in range(0, len(parts), 8)]
+        with runner_for(self._scheduler) as runner:
+            return parts[0].compute(scheduler=runner.get)
+
+    def _blockwise(self, function: Callable[[Prediction], Any], axes: str, **options: Any) -> da.Array:
+        inputs = [item for part in self._parts for item in (part, None if part is None else "ij")]
+        return da.blockwise(
+            partial(_apply, function, replace(self._result, cov=None)), axes, *inputs, concatenate=True, **options
+        )
+
+
+def _apply(function: Callable[[Prediction], T], result: Result, predictors: Floats, aliases: Any, *vectors: Any) -> T:
+    if aliases is not None:
+        warn_of_aliases(aliases.T, lambda row: f"some rows, such as number {row} in a run of {len(aliases):,}")
+    return function(Prediction.of(result, predictors.T, *(None if own is None else own[:, 0] for own in vectors)))
+
+
+def _check_arguments(result: Result, sources: Mapping[str, Source], with_variance: bool) -> None:
+    structure = result.structure
+    _check_columns(sources["X"], structure.n_features, structure.feature_names)
+    separate = structure.variance_features is None
+    if with_variance and separate != ("Z" in sources) and (structure.n_variance_features or not separate):
+        raise ValueError(
+            "The model was fitted with a separate Z. Pass Z= for these rows."
+            if separate
+            else "The model was fitted without Z, and takes the variance's columns from X. Leave Z out."
+        )
+    if "Z" in sources:
+        _check_columns(sources["Z"], structure.n_variance_features, structure.z_names)
+    for name, fitted in (
+        ("offset", structure.has_offset),
+        ("variance_offset", structure.has_variance_offset and with_variance),
+    ):
+        if fitted and name not in sources:
+            warn(f"The model was fitted with {name}, but none is given here, so it is taken as 0. Pass {name}=.")
+
+
+def _check_columns(source: Source, count: int, names: list[str] | None) -> None:
+    argument = source.argument
+    if names is not None and source.names is not None and list(source.names) != names:
+        unseen, absent = sorted(set(source.names) - set(names)), sorted(set(names) - set(source.names))
+        if not source.is_vector or (source.is_named and are_names(names)):
+            found = [
+                f"{what}: {columns[:10]}" for what, columns in (("unseen", unseen), ("missing", absent)) if columns
+            ]
+            raise ValueError(
+                f"The columns of {argument} must be those that the model was fitted to, in the same order "
+                f"({'; '.join(found) or 'their order differs'}). Select them by name: {argument}[{names[:10]}"
+                f"{'...' if len(names) > 10 else ''}]."
+            )
+    if source.width != count:
+        raise ValueError(
+            f"{argument} has {source.width} features, but HetRegressor is expecting {count} features as input."
+        )
+    if names is None and source.is_named and not source.is_vector:
+        warn(f"{argument} has column names, but the model was fitted without any, so columns are taken by position.")
+
+
+def _product(source: Source, coefficients: Floats, lazy: bool) -> Any:
+    """The source's share of both predictors, with a row for each of its rows."""
+    multiply = _Multiply(source.argument, source.names if source.is_named else None, source.is_vector, coefficients)
+    if not lazy:
+        assert source.values is not None
+        return multiply.block(source.values, 0, 0)
+    matrix = source.to_dask()
+    chunks = (matrix.chunks[0], (1,) * matrix.numblocks[1], (2,))
+    return da.map_blocks(multiply, matrix, new_axis=2, chunks=chunks, meta=np.empty((0, 0, 0))).sum(axis=1)
+
+
+@dataclass(frozen=True, repr=False)
+class _Multiply:
+    argument: str
+    names: tuple[str, ...] | None
+    is_vector: bool
+    coefficients: Floats
+
+    def __call__(self, values: Any, block_info: Any = None) -> Floats:
+        (top, _), (left, _) = block_info[0]["array-location"]
+        values = values.astype(np.float64).filled(np.nan) if np.ma.is_masked(values) else np.asarray(values)
+        return self.block(values, top, int(left))[:, None]
+
+    def block(self, values: Array, top: float, left: int) -> Floats:
+        if not values.size:
+            return np.zeros((len(values), 2))
+        batch = MatrixBatch(0, len(values), [DenseBlock.of(left, values)], {})
+        product = np.concatenate([piece.forward(self.coefficients).T for piece in batch.pieces(1 << 14)])
+        bad = ~np.isfinite(product).all(axis=1)
+        if self.argument == "sample_weight":
+            bad |= product[:, 0] < 0
+        if bad.any():
+            row = int(bad.argmax())
+            column = int(np.isfinite(values[row]).argmin())
+            label = repr(self.names[left + column]) if self.names else left + column
+            name = self.argument if self.is_vector else f"{self.argument}, column {label},"
+            where = f"row {row} of one of its chunks" if np.isnan(top) else f"row {int(top) + row}"
+            raise ValueError(describe_fault(name, float(values[row, column]), where))
+        return product

@@ -1,0 +1,101 @@
+"""Lines: some dense columns of a few thousand rows, copied out as float64, and their weighted products.
+
+A line may be longer than the rows that it holds, so that each starts on a cache line.
+"""
+
+import numpy as np
+
+from daskhet._kernels.jit import kernel
+from daskhet._types import Array, Floats, Indices
+
+_MOST_OWN_LINES = 160  # beyond these BLAS was quicker, with OpenBLAS on Zen 4
+_RUN = 512  # rows of which eight lines fit a level 1 cache of 32 KiB
+
+
+def new_lines(height: int, length: int) -> Floats:
+    # An odd number of whole cache lines each, so that no load straddles two and no two lines compete for one set.
+    length = (-(-length // 8) | 1) * 8
+    buffer = np.empty(height * length + 8)
+    skip = -buffer.__array_interface__["data"][0] % 64 // 8
+    return buffer[skip : skip + height * length].reshape(height, length)
+
+
+@kernel
+def gather_by_column(flat: Array, step: int, width: int, n: int, columns: Indices, centre: Floats, out: Floats) -> None:
+    """Set `out[k]` to the centred column `columns[k]`, for those that lie in this block."""
+    for k in range(columns.size):
+        if 0 <= columns[k] < width:
+            source, target, c = flat[columns[k] * step :], out[k], centre[k]
+            for i in range(n):
+                target[i] = source[i] - c
+
+
+@kernel
+def gather_by_row(flat: Array, step: int, width: int, n: int, columns: Indices, centre: Floats, out: Floats) -> None:
+    for i in range(n):
+        row = flat[i * step :]
+        for k in range(columns.size):
+            j = np.uintp(columns[k])  # unsigned, so that a column to the left is also out of range
+            if j < np.uintp(width):
+                out[k, i] = row[j] - centre[k]
+
+
+def weighted_gram(left: Floats, right: Floats, weights: Floats) -> Floats:
+    """Σ weight · left · right' over the rows, for weights of any sign."""
+    n = weights.size
+    if len(left) * len(right) <= _MOST_OWN_LINES**2:
+        # BLAS spends most of its time on so few lines in copying them into its own layout.
+        padded = np.zeros((-(-len(left) // 4) * 4, -(-len(right) // 4) * 4))
+        _small_gram(left, right, weights, left is right, new_lines(4, _RUN), padded)
+        return padded[: len(left), : len(right)]
+    if left is not right:
+        return left[:, :n] @ (right[:, :n] * weights).T
+    # A matrix times its own transpose takes half the work.
+    scaled, negative = left[:, :n] * np.sqrt(np.abs(weights)), weights < 0
+    if not negative.any():
+        return scaled @ scaled.T
+    plus, minus = (np.compress(rows, scaled, axis=1) for rows in (~negative, negative))
+    return plus @ plus.T - minus @ minus.T
+
+
+@kernel
+def _small_gram(left: Floats, right: Floats, weights: Floats, symmetric: bool, scaled: Floats, out: Floats) -> None:
+    last = len(right) - 1
+    for start in range(0, weights.size, _RUN):
+        w = weights[start : start + _RUN]
+        for a in range(0, len(left), 4):
+            for k in range(4):
+                source, target = left[min(a + k, len(left) - 1)][start:], scaled[k]
+                for i in range(w.size):
+                    target[i] = source[i] * w[i]
+            # Four lines against four: sixteen sums stay in registers, and each load serves four products.
+            for b in range(0, a + 1 if symmetric else last + 1, 4):
+                b1, b2, b3 = min(b + 1, last), min(b + 2, last), min(b + 3, last)
+                s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = 0.0
+                for i in range(np.uintp(w.size)):
+                    j = np.uintp(start) + i
+                    x0, x1, x2, x3 = scaled[0, i], scaled[1, i], scaled[2, i], scaled[3, i]
+                    y0, y1, y2, y3 = right[b, j], right[b1, j], right[b2, j], right[b3, j]
+                    s00, s01, s02, s03 = s00 + x0 * y0, s01 + x0 * y1, s02 + x0 * y2, s03 + x0 * y3
+                    s10, s11, s12, s13 = s10 + x1 * y0, s11 + x1 * y1, s12 + x1 * y2, s13 + x1 * y3
+                    s20, s21, s22, s23 = s20 + x2 * y0, s21 + x2 * y1, s22 + x2 * y2, s23 + x2 * y3
+                    s30, s31, s32, s33 = s30 + x3 * y0, s31 + x3 * y1, s32 + x3 * y2, s33 + x3 * y3
+                found = (s00, s01, s02, s03, s10, s11, s12, s13, s20, s21, s22, s23, s30, s31, s32, s33)
+                for k in range(16):
+                    out[a + k // 4, b + k % 4] += found[k]
+    for a in range(last + 1 if symmetric else 0):
+        for b in range(a):
+            out[b, a] = out[a, b]
+
+
+@kernel
+def power_sums(values: Floats, weights: Floats, out: Floats) -> None:
+    """Add Σ weights · values^(k + 1) to `out[k]`. Overwrites `weights`."""
+    for start in range(0, values.size, 1024):
+        x, term = values[start : start + 1024], weights[start : start + 1024]
+        for k in range(out.size):
+            total = 0.0
+            for i in range(x.size):
+                term[i] *= x[i]
+                total += term[i]
+            out[k] += total

@@ -1,0 +1,225 @@
+"""What every fitted model offers, whether it came from arrays or from a formula."""
+
+import os
+from abc import ABC
+from collections.abc import Mapping
+from copy import copy
+from operator import attrgetter
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import NotFittedError
+
+from daskhet._data.documents import write_document
+from daskhet._data.location import Location
+from daskhet._data.sources import are_names
+from daskhet._engine.scheduling import is_cluster
+from daskhet._errors import warn
+from daskhet._fitting.options import Options
+from daskhet._inference import hypotheses, plots
+from daskhet._inference.prediction import Prediction, Predictions, Scores
+from daskhet._inference.result import Result
+from daskhet._inference.summary import Summary, coefficient_table, summarize
+from daskhet._types import Floats
+
+MODEL_VERSION = 2
+# The others say where and how to compute, belong to one machine, and may hold credentials.
+_SAVED_OPTIONS = (
+    "variance_features", "fit_intercept", "fit_variance_intercept", "solver", "method", "cov_type", "tol", "loglik_tol",
+    "max_iter",
+)  # fmt: skip
+
+
+class Model(RegressorMixin, BaseEstimator, ABC):
+    def __init__(
+        self,
+        *,
+        variance_features: Any = None,
+        fit_intercept: bool = True,
+        fit_variance_intercept: bool = True,
+        solver: str = "mm",
+        method: str = "ml",
+        cov_type: str | None = "auto",
+        tol: float = 1e-4,
+        loglik_tol: float | None = None,
+        max_iter: int = 1000,
+        scheduler: Any = None,
+        cache: int | str = "auto",
+        checkpoint: str | os.PathLike[str] | None = None,
+        progress: bool | str = "auto",
+    ) -> None:
+        self.variance_features = variance_features
+        self.fit_intercept = fit_intercept
+        self.fit_variance_intercept = fit_variance_intercept
+        self.solver = solver
+        self.method = method
+        self.cov_type = cov_type
+        self.tol = tol
+        self.loglik_tol = loglik_tol
+        self.max_iter = max_iter
+        self.scheduler = scheduler
+        self.cache = cache
+        self.checkpoint = checkpoint
+        self.progress = progress
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The table of results. Print it, show it in a notebook, or call its `as_text` or `as_html`."""
+        return summarize(self._fitted(), level, self._notes())
+
+    def coef_table(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each of `param_names_`: `estimate`, `std_error`, `z`, `pvalue`, `lower` and `upper`."""
+        result = self._fitted()
+        if result.why_no_cov:
+            warn(f"There is no covariance, and so no standard errors. {result.why_no_cov}")
+        return coefficient_table(result, level)
+
+    def conf_int(self, level: float = 0.95) -> Floats:
+        """Wald confidence intervals, a row for each of `params_`."""
+        return coefficient_table(self._with_covariance("confidence intervals"), level)[["lower", "upper"]].to_numpy(
+            copy=True
+        )
+
+    def wald_test(self, names_or_matrix: Any, value: Any = 0) -> hypotheses.WaldTest:
+        """Test that some parameters, or linear combinations of them, all equal `value`.
+
+        Parameters
+        ----------
+        names_or_matrix : str, list of str, or array of shape (k, len(params_))
+            Some of `param_names_`, or a matrix R for the hypothesis ``R @ params_ == value``.
+        value : float or array of shape (k,)
+            The value of each under the hypothesis.
+
+        Returns
+        -------
+        WaldTest
+            A named tuple of the χ² `statistic`, its `df` and the `pvalue`.
+        """
+        return hypotheses.wald_test(self._with_covariance("Wald test"), names_or_matrix, value)
+
+    def tests(self) -> pd.DataFrame:
+        """The likelihood-ratio, Wald and Breusch-Pagan tests against constant variance."""
+        result = self._fitted()
+        if result.why_no_tests:
+            raise ValueError(f"There are no tests against constant variance. {result.why_no_tests}")
+        if result.why_no_cov:
+            warn(f"There is no covariance, and so no Wald test. {result.why_no_cov}")
+        return hypotheses.table_of_tests(result)
+
+    def plot_convergence(self) -> Any:
+        """A Matplotlib figure of `history_`."""
+        return plots.convergence(self._fitted())
+
+    def save(self, path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> None:
+        """Write the fitted model as JSON, for `daskhet.load`. A file at `path` is replaced in one step."""
+        write_document(Location.of(path, storage_options), "model", MODEL_VERSION, self._to_document())
+
+    # What maketables looks for
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        table = coefficient_table(self._fitted(), 0.95).set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+        # It takes a colon for an interaction.
+        return table.rename(lambda name: f"{name[10:]} (log-variance)" if name.startswith("variance: ") else name)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._fitted().structure.response_name
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        return {"vcov_type": self._fitted().cov_type, "se_type": self._fitted().cov_type}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N", "ll"]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        result = self._fitted()
+        found = {"N": round(result.n_obs), "ll": result.loglik, "aic": result.aic, "bic": result.bic}
+        return {**found, "se_type": result.cov_type, "n_clusters": result.n_clusters}.get(key)
+
+    # For the two kinds of model
+
+    @staticmethod
+    def _mean(predictions: Predictions, return_std: bool) -> Any:
+        if not return_std:
+            return predictions.each(attrgetter("mean"))
+        both = predictions.each(Prediction.mean_and_std)
+        return both[:, 0], both[:, 1]
+
+    @staticmethod
+    def _scores(predictions: Predictions) -> Scores:
+        if (scores := predictions.total(Prediction.scores)) is None:
+            raise ValueError("There is no row with a weight, the response and all of the model's columns.")
+        return scores
+
+    def _options(self) -> Options:
+        return Options(**{name: getattr(self, name) for name in Options.__dataclass_fields__})
+
+    def _notes(self) -> list[str]:
+        return []
+
+    def _fitted(self) -> Result:
+        if not hasattr(self, "_result"):
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        return self._result
+
+    def _with_covariance(self, purpose: str) -> Result:
+        if reason := self._fitted().why_no_cov:
+            raise ValueError(f"There is no covariance, and so no {purpose}. {reason}")
+        return self._result
+
+    def _adopt(self, result: Result) -> Self:
+        structure = result.structure
+        self._result = result
+        self.params_, self.bse_, self.cov_ = result.params, result.bse, result.cov
+        self.param_names_ = structure.param_names
+        beta, alpha = np.split(result.params, [structure.n_mean])
+        self.intercept_, self.coef_ = _split_intercept(beta, structure.intercept)
+        self.variance_intercept_, self.variance_coef_ = _split_intercept(alpha, structure.variance_intercept)
+        self.loglik_, self.aic_, self.bic_ = result.loglik, result.aic, result.bic
+        self.status_, self.converged_ = result.status, result.status == "converged"
+        self.n_iter_, self.n_reads_ = result.n_iter, result.n_reads
+        cycle, loglik, distance = result.history.T
+        self.history_ = pd.DataFrame({"cycle": cycle.astype(int), "loglik": loglik, "distance": distance})
+        self.n_features_in_ = structure.n_features
+        if are_names(structure.feature_names):
+            self.feature_names_in_ = np.array(structure.feature_names, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+        return self
+
+    def _to_document(self) -> dict[str, Any]:
+        result = self._fitted()
+        options = {name: _plain(getattr(self, name)) for name in _SAVED_OPTIONS}
+        if isinstance(self.variance_features, slice):
+            options["variance_features"] = result.structure.variance_features
+        return {"kind": "matrix", "options": options, "result": result.to_document()}
+
+    @classmethod
+    def _from_document(cls, document: dict[str, Any]) -> Self:
+        model = cls(**{name: document["options"][name] for name in _SAVED_OPTIONS})
+        return model._adopt(Result.from_document(document["result"]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A live connection cannot be pickled.
+        return {**super().__getstate__(), "scheduler": None if is_cluster(self.scheduler) else self.scheduler}
+
+    def __sklearn_clone__(self) -> Self:
+        # Nor can it be copied, so a clone shares it.
+        clone = BaseEstimator.__sklearn_clone__(copy(self))
+        clone.scheduler = self.scheduler
+        return clone
+
+
+def _split_intercept(values: Floats, fitted: bool) -> tuple[np.float64, Floats]:
+    return (values[0], values[1:]) if fitted else (np.float64(0.0), values)
+
+
+def _plain(value: Any) -> Any:
+    """An option as JSON can hold it."""
+    if isinstance(value, np.generic):
+        return value.item()
+    return [_plain(item) for item in value] if np.iterable(value) and not isinstance(value, str) else value
