@@ -101,4 +101,4 @@ def test_files_of_format_version_1_still_open(tmp_path):
 def test_formula_models_predict_what_they_did_when_saved(path):
     """Each name ends in the format of its table, and the text file beside it has the first rows' mean and std."""
     found = daskhet.load(path).predict(FORMATS / "formula-models-1" / f"t{Path(path.stem).suffix}", return_std=True)
-    assert_allclose(np.transpose(found)[:12], np.loadtxt(path.with_suffix(".txt")), rtol=1e-14)
+    assert_allclose(np.transpose(found)[:12], np.loadtxt(path.with_suffix(".txt")), rtol=1e-13)

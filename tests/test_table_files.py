@@ -37,7 +37,7 @@ def part(k):
 
 @pytest.mark.filterwarnings("error")
 def test_parts_with_no_suffix_are_read_and_empty_ones_passed_over(tmp_path):
-    files = {"000000_0": part(0), "part-1.c000": part(1), "part-2.csv.gz": gzip.compress(part(2).encode())}
+    files = {"000000_0": part(0), "1.part": part(1), "part-2.csv.gz": gzip.compress(part(2).encode())}
     write(tmp_path, files | {"part-3.csv": "", "part-4.csv.gz": gzip.compress(b""), "_SUCCESS": "", ".part-2.crc": "?"})
     for data in (tmp_path, tmp_path / "*"):
         assert read_table(data).x.tolist() == [0, 1, 2]
@@ -71,9 +71,36 @@ def delta(folder, *commits):
 
 def test_a_delta_table_has_only_its_live_files(tmp_path):
     a, b = ({"path": f"k%3D1/{name}.parquet"} for name in "ab")
-    delta(tmp_path, [{"add": a}], [{"add": b}, {"remove": a}])
-    for data in (tmp_path, tmp_path / "*/*.parquet", tmp_path / "k=1"):
+    table = delta(tmp_path / "t", [{"add": a}], [{"add": b}, {"remove": a}])
+    for data in (table, table / "*/*.parquet", table / "k=1", tmp_path, tmp_path / "*"):
         assert read_table(data).x.tolist() == [ord("b")] * len(FRAME)
+
+
+def test_a_delta_log_gives_the_types_of_folders_and_the_columns_added_later(tmp_path):
+    fields = [{"name": "k", "type": "string"}, {"name": "later", "type": "double"}]
+    delta(
+        tmp_path, [{"metaData": {"schemaString": json.dumps({"fields": fields})}}, {"add": {"path": "k=1/a.parquet"}}]
+    )
+    assert values(read_table(tmp_path, ["k", "later"])[:1]) == {"k": ["1"], "later": [None]}
+
+
+def test_text_stays_text_in_a_folders_name(tmp_path):
+    FRAME.assign(k=["01", "NA"] * 30).to_parquet(tmp_path / "t", partition_cols=["k"])
+    assert set(read_table(tmp_path / "t").k) == {"01", "NA"}
+
+
+def test_cells_that_are_merged_downwards(tmp_path):
+    frame = FRAME.sort_values("g")
+    frame.set_index(["g", "y"]).to_excel(tmp_path / "t.xlsx")
+    assert values(read_table(tmp_path / "t.xlsx", list(frame))) == values(frame)
+
+
+def test_convert_says_what_a_text_file_loses(tmp_path, capsys):
+    FRAME.assign(g="NA").astype({"x": int}).astype({"x": "category"}).to_parquet(tmp_path / "t.parquet")
+    main(["convert", str(tmp_path / "t.parquet"), "-"])
+    said = capsys.readouterr().err
+    assert "cannot mark 'x' as categories" in said
+    assert "--not-missing" in said
 
 
 def test_lakes_that_need_their_own_library_are_refused(tmp_path):

@@ -157,8 +157,9 @@ def test_amounts_and_durations_do_not_become_dummies(spelling):
         fit("y ~ v", TABLE.assign(v=[spelling.format(10 + k % 30) for k in range(N)]))
 
 
-def test_many_codes_of_letters_and_digits_are_a_category():
-    assert len(fit("y ~ v", TABLE.assign(v=[f"AAL {k % 30}" for k in range(N)])).params_) == 31
+@pytest.mark.parametrize("spelling", ["AAL {}", "CAD0{}", "19{}Q1"])
+def test_many_codes_of_letters_and_digits_are_a_category(spelling):
+    assert len(fit("y ~ v", TABLE.assign(v=[spelling.format(10 + k % 30) for k in range(N)])).params_) == 31
 
 
 @pytest.mark.parametrize("convert", [lambda frame: frame, pl.from_pandas])
@@ -190,6 +191,8 @@ def test_a_typed_duration_is_counted_in_days(convert):
         "%d %B %Y",
         "%Y-%m",
         "%b %Y",
+        "%m/%Y",
+        "%Y %b",
     ],
 )
 def test_dates_in_any_spelling(spelling, tmp_path):
@@ -217,6 +220,30 @@ def test_the_parts_of_a_date(form, tmp_path):
     expected = np.linalg.lstsq(np.column_stack([np.ones(N), *columns]), TABLE.y)[0]
     assert_allclose(model.params_[:-1], expected, rtol=1e-5)
     assert_allclose(model.predict({"t": WHEN.astype(str)}), model.predict(data))
+
+
+def test_quarters_and_times_of_day(tmp_path):
+    table = TABLE.assign(q=pd.PeriodIndex([f"2020Q{k + 1}" for k in TABLE.k], freq="Q"))
+    table.assign(t=[datetime.time(k) for k in TABLE.k]).to_parquet(tmp_path / "t")
+    for term in ("I((month(q) - 1) / 3)", "hour(t)"):
+        assert_allclose(fit(f"y ~ {term}", tmp_path / "t").params_, fit("y ~ k", TABLE).params_)
+
+
+@pytest.mark.parametrize(
+    ("column", "condition"),
+    [
+        ((TABLE.k / 10).astype("f4"), "v == 0.2"),
+        ((TABLE.k / 10).astype("f4"), "v > 0.1"),
+        (10**17 + TABLE.k, f"v == {10**17 + 2}"),
+    ],
+)
+def test_comparisons_are_in_the_columns_own_precision(column, condition):
+    assert_allclose(fit(f"y ~ I({condition})", TABLE.assign(v=column)).params_, fit("y ~ I(k == 2)", TABLE).params_)
+
+
+def test_identifiers_that_a_float_has_rounded_are_pointed_out():
+    with pytest.warns(UserWarning, match="too long for its type, float32"):
+        fit("y ~ x", TABLE.assign(g=(10**8 + np.arange(N) * 2).astype("f4")), groups="g")
 
 
 def test_equal_dates_in_other_spellings_and_text_that_is_no_date():

@@ -182,3 +182,17 @@ def test_arrays_are_told_the_row_and_the_column():
     X = PANEL[["x"]].assign(lone=np.arange(N) == 7)
     with pytest.warns(ConvergenceWarning, match="rows are 7 .*X column 'lone'"):
         assert HetRegressor().fit(X, PANEL.y).n_reads_ == 2
+
+
+def test_labels_of_another_kind_in_another_order_are_refused():
+    months = pd.date_range("2000", periods=50, freq="MS")
+    X, y = PANEL[["x"]][:50].set_axis(months), PANEL.y[:50].set_axis(months.to_period())
+    HetRegressor().fit(X, y)
+    with pytest.raises(ValueError, match="different orders"):
+        HetRegressor().fit(X, y[::-1])
+
+
+def test_a_trait_indexed_by_family_and_person_is_matched_by_person():
+    ids = [f"s{k}" for k in range(N)]
+    G, trait = pd.DataFrame({"v": firm % 3}, ids), PANEL.y.set_axis(pd.MultiIndex.from_arrays([ids, ids]))
+    pd.testing.assert_frame_equal(daskhet.scan(G, trait[::-1]), daskhet.scan(G, trait.to_numpy()))

@@ -11,6 +11,7 @@ import pyarrow as pa
 from daskhet._engine.writer import to_zarr
 from daskhet._errors import warn
 from daskhet._progress import progress_bar
+from daskhet._tables.cells import parse_numbers
 from daskhet._tables.loading import load_columns
 from daskhet._tables.opening import local_folder, open_table
 from daskhet._tables.options import ReadOptions
@@ -54,6 +55,13 @@ def write_converted(
             return
         # A column that nothing filled and nobody named comes from a delimiter at the end of each line.
         types = {use: spool.plain_type(use) for use in uses if use in spool.kinds or use.name in table.data_names}
+        numbered = [
+            use.name
+            for use, levels in spool.declared_levels.items()
+            if not parse_numbers(pa.array(levels, pa.string())).null_count and levels
+        ]
+        if numbered and not output.lower().endswith(".parquet"):
+            warn(f"A text file cannot mark {list_some(numbered)} as categories. Write C() round them in formulas.")
         schema = pa.schema({use.name: kind for use, kind in types.items()})
         parts = ([batch.columns[use].cast(kind) for use, kind in types.items()] for batch in spool.batches(types))
         write_table(output, schema, (pa.record_batch(part, schema=schema) for part in parts))

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from daskhet._data.location import Location
+from daskhet._data.missing_codes import warn_of_rounded_labels
 from daskhet._data.packing import Packing, unpacked
 from daskhet._data.readers import MISSING_LABEL
 from daskhet._data.row_labels import check_pairing, is_data_array, row_labels
@@ -94,6 +95,7 @@ def as_labels(argument: str, data: Any, storage_options: Mapping[str, Any] | Non
         return from_memory(argument, _label_codes(frame))
     labels = np.asarray(data, dtype=object if isinstance(data, list | tuple) else None)
     _check_dimensions(argument, labels.shape)
+    warn_of_rounded_labels(argument, labels)
     codes = pd.factorize(labels.ravel())[0] + 1
     codes[packing.is_missing(labels.ravel())] = MISSING_LABEL
     return from_memory(argument, codes.astype(np.uint64).reshape(labels.shape))

@@ -1,4 +1,4 @@
-"""Tells -9 as PLINK's code for a missing value from -9 as a measurement."""
+"""Numbers that may not be what they seem: -9 as PLINK's code for a missing value, and rounded identifiers."""
 
 from dataclasses import dataclass
 
@@ -42,6 +42,16 @@ class MinusNines:
             return gap > step
         # Sparse data leave a gap around any one value, so a rare -9 must also lie beyond all the others.
         return len(neighbours) == 1 and gap > 2 * step
+
+
+def warn_of_rounded_labels(name: str, labels: Array) -> None:
+    if labels.dtype.kind == "f" and np.fmax.reduce(np.abs(labels), None, initial=0) > 2 ** (
+        np.finfo(labels.dtype).nmant + 1
+    ):
+        warn(
+            f"{name} holds numbers too long for its type, {labels.dtype}, so neighbouring identifiers may have become "
+            "one cluster. Store them as integers or as text, from where they were whole."
+        )
 
 
 def warn_of_minus_nines(name: str, values: Array | None) -> None:

@@ -113,8 +113,25 @@ def _comparable(first: pd.Index, second: pd.Index) -> tuple[pd.Index, pd.Index] 
         if len(set(shared)) == min(first.nlevels, second.nlevels):
             first, second = (_levels(index, shared) for index in (first, second))
         elif first.nlevels != second.nlevels:
-            return None
+            first, second = closest_level(first, second), closest_level(second, first)
+            if first.nlevels != second.nlevels:
+                return None
+    periods = [index for index in (first, second) if isinstance(index, pd.PeriodIndex)]
+    if len(periods) == 1 and any(isinstance(index, pd.DatetimeIndex) for index in (first, second)):
+        first, second = (
+            index if index is periods[0] else index.tz_localize(None).to_period(periods[0].freq)
+            for index in (first, second)
+        )
     return (first, second) if _kinds(first) == _kinds(second) else (as_text(first), as_text(second))
+
+
+def closest_level(index: pd.Index, other: pd.Index) -> pd.Index:
+    """The last level of `index` that has identifiers of `other`, as IID has beside FID; else all of it."""
+    if index.nlevels > 1 and other.nlevels == 1 and are_identifiers(other):
+        for level in map(index.get_level_values, reversed(range(index.nlevels))):
+            if level.is_unique and as_text(level).isin(as_text(other)).any():
+                return level
+    return index
 
 
 def _levels(index: pd.Index, names: list[Any]) -> pd.Index:

@@ -44,7 +44,9 @@ def warn_of_degeneracy(degeneracy: Degeneracy, culprit: int | None, wording: Wor
     column = None if culprit is None else wording.column(culprit)
     warn(
         f"The fit is degenerate: {degeneracy.reason}. The likelihood has no maximum, so the coefficients are not "
-        f"estimates. {wording.blame(degeneracy, column)}",
+        f"estimates. {wording.blame(degeneracy, column)}"
+        + " A spread below 1e-7 of the others' cannot be told from none: check the units."
+        * (degeneracy.n_rows > 10),
         ConvergenceWarning,
     )
 
@@ -79,5 +81,5 @@ def warn_of_covariance(result: Result, estimated: np.ndarray) -> None:
             f"The {units} support a sandwich covariance in only {result.cov_rank} directions, of {result.n_estimated}, "
             "so joint tests that need the others are left out."
             + (f" Too few {units} bear on {some(blank)} to give a standard error." if blank else "")
-            + ' Use fewer terms, or cov_type="observed".'
+            + " The standard errors of terms that vary in many of them stand."
         )

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import contrasts as codings
 
-from daskhet._formula.nodes import DATE_PARTS, Column, Constant, DatePart, IsAmong, Learner, Node, Operation
+from daskhet._formula.nodes import DATE_PARTS, Column, Comparison, Constant, DatePart, IsAmong, Learner, Node, Operation
 from daskhet._formula.transforms import TRANSFORMS, Scale
 from daskhet._tables.dates import parse_date
 from daskhet._tables.labels import label_of
@@ -57,6 +57,7 @@ _INSTEAD = {
     "ns": "Write cr(...) for a natural spline.",
     "s": "Write bs(x, df=...) or cr(x, df=...) for a spline.",
     "day": "Write days(...) for a count of days, or weekday(...).",
+    "quarter": "Write ceil(month(...) / 3).",
     "ln": "Write log(...).",
     "offset": "Pass offset (--offset) or variance_offset (--variance-offset).",
     "mean": "Write center(x) or scale(x), which learn from the whole table.",
@@ -121,11 +122,15 @@ def _comparison(left: ast.expr, op: ast.cmpop, right: ast.expr) -> Node:
         choices = [_literal(element) for element in right.elts]
     elif isinstance(op, ast.Eq | ast.NotEq) and _is_text(right):
         choices = [_literal(right)]
+    elif isinstance(op, ast.Eq | ast.NotEq) and isinstance(right, ast.Constant) and _is_long(right.value):
+        choices = [right.value]
     elif type(op) in _OPERATORS:
-        return Operation(_OPERATORS[type(op)], [_compile(left), _compile(right)])
+        return Comparison(_OPERATORS[type(op)], [_compile(left), _compile(right)])
     else:
         raise ValueError("compare with ==, !=, <, <=, >, >= or `in [...]`")
     role: Role = "text" if any(isinstance(choice, str) for choice in choices) else "number"
+    if role == "number" and any(map(_is_long, choices)):
+        role = "label"
     if choices and all(isinstance(c, str) and not c.isdigit() and parse_date(c) is not None for c in choices):
         role = "date or text"
     among = IsAmong(_compile(left, role), [label_of(choice) for choice in choices])
@@ -200,6 +205,11 @@ def _literal(tree: ast.expr) -> Any:
         return ast.literal_eval(tree)
     except ValueError:
         raise ValueError(f"{ast.unparse(tree)} must be written out as a number, a quoted text or a list") from None
+
+
+def _is_long(value: Any) -> bool:
+    """Whether it is a whole number that a float would merge with its neighbours."""
+    return isinstance(value, int) and abs(value) > 2**53
 
 
 def _is_text(tree: ast.expr) -> bool:

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from formulaic.transforms.contrasts import TreatmentContrasts
 
-from daskhet._data.missing_codes import MinusNines
-from daskhet._errors import warn
+from daskhet._data.missing_codes import MinusNines, warn_of_rounded_labels
+from daskhet._errors import each_warning_once, warn
 from daskhet._formula.design import Design
 from daskhet._formula.factors import Factor
 from daskhet._formula.levels import find_levels, warn_of_twins
@@ -174,6 +174,10 @@ def _check_clusters(factor: Factor, rows: CompleteRows) -> None:
         labels = (node.labels(batch) for batch in rows.batches(factor.uses))
         used = (visible(own.dictionary.take(own.indices.unique())) for own in labels)
         warn_of_twins(f"groups: {factor.name}", sum(map(Spellings.of_levels, used), Spellings()))
+    elif isinstance(node, Column):
+        with each_warning_once():
+            for batch in rows.batches(factor.uses):
+                warn_of_rounded_labels(f"groups: {factor.name}", batch.columns[node.use].to_numpy(zero_copy_only=False))
 
 
 def _learn_transforms(factor: Factor, rows: CompleteRows) -> None:

@@ -17,7 +17,7 @@ from daskhet._tables.table import Batch, Place, in_formula, list_some, quote
 
 _MANY_LEVELS = 20
 _CODES = "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|RMB|HKD|SGD|KRW|INR|IDR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|TRY|ZAR|Rs|Rp|kr"
-_CURRENCY = rf"(?:[A-Z]{{0,3}}[$€£¥₹₩₽₺₪฿₫₱]|(?:{_CODES})\.?)"
+_CURRENCY = rf"(?:[A-Z]{{0,3}}[$€£¥₹₩₽₺₪฿₫₱]|(?:{_CODES})\.?(?!\d+$))"
 _SIGNS = r"[-+−–(<>≤≥~\s]*"
 _UNITS = r"(?:d|days?|h|hrs?|hours?|m|mins?|minutes?|s|secs?|seconds?|ms|w|weeks?|months?|y|yrs?|years?)"
 _QUANTITY = re.compile(
@@ -88,6 +88,8 @@ def _refuse_quantities(
         warn(f"Column {name!r} holds {len(levels)} different numbers as text, and is taken as a category. {remedy}")
     elif len(levels) > _MANY_LEVELS:
         text, most = pa.array(levels, pa.string()), 0.9 * len(levels)
+        # Quarters are usually meant as a category.
+        text = pc.if_else(pc.match_substring(text, "q", ignore_case=True), "", text)
         if any(len(levels) - parse_dates(text, day_first).null_count > most for day_first in (True, False)):
             raise ValueError(
                 f"Column {name!r} holds dates: {list_some(levels, 3)}. Write days({column}) for a trend, year(), "

@@ -122,6 +122,20 @@ class Operation(Node):
 
 
 @dataclass
+class Comparison(Operation):
+    """A float32 column is compared in its own precision, in which its 0.1 is not above 0.1."""
+
+    is_narrow: bool = True
+
+    def _values(self, batch: Batch) -> np.ndarray:
+        columns = [node for node in self.arguments if isinstance(node, Column)]
+        if not (self.is_narrow and columns and all(batch.columns[c.use].type == pa.float32() for c in columns)):
+            return super()._values(batch)
+        with np.errstate(all="ignore"):
+            return self.function(*(argument.numbers(batch).astype(np.float32) for argument in self.arguments))
+
+
+@dataclass
 class IsAmong(Node):
     """Whether a value is one of some labels."""
 

@@ -94,9 +94,12 @@ class FormulaParser:
 
     def clusters(self, text: object) -> list[tuple[Written, ...]]:
         """Each way of clustering, as the columns that are combined in it. Other arithmetic gives one label."""
-        if not isinstance(text, str) or self._table.has(text):
+        if not isinstance(text, str):
+            raise ValueError(f"groups must be text such as 'firm' or 'firm + year', not a {type(text).__name__}.")
+        if self._table.has(text):
             return [(self.column_or_expression(text, "groups"),)]
         text = text.strip().removeprefix("~").strip()
+        text = text[1:-1] if re.fullmatch(r"\([^()]*\)", text) else text
         outside_calls = self._hide(text)
         while (shorter := re.sub(r"\([^()]*\)", "_", outside_calls)) != outside_calls:
             outside_calls = shorter

@@ -5,6 +5,7 @@ from typing import Any, get_args
 
 from daskhet._formula.design import Design
 from daskhet._formula.factors import Factor
+from daskhet._formula.nodes import Comparison
 from daskhet._inference.result import Structure
 from daskhet._tables.options import ReadOptions
 from daskhet._tables.table import Role, Use
@@ -71,6 +72,10 @@ class Specification:
         if document["version"] > VERSION:
             raise ValueError("its formula was written by a newer daskhet. Upgrade daskhet to read it")
         factors = [Factor.from_document(factor) for factor in document["factors"]]
+        if document["version"] == 1:
+            for node in (node for factor in factors for node in factor.expression.node.walk()):
+                if isinstance(node, Comparison):
+                    node.is_narrow = False
         return cls(
             document["formula"],
             document["variance_formula"],

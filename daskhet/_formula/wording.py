@@ -29,13 +29,13 @@ class FormulaWording:
                 "If the response is an exact function of the terms, there is no variance to model; "
                 "else use fewer terms or more rows."
             )
-        places = some(
-            [str(batch.places.at(0)) for batch in self._rows.take(degeneracy.rows[:3], [])], degeneracy.n_rows
-        )
+        first = [batch.places.at(0) for batch in self._rows.take(degeneracy.rows[:3], [])]
+        others = (str(place.number if place.source == first[0].source else place) for place in first[1:])
+        places = some([str(first[0]), *others], degeneracy.n_rows)
         if levels := self._rare_levels(degeneracy):
             return (
-                f"The cause is {some(levels)}, on {places}. Merge such rare levels with others, drop their rows, or "
-                "give the variance a formula without that term, such as variance='~ 1' (--variance)."
+                f"The cause is {some(levels)}, on {places}. Merge such levels with others, drop their rows, or give "
+                "the variance a formula without that term, such as variance='~ 1' (--variance)."
             )
         what = f"{column}, which sets them apart," if column else "the terms that set them apart"
         return (

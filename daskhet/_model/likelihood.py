@@ -187,7 +187,7 @@ class Likelihood:
 
     def _degeneracy(self, suspects: list[Any], totals: Totals, floor: float, mean: Curvature) -> Degeneracy | None:
         if free := sorted(row for found in suspects if found for row in free_rows(found)):
-            reason = "some rows have a variance parameter to themselves, so their variance vanishes"
+            reason = "some rows have a variance parameter to themselves, and their variance vanishes"
             return Degeneracy(reason, free, len(free))
         least = totals.least.value
         is_lopsided = mean.singular and totals.log_variance / totals.weight - least > _LOPSIDED

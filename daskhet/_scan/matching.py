@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from daskhet._data.row_labels import are_identifiers, as_text
+from daskhet._data.row_labels import are_identifiers, as_text, closest_level
 from daskhet._errors import warn
 from daskhet._types import Indices
 
@@ -15,6 +15,7 @@ def match_samples(
     samples: pd.Index, labels: Mapping[str, pd.Index | None], required: bool
 ) -> dict[str, Indices] | None:
     """For each table, its row of each sample, or -1. None if rows go by position, which `required` rules out."""
+    labels = {name: None if index is None else closest_level(index, samples) for name, index in labels.items()}
     samples = as_text(samples)
     if not required:
         known = [as_text(index) for index in labels.values() if index is not None and are_identifiers(index)]

@@ -24,6 +24,7 @@ class _ColumnarTable(TypedTable):
         described = notes.get("columns", [])
         self.categories = {column["name"] for column in described if column["pandas_type"] == "categorical"}
         self.categories |= {field.name for field in schema if notes and pa.types.is_dictionary(field.type)}
+        self.texts = {column["name"] for column in described if column["pandas_type"] in ("unicode", "object")}
         counts = {
             index["name"]: range(index["start"], index["stop"], index["step"])
             for index in notes.get("index_columns", [])

@@ -15,6 +15,7 @@ _MONTHS = "january february march april may june july august september october n
 _MONTH_NUMBERS = {
     **{name[:length]: k for k, name in enumerate(_MONTHS, 1) for length in (3, 4, 9)},
     **{f"{k:0{width}}": k for k in range(1, 13) for width in (1, 2)},
+    **{f"q{k + 1}": 3 * k + 1 for k in range(4)},
 }
 _YEAR, _DAY, _MONTH = r"(?P<year>[12]\d\d\d)", r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<month>\d\d?)"
 _NAMED, _GAP = r"(?P<month>[a-z]{3,9})", r"[-/., ]*"
@@ -31,6 +32,10 @@ _SPELLINGS = [
     rf"{_WEEKDAY}{_NAMED} +{_DAY} {_CLOCK}{_ZONE} {_YEAR}",
     rf"{_YEAR}{_GAP}{_NAMED}{_GAP}{_DAY}{_TIME}",
     rf"{_NAMED}{_GAP}{_YEAR}",
+    rf"{_YEAR}{_GAP}{_NAMED}",
+    rf"{_MONTH}[-/]{_YEAR}",
+    rf"{_YEAR}[- ]?(?P<month>q[1-4])",
+    rf"(?P<month>q[1-4])[- ]?{_YEAR}",
 ]
 _ORDERS = {True: rf"{_DAY}[-/.]{_MONTH}[-/.]{_YEAR}{_TIME}", False: rf"{_MONTH}[-/.]{_DAY}[-/.]{_YEAR}{_TIME}"}
 
@@ -57,6 +62,8 @@ def parse_date(text: str) -> pa.Array | None:
 
 def as_moments(column: pa.Array) -> pa.Array:
     """Typed dates or timestamps, as their own clock shows them."""
+    if pa.types.is_time(column.type):  # on the first day
+        column = column.cast(pa.time64("us"), safe=False).cast(pa.int64())
     if getattr(column.type, "tz", None):
         column = pc.local_timestamp(column)
     return column.cast(MOMENT, safe=False)

@@ -230,12 +230,14 @@ class Verdict:
         if self._role == "date":
             return ValueError(
                 f"Column {self._name!r} should hold dates, but {stray} is not one{more}. Write years with four digits "
-                f"and months in one place, as in 2023-01-31. {remedy}"
+                f"and months in one place, as in 2023-01-31. {remedy * (self._n_words < self._total.n_filled)}"
             )
         if any(not parse_numbers(pa.array([stray.cell]), mark).null_count for mark in (".", ",")):
             remedy = f"The column is read with {reading!r} as its decimal mark; decimal (--decimal) sets that."
         elif parse_date(stray.cell) is not None:
-            remedy = f"If the column holds dates, write days({in_formula(self._name)})."
+            return ValueError(
+                f"Column {self._name!r} has the date {stray}. For a number, write days({in_formula(self._name)})."
+            )
         if self._role in ("auto", "copy"):
             remedy += f" If it is a category, {self._as_text()}."
         return ValueError(

@@ -28,6 +28,8 @@ class File:
     path: str
     label: str
     partitions: dict[str, str] = field(default_factory=dict)
+    declared: dict[str, bool] = field(default_factory=dict)
+    """The columns that a data lake's log gives the table, and whether each is text."""
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:

@@ -18,6 +18,8 @@ def from_arrow(column: pa.Array | pa.ChunkedArray, is_category: bool = False) ->
     """A typed column as a batch holds it."""
     if isinstance(column, pa.ChunkedArray):
         column = column.combine_chunks()
+    if getattr(column.type, "extension_name", "").startswith("pandas."):  # periods and intervals
+        return from_pandas(column.to_pandas(), "")
     if is_category and not pa.types.is_dictionary(column.type):
         levels = column.unique().drop_null().sort()
         column = pa.DictionaryArray.from_arrays(pc.index_in(column, levels), levels)

@@ -16,7 +16,8 @@ from daskhet._tables.table import list_some
 _PACKING = r"(\.(gz|bz2|xz|zst|zstd|zip|c?\d+))*$"  # compression, and the numbers of parts
 _DATA = re.compile(rf"\.(csv|tsv|txt|parquet|parq|pq|dta){_PACKING}", re.IGNORECASE)
 _OTHER_DATA = re.compile(rf"\.(feather|arrow|xls[xmb]?|ods|z?sav|sas7bdat|xpt|dat|tab){_PACKING}", re.IGNORECASE)
-_PART = re.compile(rf"^([^.]*\d[^.]*|x[a-z]{{2}}){_PACKING}", re.IGNORECASE)  # as Hive, Spark and `split` name them
+# As Hive, Spark, Dask and `split` name them.
+_PART = re.compile(rf"^([^.]*\d[^.]*|\d+\.part|x[a-z]{{2}}){_PACKING}", re.IGNORECASE)
 _NOTES = re.compile(r"(readme|licen[cs]e)\b|~\$", re.IGNORECASE)
 
 
@@ -43,8 +44,9 @@ def find_files(location: str, storage_options: Mapping[str, Any] | None) -> list
     names = _tables_among(list(sizes), label, is_folder)
     if not names:
         raise FileNotFoundError(f"The folder {label} holds no tables. If one of its files is a table, name that file.")
-    names = place.attempt("list", lambda: _without_removed(filesystem, root, names, label))
-    files = [File(filesystem, f"{root}/{name}", name, _partitions(name)) for name in sorted(names, key=_natural_order)]
+    live = place.attempt("read", lambda: _live_files(filesystem, root, names, label))
+    ordered = sorted(live, key=_natural_order)
+    files = [File(filesystem, f"{root}/{name}", name, _partitions(name), live[name]) for name in ordered]
     _warn_of_copies(files, sizes)
     return files
 
@@ -69,21 +71,29 @@ def _tables_among(names: list[str], label: str, is_folder: bool) -> list[str]:
     return chosen
 
 
-def _without_removed(filesystem: Any, root: str, names: list[str], label: str) -> list[str]:
-    """A data lake keeps replaced files beside the live ones, and only its log tells them apart."""
-    top = re.sub(r"(/data)?(/[^/]*=[^/]*)*$", "", root)
-    for folder in dict.fromkeys([root, re.sub(r"(/[^/]*=[^/]*)*$", "", root), top]):
-        lake = _lake_at(filesystem, folder)
-        if lake is None:
-            continue
-        live = _delta_files(filesystem, folder) if lake == "Delta Lake" else None
-        if live is None or not (kept := [name for name in names if f"{root}/{name}" in live]):
+def _live_files(filesystem: Any, root: str, names: list[str], label: str) -> dict[str, dict[str, bool]]:
+    """Each file that counts, with the columns that a log declares and whether each is text.
+
+    A data lake keeps replaced files beside the live ones, and only its log tells them apart.
+    """
+    tables = defaultdict(list)
+    for name in names:
+        tables[re.sub(r"(/[^/]*=[^/]*)*/[^/]*$", "", f"{root}/{name}")].append(name)
+    found: dict[str, dict[str, bool]] = {}
+    for folder, own in tables.items():
+        lake = _lake_at(filesystem, folder) or (folder.endswith("/data") and _lake_at(filesystem, folder[:-5]))
+        if not lake:
+            found |= {name: {} for name in own}
+        elif lake == "Delta Lake" and (log := _delta_log(filesystem, folder)):
+            found |= {name: log[1] for name in own if f"{root}/{name}" in log[0]}
+        else:
             raise ValueError(
-                f"{label} is a table of {lake}, whose files alone do not tell which rows are current. "
+                f"{label} holds a table of {lake}, whose files alone do not tell which rows are current. "
                 "Open it with that format's own library or with Polars, and pass the frame."
             )
-        return kept
-    return names
+    if not found:
+        raise ValueError(f"The Delta Lake table {label} has no current rows there. Check the path.")
+    return found
 
 
 def _lake_at(filesystem: Any, folder: str) -> str | None:
@@ -94,22 +104,27 @@ def _lake_at(filesystem: Any, folder: str) -> str | None:
     return "Iceberg" if any(name.endswith(".metadata.json") for name in listed) else None
 
 
-def _delta_files(filesystem: Any, folder: str) -> set[str] | None:
-    """The live files, if the log is whole and does no more than add and remove them."""
+def _delta_log(filesystem: Any, folder: str) -> tuple[set[str], dict[str, bool]] | None:
+    """The live files and the columns, if the log is whole and does no more than add and remove them."""
     logs = sorted(n for n in filesystem.ls(f"{folder}/_delta_log", detail=False) if re.search(r"/\d{20}\.json$", n))
     if not logs or int(logs[-1][-25:-5]) != len(logs) - 1:
         return None
     live: set[str] = set()
+    fields = []
     for log in logs:
         actions = [json.loads(line) for line in filesystem.cat_file(log).splitlines() if line.strip()]
         settings = [action["metaData"].get("configuration") or {} for action in actions if "metaData" in action]
+        for schema in filter(None, (action.get("metaData", {}).get("schemaString") for action in actions)):
+            fields = json.loads(schema)["fields"]
         added, removed = ([action[kind] for action in actions if kind in action] for kind in ("add", "remove"))
         renames_columns = any(own.get("delta.columnMapping.mode", "none") != "none" for own in settings)
         if renames_columns or any(file.get("deletionVector") or ":/" in file["path"] for file in added):
             return None
         live -= {file["path"] for file in removed}
         live |= {file["path"] for file in added}
-    return {f"{folder}/{urllib.parse.unquote(path)}" for path in live}
+    return {f"{folder}/{urllib.parse.unquote(path)}" for path in live}, {
+        field["name"]: field["type"] == "string" for field in fields
+    }
 
 
 def _warn_of_copies(files: Sequence[File], sizes: Mapping[str, int]) -> None:

@@ -62,7 +62,11 @@ def open_table(
         if len(files) > 1:  # Spark writes an empty part for a task that had no rows
             files = [file for file in files if file.head(64).strip(b"\xef\xbb\xbf \r\n")] or files
         open_file = partial(_open_file, options=options, keep_empty_rows=keep_empty_rows, folder=folder)
-        yield open_file(files[0]) if len(files) == 1 and not files[0].partitions else _Folder(files, open_file)
+        yield (
+            open_file(files[0])
+            if len(files) == 1 and not (files[0].partitions or files[0].declared)
+            else _Folder(files, open_file)
+        )
 
 
 def local_folder(temp_dir: str | os.PathLike[str] | None) -> str | None:
@@ -118,8 +122,10 @@ class _Part(Table):
     """A file, with a column for each key=value folder above it."""
 
     def __init__(self, file: File, table: Table) -> None:
-        self._table = table
-        self._constants = [(key, value) for key, value in file.partitions.items() if not table.has(key)]
+        self._table, self._texts = table, {*table.texts, *(name for name, is_text in file.declared.items() if is_text)}
+        # A column that was added to a data lake later is missing from the files before it.
+        constants = {**dict.fromkeys(file.declared, ""), **file.partitions}
+        self._constants = [(key, value) for key, value in constants.items() if not table.has(key)]
         super().__init__(table.source, [*table.names, *(key for key, _ in self._constants)])
         self.delimiter, self.decimal_marks, self.index_names = table.delimiter, table.decimal_marks, table.index_names
 
@@ -128,6 +134,6 @@ class _Part(Table):
         constants = {use: self._constants[at] for use, at in beyond.items() if at >= 0}
         for batch in self._table.batches([use for use in uses if use not in constants]):
             for use, (key, value) in constants.items():
-                column = pa.repeat(value, len(batch))
-                batch.columns[use] = from_arrow(column, True) if key in self._table.categories else column
+                column, is_category = pa.repeat(value, len(batch)), key in self._table.categories
+                batch.columns[use] = from_arrow(column, is_category) if is_category or key in self._texts else column
             yield batch

@@ -105,6 +105,8 @@ class Table(ABC):
     """Columns that label the rows. A formula may name them, but a dot leaves them out."""
     categories: Collection[str] = ()
     """The columns that were categories when the file was written, even if its folder's name holds them."""
+    texts: Collection[str] = ()
+    """Those that were text."""
 
     def __init__(self, source: str, names: Iterable[object]) -> None:
         self.source = source

@@ -20,13 +20,20 @@ def open_workbook(file: File, options: ReadOptions, keep_empty_rows: bool, folde
     calamine = import_extra("python_calamine", "formats", f"Reading {file.label}")
     with file.open() as stream:
         try:
-            sheet = _choose_sheet(calamine.CalamineWorkbook.from_filelike(stream), file.label, options.sheet)
+            sheet = _choose_sheet(
+                calamine.CalamineWorkbook.from_filelike(stream),
+                file.label,
+                None if options.sheet is None else str(options.sheet),
+            )
         except calamine.CalamineError as error:
             raise ValueError(f"{file.label} cannot be read as a workbook ({error}). Save the sheet as CSV.") from None
     copy = Path(mkdtemp(dir=folder), "sheet.csv")
     point = options.decimal or "."
     with copy.open("w", encoding="utf-8", newline="") as text:
         rows = sheet.to_python(skip_empty_area=False)  # so that a line's number is its row's
+        for (top, column), (bottom, _) in getattr(sheet, "merged_cell_ranges", None) or ():
+            for row in rows[top + 1 : bottom + 1]:  # a cell that is merged downwards holds for each of its rows
+                row[column : column + 1] = rows[top][column : column + 1]
         csv.writer(text).writerows([_spell(cell, point) for cell in row] for row in rows)
     as_text = replace(options, delimiter=",", encoding="utf-8")
     return DelimitedTable(File(LocalFileSystem(), str(copy), file.label), as_text, keep_empty_rows)

@@ -12,7 +12,9 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from daskhet._data.location import Location, without_url_secrets
+from daskhet._errors import each_warning_once, warn
 from daskhet._tables.labels import STARTS_FORMULA
+from daskhet._tables.options import USUAL_MISSING
 
 _TEXT_SUFFIXES = {".csv": ",", ".tsv": "\t", ".csv.gz": ",", ".tsv.gz": "\t"}
 _PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
@@ -52,12 +54,18 @@ def write_table(path: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch])
                 _write_text(stream, delimiter, schema, batches)
 
 
+@each_warning_once()
 def _write_text(stream: Any, delimiter: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:
     names = _as_plain_text(pa.array(schema.names, pa.string())).to_pylist()
     parts = iter(batches)
     # The first part is made before the header is written, so that most errors leave no output at all.
     first = next(parts, pa.RecordBatch.from_pylist([], schema))
     for batch in chain([first], parts):
+        for name, column in zip(schema.names, batch.columns, strict=True):
+            if pa.types.is_string(column.type) and len(
+                found := column.filter(pc.is_in(column, pa.array(USUAL_MISSING)))
+            ):
+                warn(f"Column {name!r} has the text {found[0].as_py()!r}, which needs --not-missing to be read back.")
         columns = [_as_plain_text(column) if pa.types.is_string(column.type) else column for column in batch.columns]
         buffer = pa.BufferOutputStream()
         options = pyarrow.csv.WriteOptions(include_header=batch is first, delimiter=delimiter)
