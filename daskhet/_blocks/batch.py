@@ -1,5 +1,6 @@
 """Some rows of X and Z: blocks side by side, never glued together."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from daskhet._blocks.block import Block, Columns
 from daskhet._blocks.dense import DenseBlock
-from daskhet._kernels.grams import new_lines, weighted_gram
+from daskhet._kernels.grams import LineProducts, new_lines
 from daskhet._types import Array, Floats, Indices
 
 _LINE_ROWS = 4096  # the lines of 50 columns then stay in a level 2 cache
@@ -52,50 +53,56 @@ class MatrixBatch:
     def take(self, rows: Indices, positions: Indices) -> Floats:
         """A few rows of some columns, as columns by rows."""
         values = np.empty((positions.size, rows.size))
-        for block in self._holding(positions):
+        for block in self.holding(positions):
             own = (positions >= block.first) & (positions < block.first + block.width)
             values[own] = block.take(rows, positions[own] - block.first)
         return values
 
     def lines(self, columns: Columns) -> Iterator[tuple[slice, Floats]]:
         """The columns in float64, as columns by rows, a few thousand rows at a time. Each overwrites the one before."""
-        return ((rows, lines[:, : rows.stop - rows.start]) for rows, lines in self._padded_lines(columns))
+        gatherer = _Gatherer(self, columns)
+        for rows in gatherer.slices:
+            gatherer.gather(rows)
+            yield rows, gatherer.lines[:, : rows.stop - rows.start]
 
     def grams(
         self,
         pairs: Sequence[tuple[Columns, Columns]],
-        weights: Sequence[Floats],
+        weights: Sequence[Floats | None],
         watch: Callable[[slice, Floats], None] | None = None,
     ) -> list[Floats]:
         """Σ weight · left · right' for each pair, with weights of any sign. `watch` is shown the first one's lines."""
         distinct = {id(columns): columns for pair in pairs for columns in pair}
-        totals: list[Any] = [0.0] * len(pairs)
-        for gathered in zip(*map(self._padded_lines, distinct.values()), strict=True):
-            rows, lines = gathered[0][0], {key: own for key, (_, own) in zip(distinct, gathered, strict=True)}
+        gatherers = {key: _Gatherer(self, columns) for key, columns in distinct.items()}
+        products = [LineProducts(gatherers[id(left)].lines, gatherers[id(right)].lines) for left, right in pairs]
+        first = gatherers[id(pairs[0][0])]
+        for rows in first.slices:
+            for gatherer in gatherers.values():
+                gatherer.gather(rows)
             if watch:
-                watch(rows, gathered[0][1][1:, : rows.stop - rows.start])
-            for k, ((left, right), own) in enumerate(zip(pairs, weights, strict=True)):
-                totals[k] += weighted_gram(lines[id(left)], lines[id(right)], own[rows])
-        return totals
+                watch(rows, first.lines[1:, : rows.stop - rows.start])
+            for product, own in zip(products, weights, strict=True):
+                product.add(rows.stop - rows.start, None if own is None else own[rows])
+        return [product.total() for product in products]
 
-    def _padded_lines(self, columns: Columns) -> Iterator[tuple[slice, Floats]]:
-        slices = _even_slices(self.n_rows, _LINE_ROWS)
-        lines = new_lines(1 + columns.positions.size, slices[0].stop)
-        holders: list[Any] = [(block, columns.positions - block.first) for block in self._holding(columns.positions)]
-        for rows in slices:
-            lines[0] = 1.0
-            for block, positions in holders:
-                block.gather(rows, positions, columns.centre, lines[1:])
-            yield rows, lines
+    def holding(self, positions: Indices) -> Sequence[Block]:
+        ordered = sorted(positions.tolist())
+        return [b for b in self.blocks if bisect_left(ordered, b.first) < bisect_left(ordered, b.first + b.width)]
 
-    def _holding(self, positions: Indices) -> Sequence[Block]:
-        if not positions.size:
-            return []
-        if len(self.blocks) == 1:
-            return self.blocks
-        firsts, ordered = [block.first for block in self.blocks], np.sort(positions)
-        starts, stops = np.searchsorted(ordered, [firsts, [block.first + block.width for block in self.blocks]])
-        return [self.blocks[k] for k in np.flatnonzero(starts < stops).tolist()]
+
+class _Gatherer:
+    def __init__(self, batch: MatrixBatch, columns: Columns) -> None:
+        self.slices = _even_slices(batch.n_rows, _LINE_ROWS)
+        self.lines = new_lines(1 + columns.positions.size, self.slices[0].stop)
+        self.lines[0] = 1.0
+        self._centre, self._rest = columns.centre, self.lines[1:]
+        self._holders: list[Any] = [
+            (block, columns.positions - block.first) for block in batch.holding(columns.positions)
+        ]
+
+    def gather(self, rows: slice) -> None:
+        for block, positions in self._holders:
+            block.gather(rows, positions, self._centre, self._rest)
 
 
 def _even_slices(n_rows: int, most: int) -> list[slice]:

@@ -58,6 +58,9 @@ def warn_of_minus_nines(name: str, values: Array | None) -> None:
     """`values` is None for data that is not in memory, which is not worth a read."""
     if values is None or values.dtype.kind not in "if":
         return
+    top = MinusNines.of(values[:4096].astype(np.float64))
+    if min(-9 - top.below, top.above + 9) <= 1 or not (values == -9).any():  # the usual cases, quickly
+        return
     if (found := MinusNines.of(values.astype(np.float64, copy=False))).looks_like_a_code:
         warn(
             f"{name} is -9 in {found.count:,} of {len(values):,} rows, far from its other values, and -9 is used as a "

@@ -51,9 +51,9 @@ class LocalRunner:
         return self._get(graph, keys, **options)
 
     def run(self, graph: dict[Any, Any], key: Any, keep: Sequence[Any]) -> tuple[Any, Sequence[Any]]:
-        # Handing a lone task to a thread costs more than a small fit's arithmetic.
-        get = dask.local.get_sync if len(graph) == 1 and self._get is dask.threaded.get else self._get
-        value, *kept = get(graph, [key, *keep], **self._options)
+        if len(graph) == 1 and self._get is dask.threaded.get:
+            return graph[key]({}), []  # scheduling a lone task costs more than a small fit's arithmetic
+        value, *kept = self._get(graph, [key, *keep], **self._options)
         return value, kept
 
     def place(self, value: Any) -> Any:

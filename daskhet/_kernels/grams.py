@@ -9,6 +9,7 @@ from daskhet._kernels.jit import kernel
 from daskhet._types import Array, Floats, Indices
 
 _MOST_OWN_LINES = 160  # beyond these BLAS was quicker, with OpenBLAS on Zen 4
+_UNWEIGHTED = np.empty(0)
 _RUN = 512  # rows of which eight lines fit a level 1 cache of 32 KiB
 
 
@@ -40,41 +41,72 @@ def gather_by_row(flat: Array, step: int, width: int, n: int, columns: Indices, 
                 out[k, i] = row[j] - centre[k]
 
 
-def weighted_gram(left: Floats, right: Floats, weights: Floats) -> Floats:
-    """Σ weight · left · right' over the rows, for weights of any sign."""
-    n = weights.size
-    if len(left) * len(right) <= _MOST_OWN_LINES**2:
-        # BLAS spends most of its time on so few lines in copying them into its own layout.
-        padded = np.zeros((-(-len(left) // 4) * 4, -(-len(right) // 4) * 4))
-        _small_gram(left, right, weights, left is right, new_lines(4, _RUN), padded)
-        return padded[: len(left), : len(right)]
-    if left is not right:
-        return left[:, :n] @ (right[:, :n] * weights).T
-    # A matrix times its own transpose takes half the work.
-    scaled, negative = left[:, :n] * np.sqrt(np.abs(weights)), weights < 0
-    if not negative.any():
-        return scaled @ scaled.T
-    plus, minus = (np.compress(rows, scaled, axis=1) for rows in (~negative, negative))
-    return plus @ plus.T - minus @ minus.T
+class LineProducts:
+    """Adds up Σ weight · left · right' over runs of rows, for weights of any sign, or none."""
+
+    def __init__(self, left: Floats, right: Floats) -> None:
+        self._left, self._right = left, right
+        # BLAS spends most of its time on few lines in copying them into its own layout.
+        self._scaled = new_lines(4, _RUN) if len(left) * len(right) <= _MOST_OWN_LINES**2 else None
+        self._total = np.zeros((-(-len(left) // 4) * 4, -(-len(right) // 4) * 4))
+
+    def add(self, n: int, weights: Floats | None) -> None:
+        """With what the lines hold now."""
+        left, right = self._left, self._right
+        if self._scaled is not None:
+            _small_gram(
+                left, right, n, _UNWEIGHTED if weights is None else weights, left is right, self._scaled, self._total
+            )
+            return
+        total, left, right = self._total[: len(left), : len(right)], left[:, :n], right[:, :n]
+        if self._left is not self._right:
+            total += left @ (right if weights is None else right * weights).T
+            return
+        # A matrix times its own transpose takes half the work.
+        scaled = left if weights is None else left * np.sqrt(np.abs(weights))
+        if weights is not None and (negative := weights < 0).any():
+            minus, scaled = (np.compress(rows, scaled, axis=1) for rows in (negative, ~negative))
+            total -= minus @ minus.T
+        total += scaled @ scaled.T
+
+    def total(self) -> Floats:
+        found = self._total[: len(self._left), : len(self._right)]
+        if self._left is self._right and self._scaled is not None:
+            _mirror(found)
+        return found
 
 
 @kernel
-def _small_gram(left: Floats, right: Floats, weights: Floats, symmetric: bool, scaled: Floats, out: Floats) -> None:
-    last = len(right) - 1
-    for start in range(0, weights.size, _RUN):
-        w = weights[start : start + _RUN]
-        for a in range(0, len(left), 4):
-            for k in range(4):
-                source, target = left[min(a + k, len(left) - 1)][start:], scaled[k]
-                for i in range(w.size):
-                    target[i] = source[i] * w[i]
+def _mirror(lower: Floats) -> None:
+    for a in range(len(lower)):
+        for b in range(a):
+            lower[b, a] = lower[a, b]
+
+
+@kernel
+def _small_gram(
+    left: Floats, right: Floats, n: int, weights: Floats, symmetric: bool, scaled: Floats, out: Floats
+) -> None:
+    end, last = len(left) - 1, len(right) - 1
+    for start in range(0, n, _RUN):
+        size = min(_RUN, n - start)
+        for a in range(0, end + 1, 4):
+            l0, l1 = left[a][start:], left[min(a + 1, end)][start:]
+            l2, l3 = left[min(a + 2, end)][start:], left[min(a + 3, end)][start:]
+            if weights.size:
+                w = weights[start:]
+                for k, source in enumerate((l0, l1, l2, l3)):
+                    target = scaled[k]
+                    for i in range(size):
+                        target[i] = source[i] * w[i]
+                l0, l1, l2, l3 = scaled[0], scaled[1], scaled[2], scaled[3]
             # Four lines against four: sixteen sums stay in registers, and each load serves four products.
             for b in range(0, a + 1 if symmetric else last + 1, 4):
                 b1, b2, b3 = min(b + 1, last), min(b + 2, last), min(b + 3, last)
                 s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = 0.0
-                for i in range(np.uintp(w.size)):
+                for i in range(np.uintp(size)):
                     j = np.uintp(start) + i
-                    x0, x1, x2, x3 = scaled[0, i], scaled[1, i], scaled[2, i], scaled[3, i]
+                    x0, x1, x2, x3 = l0[i], l1[i], l2[i], l3[i]
                     y0, y1, y2, y3 = right[b, j], right[b1, j], right[b2, j], right[b3, j]
                     s00, s01, s02, s03 = s00 + x0 * y0, s01 + x0 * y1, s02 + x0 * y2, s03 + x0 * y3
                     s10, s11, s12, s13 = s10 + x1 * y0, s11 + x1 * y1, s12 + x1 * y2, s13 + x1 * y3
@@ -83,9 +115,6 @@ def _small_gram(left: Floats, right: Floats, weights: Floats, symmetric: bool, s
                 found = (s00, s01, s02, s03, s10, s11, s12, s13, s20, s21, s22, s23, s30, s31, s32, s33)
                 for k in range(16):
                     out[a + k // 4, b + k % 4] += found[k]
-    for a in range(last + 1 if symmetric else 0):
-        for b in range(a):
-            out[b, a] = out[a, b]
 
 
 @kernel

@@ -51,8 +51,8 @@ class Moments:
 class FirstRows(NamedTuple):
     response: Floats
     present: Indices | None  # the rows with a positive weight, unless that is all of them
-    weight: Floats
-    precision: Floats  # the weight over the variance's offset
+    weight: Floats | None
+    precision: Floats | None  # the weight over the variance's offset
 
 
 class Counts(NamedTuple):
@@ -74,11 +74,9 @@ class FirstRule:
         weight, offset = vector(batch, "sample_weight"), vector(batch, "variance_offset")
         present = None if weight is None or weight.all() else np.flatnonzero(weight)
         kept = slice(None) if present is None else present
-        weight = np.ones(batch.n_rows) if weight is None else weight
+        precision = weight if offset is None else np.exp(-offset) * (1.0 if weight is None else weight)
         sizes = [np.abs(batch.vectors[name][kept], dtype=float) for name in ("y", "offset") if name in batch.vectors]
-        return FirstRows(
-            response(batch), present, weight, weight if offset is None else weight * np.exp(-offset)
-        ), Counts(
+        return FirstRows(response(batch), present, weight, precision), Counts(
             batch.n_rows if present is None else present.size,
             sum(size.sum() for size in sizes),
             {ways: LabelSketch.of(labels[kept]) for ways, labels in clusterings(batch.vectors)},
@@ -104,20 +102,22 @@ class BlockMoments:
         leading = np.arange(min(9, batch.n_rows)) if rows.present is None or not rows.present.size else rows.present[:9]
         middle = np.sort(batch.take(leading, positions), axis=1)[:, leading.size // 2]
         columns = Columns(positions, np.nan_to_num(middle, posinf=0.0, neginf=0.0))
-        low, high, faults = np.full(positions.size, np.inf), np.full(positions.size, -np.inf), list[Fault]()
+        extremes, fault = [], None
 
         def watch(own: slice, lines: Floats) -> None:
-            least, most = lines.min(axis=1), lines.max(axis=1)
-            if not faults and not (np.abs(np.add([least, most], columns.centre))[:, :-1] <= LARGEST).all():
-                values = lines[:-1] + columns.centre[:-1, None]
-                row, line = np.argwhere(~(np.abs(values.T) <= LARGEST))[0]
-                faults.append(Fault(batch.first_row + own.start + row, positions[line], "", values[line, row]))
-            if rows.present is not None:
-                counted = lines[:, rows.weight[own] > 0]
-                least, most = counted.min(axis=1, initial=np.inf), counted.max(axis=1, initial=-np.inf)
-            np.minimum(low, least, out=low)
-            np.maximum(high, most, out=high)
+            counted = lines if rows.present is None or rows.weight is None else lines[:, rows.weight[own] > 0]
+            extremes.append((counted.min(axis=1, initial=np.inf), counted.max(axis=1, initial=-np.inf)))
 
         [gram] = batch.grams([(columns, columns)], [rows.precision if self.by_precision else rows.weight], watch)
-        moments = Moments(columns.centre, gram, low + columns.centre, high + columns.centre)
-        return Checked(moments, Least(faults[0]) if faults else None)
+        both = np.array(extremes) + columns.centre
+        low, high = both[:, 0].min(axis=0), both[:, 1].max(axis=0)
+        if np.isnan(gram).any() or max(high.max(), -low.min()) > LARGEST:
+            fault = _first_fault(batch, self.positions)
+        return Checked(Moments(columns.centre, gram, low, high), fault)
+
+
+def _first_fault(batch: MatrixBatch, positions: Indices) -> Least | None:
+    for own, lines in batch.lines(Columns(positions, np.zeros(positions.size))):
+        for row, line in np.argwhere(~(np.abs(lines[1:].T) <= LARGEST))[:1]:
+            return Least(Fault(batch.first_row + own.start + row, positions[line], "", lines[1 + line, row]))
+    return None

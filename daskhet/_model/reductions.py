@@ -57,9 +57,9 @@ class Powers:
     def __call__(self, batch: MatrixBatch, rows: Rows) -> Floats:
         sums, [weights] = np.zeros((self.magnitudes.size, self.count)), self.weights(rows)
         for own, lines in batch.lines(Columns(self.positions, np.zeros(self.positions.size))):
-            lines /= self.magnitudes[:, None]
+            units = lines / self.magnitudes[:, None]
             if rows.weight is not None:
-                lines *= rows.weight[own] > 0
-            for values, tilt, out in zip(lines, self.tilts, sums, strict=True):
+                units *= rows.weight[own] > 0
+            for values, tilt, out in zip(units, self.tilts, sums, strict=True):
                 power_sums(values, weights[own] * np.exp(-tilt * values) if tilt else weights[own].copy(), out)
         return sums
