@@ -76,6 +76,8 @@ class HetRegressor(Model):
     ) -> Self:
         """Fit the model. Data may be NumPy, Dask or Zarr arrays, paths or URLs of Zarr arrays, frames or series.
 
+        X and Z may also be SciPy sparse matrices, or Dask arrays of them.
+
         Parameters
         ----------
         X : (n, d)
@@ -134,6 +136,11 @@ class HetRegressor(Model):
     def plot_diagnostics(self, X: Any, y: Any, **data: Any) -> Any:
         """A Matplotlib figure of the residuals of at most 20,000 rows. Takes the keywords of `predict`."""
         return plots.diagnostics(self._predictions(True, X=X, y=y, **data))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
 
     def _predictions(
         self, with_variance: bool, storage_options: StorageOptions = None, **data: Any

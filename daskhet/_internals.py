@@ -25,6 +25,10 @@ def unordered_shuffles(array: Any) -> frozenset[Any]:
     return frozenset(name for name in names if str(name).startswith(_UNORDERED_SHUFFLES))
 
 
+def has_sparse_blocks(array: Any) -> bool:
+    return hasattr(array._meta, "tocsr")
+
+
 def frame_origin(frame: Any) -> str:
     """The name of the Dask frame that these columns were selected from."""
     expression = frame.expr

@@ -3,16 +3,24 @@
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from daskhet._blocks.block import Block, Columns
+from daskhet._blocks.block import Block, Columns, Entries
 from daskhet._blocks.dense import DenseBlock
-from daskhet._kernels.grams import LineProducts, new_lines
+from daskhet._blocks.gram import Gram, Side
+from daskhet._kernels.grams import UNWEIGHTED, LineProducts, new_lines
 from daskhet._types import Array, Floats, Indices
 
 _LINE_ROWS = 4096  # the lines of 50 columns then stay in a level 2 cache
+_LINE_VALUES = 1 << 17  # fewer lines may be longer, which spares Python
+
+
+def block_of(first: int, values: Any) -> Block:
+    """From what a reader gives: an array, or a block that is yet to be given its place."""
+    return DenseBlock.of(first, values) if isinstance(values, np.ndarray) else replace(values, first=first)
 
 
 @dataclass(frozen=True)
@@ -53,56 +61,131 @@ class MatrixBatch:
     def take(self, rows: Indices, positions: Indices) -> Floats:
         """A few rows of some columns, as columns by rows."""
         values = np.empty((positions.size, rows.size))
-        for block in self.holding(positions):
-            own = (positions >= block.first) & (positions < block.first + block.width)
+        for block, own in self.holding(positions):
             values[own] = block.take(rows, positions[own] - block.first)
         return values
 
-    def lines(self, columns: Columns) -> Iterator[tuple[slice, Floats]]:
-        """The columns in float64, as columns by rows, a few thousand rows at a time. Each overwrites the one before."""
-        gatherer = _Gatherer(self, columns)
-        for rows in gatherer.slices:
-            gatherer.gather(rows)
-            yield rows, gatherer.lines[:, : rows.stop - rows.start]
+    def are_dense(self, positions: Indices) -> Array:
+        dense = np.ones(positions.size, bool)
+        if not all(isinstance(block, DenseBlock) for block in self.blocks):
+            for block, own in self.holding(positions):
+                dense[own] = isinstance(block, DenseBlock)
+        return dense
+
+    def matrix(self, columns: Columns, rows: Indices) -> Any:
+        """Some rows, as columns by rows: an array if all of the columns are dense, and else a sparse one."""
+        split = _Split(self, columns)
+        values = self.take(rows, split.dense.positions) - split.dense.centre[:, None]
+        return split.joined(np.vstack([np.ones(rows.size), values]), rows)
+
+    def lines(self, columns: Columns) -> Iterator[tuple[slice, Any]]:
+        """The same for all rows, a few thousand at a time. Each may overwrite the one before."""
+        split = _Split(self, columns)
+        slices = _even_slices(self.n_rows, _LINE_ROWS)
+        lines = split.new_lines(slices[0].stop)
+        for rows in slices:
+            split.gather(rows, lines)
+            yield rows, split.joined(lines[:, : rows.stop - rows.start], rows)
 
     def grams(
         self,
         pairs: Sequence[tuple[Columns, Columns]],
         weights: Sequence[Floats | None],
         watch: Callable[[slice, Floats], None] | None = None,
-    ) -> list[Floats]:
-        """Σ weight · left · right' for each pair, with weights of any sign. `watch` is shown the first one's lines."""
+    ) -> list[Gram]:
+        """Σ weight · left · right' for each pair, with weights of any sign. `watch` sees the first's dense columns."""
         distinct = {id(columns): columns for pair in pairs for columns in pair}
-        gatherers = {key: _Gatherer(self, columns) for key, columns in distinct.items()}
-        products = [LineProducts(gatherers[id(left)].lines, gatherers[id(right)].lines) for left, right in pairs]
-        first = gatherers[id(pairs[0][0])]
-        for rows in first.slices:
-            for gatherer in gatherers.values():
-                gatherer.gather(rows)
+        splits = {key: _Split(self, columns) for key, columns in distinct.items()}
+        height = sum(1 + split.dense.positions.size for split in splits.values())
+        slices = _even_slices(self.n_rows, max(_LINE_ROWS, _LINE_VALUES // height))
+        lines = {split: split.new_lines(slices[0].stop) for split in splits.values()}
+        sums = [_GramSum(splits[id(a)], splits[id(b)], lines, own) for (a, b), own in zip(pairs, weights, strict=True)]
+        for rows in slices:
+            for split, own in lines.items():
+                split.gather(rows, own)
             if watch:
-                watch(rows, first.lines[1:, : rows.stop - rows.start])
-            for product, own in zip(products, weights, strict=True):
-                product.add(rows.stop - rows.start, None if own is None else own[rows])
-        return [product.total() for product in products]
+                watch(rows, lines[splits[id(pairs[0][0])]][1:, : rows.stop - rows.start])
+            for each in sums:
+                each.add(rows)
+        return [each.total() for each in sums]
 
-    def holding(self, positions: Indices) -> Sequence[Block]:
-        ordered = sorted(positions.tolist())
-        return [b for b in self.blocks if bisect_left(ordered, b.first) < bisect_left(ordered, b.first + b.width)]
+    def ranges(self, positions: Indices, weights: Floats | None) -> Floats:
+        """Two lines that bound some columns that are not dense, in the rows that have a weight."""
+        found = np.empty((2, positions.size))
+        for block, own in self.holding(positions):
+            found[:, own] = block.entries(positions[own] - block.first).ranges(
+                UNWEIGHTED if weights is None else weights
+            )
+        return found
 
-
-class _Gatherer:
-    def __init__(self, batch: MatrixBatch, columns: Columns) -> None:
-        self.slices = _even_slices(batch.n_rows, _LINE_ROWS)
-        self.lines = new_lines(1 + columns.positions.size, self.slices[0].stop)
-        self.lines[0] = 1.0
-        self._centre, self._rest = columns.centre, self.lines[1:]
-        self._holders: list[Any] = [
-            (block, columns.positions - block.first) for block in batch.holding(columns.positions)
+    def holding(self, positions: Indices) -> list[tuple[Any, Indices]]:
+        """Each block that has some of these columns, and which of them."""
+        order = np.argsort(positions, kind="stable")
+        ordered = positions[order].tolist()
+        spans = (
+            (bisect_left(ordered, block.first), bisect_left(ordered, block.first + block.width))
+            for block in self.blocks
+        )
+        return [
+            (block, order[start:stop]) for block, (start, stop) in zip(self.blocks, spans, strict=True) if start < stop
         ]
 
-    def gather(self, rows: slice) -> None:
+
+class _Split:
+    """Some columns of a batch: the dense ones, which are gathered as lines, and the others' entries."""
+
+    def __init__(self, batch: MatrixBatch, columns: Columns) -> None:
+        holders = batch.holding(columns.positions)
+        is_dense = np.ones(1 + columns.positions.size, bool)
+        self.entries: list[Entries] = []
+        others = []
+        for block, own in holders:
+            if not isinstance(block, DenseBlock):
+                is_dense[1 + own], chosen = False, columns.positions[own] - block.first
+                self.entries.append(block.entries(chosen))
+                others.append(Side(1 + own, self.entries[-1].coding, chosen))
+        self.sides = [Side(np.flatnonzero(is_dense)), *others]
+        self.dense = Columns(columns.positions[is_dense[1:]], columns.centre[is_dense[1:]])
+        self._holders = [(b, self.dense.positions - b.first) for b, _ in holders if isinstance(b, DenseBlock)]
+
+    def new_lines(self, length: int) -> Floats:
+        lines = new_lines(1 + self.dense.positions.size, length)
+        lines[0] = 1.0
+        return lines
+
+    def gather(self, rows: slice, lines: Floats) -> None:
         for block, positions in self._holders:
-            block.gather(rows, positions, self._centre, self._rest)
+            block.gather(rows, positions, self.dense.centre, lines[1:])
+
+    def joined(self, lines: Floats, rows: slice | Indices) -> Any:
+        if not self.entries:
+            return lines
+        from scipy import sparse
+
+        whole = sparse.hstack([sparse.csr_array(lines.T), *(own.matrix(rows) for own in self.entries)], "csr")
+        return whole[:, np.argsort(np.concatenate([side.places for side in self.sides]))].T
+
+
+class _GramSum:
+    def __init__(self, left: _Split, right: _Split, lines: dict[_Split, Floats], weights: Floats | None) -> None:
+        self._left, self._right, self._weights = left, right, UNWEIGHTED if weights is None else weights
+        self._dense = LineProducts(lines[left], lines[right])
+        borders = [((a, 0), own, lines[right]) for a, own in enumerate(left.entries, 1)]
+        borders += [((0, b), own, lines[left]) for b, own in enumerate(right.entries, 1) if left is not right]
+        self._borders = [(key, own, dense, np.zeros((own.size, len(dense)))) for key, own, dense in borders]
+
+    def add(self, rows: slice) -> None:
+        self._dense.add(rows.stop - rows.start, self._weights[rows])
+        for _, own, lines, out in self._borders:
+            own.with_lines(rows, lines, self._weights, out)
+
+    def total(self) -> Gram:
+        left, right = self._left, self._right
+        parts = {(0, 0): self._dense.total(), **{key: out if key[0] else out.T for key, _, _, out in self._borders}}
+        for (a, one), (b, other) in product(enumerate(left.entries, 1), enumerate(right.entries, 1)):
+            if left is not right or b <= a:
+                parts[a, b] = one.cross(other, self._weights)
+        return Gram(left.sides, None if left is right else right.sides, parts)
 
 
 def _even_slices(n_rows: int, most: int) -> list[slice]:

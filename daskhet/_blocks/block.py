@@ -1,6 +1,6 @@
 """What every kind of column block does."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from daskhet._types import Floats, Indices
 
@@ -32,3 +32,29 @@ class Block(Protocol):
 
     def take(self, rows: Indices, positions: Indices) -> Floats:
         """Some values, as columns by rows."""
+
+
+class Entries(Protocol):
+    """What a coded or sparse block stores of some of its columns. Those columns are `coding` times its entries.
+
+    Such columns are never centred, since that would fill them.
+    """
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def coding(self) -> Any:
+        """A sparse matrix of entries by the block's columns, or None if the entries are the chosen columns."""
+
+    def with_lines(self, rows: slice, lines: Floats, weights: Floats, out: Floats) -> None:
+        """Add the weighted products of some rows with dense lines. Empty weights are all 1."""
+
+    def cross(self, other: Any, weights: Floats) -> Floats:
+        """The weighted products with others of its kind; as a stack of blocks if they lie along a diagonal."""
+
+    def ranges(self, weights: Floats) -> Floats:
+        """Two lines that bound the chosen columns, in the rows that have a weight."""
+
+    def matrix(self, rows: slice | Indices) -> Any:
+        """Some rows of the chosen columns, as a SciPy sparse array."""

@@ -1,6 +1,7 @@
 """Makes sure that the rows of different arguments correspond."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask
@@ -29,6 +30,18 @@ def aligned(sources: Sequence[Source], get: Callable[..., Any] | None = None) ->
     if first.n_rows == 0:
         raise ValueError(f"{first.argument} has no rows. Check that filtering has left some data.")
     return sources
+
+
+def with_entries_counted(source: Source, get: Callable[..., Any]) -> Source:
+    """A lazy sparse source, with the entries of a row judged by its first chunk of rows."""
+    if source.lazy is None or source.row_entries is None:
+        return source
+    counts = source.lazy.blocks[0].map_blocks(_entries, chunks=(1, 1), meta=np.empty((0, 0), int))
+    return replace(source, row_entries=counts.sum().compute(scheduler=get) / max(source.chunks[0][0], 1))
+
+
+def _entries(block: Any) -> Array:
+    return np.array([[getattr(block, "nnz", block.size)]])
 
 
 def _height(block: Array) -> Array:

@@ -17,8 +17,9 @@ from daskhet._data.missing_codes import warn_of_rounded_labels
 from daskhet._data.packing import Packing, unpacked
 from daskhet._data.readers import MISSING_LABEL
 from daskhet._data.row_labels import check_pairing, is_data_array, row_labels
-from daskhet._data.sources import Source, from_dask, from_memory
+from daskhet._data.sources import Source, from_dask, from_memory, from_sparse
 from daskhet._errors import NotNumericError
+from daskhet._internals import has_sparse_blocks
 from daskhet._types import Array
 
 _ENCODE = "Convert it to numbers, or use daskhet.fit_formula, which encodes categories."
@@ -60,7 +61,14 @@ def as_source(
 def as_matrix(argument: str, data: Any, storage_options: Mapping[str, Any] | None = None) -> Source:
     if data is None:
         raise ValueError(f"{argument} is None. For a model with no covariates, pass an array of shape (n, 0).")
+    if hasattr(data, "tocsr"):
+        if data.ndim != 2:
+            raise ValueError(f"{argument} is sparse, so it must have two dimensions. Reshape it to one column.")
+        _check_type(argument, data.dtype)
+        return from_sparse(argument, data)
     source = as_source(argument, data, storage_options)
+    if isinstance(data, da.Array) and has_sparse_blocks(data):
+        source = replace(source, row_entries=source.width)  # until its first rows are counted
     # scikit-learn's convention makes a one-dimensional X an error; a one-dimensional Z can only be one column.
     if source.is_vector and argument == "X":
         raise ValueError(
@@ -199,7 +207,7 @@ def _numeric_values(argument: str, data: Any) -> Array:
     if data is None:
         raise ValueError(f"daskhet requires {argument} to be passed, but the target {argument} is None.")
     if hasattr(data, "tocsr"):
-        raise NotNumericError(f"{argument} is sparse, and sparse input is not supported. Pass {argument}.toarray().")
+        raise NotNumericError(f"{argument} is sparse, which only X and Z of a fit may be. Pass {argument}.toarray().")
     if np.ma.is_masked(data):
         data = data.astype(np.float64).filled(np.nan)
     try:

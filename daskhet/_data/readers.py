@@ -3,11 +3,13 @@
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any, Protocol
 
 import numpy as np
 
+from daskhet._blocks.sparse import SparseBlock
+from daskhet._data.sparse import HeldSparse
 from daskhet._types import Array, Span
 
 Blocks = list[tuple[int, Array]]  # blocks of the same rows, each with the position of its first column
@@ -30,8 +32,10 @@ class Held:
     partitions: Sequence[Blocks]
 
     @classmethod
-    def read(cls, reader: Reader, edges: Sequence[int], columns: Span, verify: bool = False) -> "Held":
+    def read(cls, reader: Reader, edges: Sequence[int], columns: Span, verify: bool = False) -> Reader:
         """Blocks that keep no larger array alive, and keep their memory order when they are pickled."""
+        if isinstance(reader, HeldSparse):
+            return reader.cut(edges)
         partitions = reader.stream(edges, columns, verify)
         return cls(edges, [[(first, _own(block)) for first, block in partition] for partition in partitions])
 
@@ -91,9 +95,11 @@ def _own(block: Array) -> Array:
 
 def hold_blocks(
     argument: str, block_edges: tuple[Sequence[int], Sequence[int]], edges: Sequence[int], columns: Span, *blocks: Any
-) -> Held:
+) -> Reader:
     """Partitions cut from a rectangle of a Dask array's blocks, which come row by row."""
     row_edges, column_edges = block_edges
+    if any(hasattr(block, "tocsr") for block in blocks):
+        return _hold_sparse(argument, block_edges, edges, blocks)
     remaining = iter(blocks)
     partitions = [
         [(left, _checked(argument, next(remaining), (b - a, right - left))) for left, right in pairwise(column_edges)]
@@ -103,9 +109,22 @@ def hold_blocks(
     return Held.read(Held(row_edges, filled), edges, columns)
 
 
-def _checked(argument: str, block: Any, shape: Span) -> Array:
-    if hasattr(block, "todense"):
+def _hold_sparse(
+    argument: str, block_edges: tuple[Sequence[int], Sequence[int]], edges: Sequence[int], blocks: Sequence[Any]
+) -> Reader:
+    from scipy import sparse
+
+    if argument not in ("X", "Z"):
         raise ValueError(f"{argument} has sparse blocks. Make them dense with map_blocks.")
+    shapes = list(product(*(np.diff(own).tolist() for own in block_edges)))
+    if [block.shape for block in blocks] != shapes:
+        raise ValueError(f"The blocks of {argument} do not have the shapes that it declares. Correct its chunks.")
+    grid = np.fromiter((sparse.csr_array(b.tocsr() if hasattr(b, "tocsr") else b) for b in blocks), object)
+    matrix = sparse.block_array(grid.reshape(len(block_edges[0]) - 1, -1), format="csr")
+    return HeldSparse(block_edges[0][0], SparseBlock.of(block_edges[1][0], matrix)).cut(edges)
+
+
+def _checked(argument: str, block: Any, shape: Span) -> Array:
     values = block.astype(np.float64).filled(np.nan) if np.ma.is_masked(block) else np.asarray(block)
     if values.shape != shape or values.dtype.kind not in "biuf":
         raise ValueError(

@@ -10,7 +10,9 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from daskhet._blocks.sparse import SparseBlock
 from daskhet._data.readers import Held, Reader, joined
+from daskhet._data.sparse import HeldSparse
 from daskhet._types import Array
 
 
@@ -25,7 +27,8 @@ class Source:
     names: tuple[str, ...] | None = None
     reader: Reader | None = None
     lazy: da.Array | None = None
-    values: Array | None = None  # the whole matrix, where it is in memory
+    values: Any = None  # the whole matrix, where it is in memory
+    row_entries: float | None = None  # of a sparse matrix, about how many a row has
     on_driver: bool = False  # workers cannot fetch it themselves
     in_place: bool = False  # any rows can be read at no extra cost, and a cache would gain nothing
 
@@ -36,6 +39,12 @@ class Source:
     @cached_property
     def width(self) -> int:
         return sum(self.chunks[1])
+
+    def row_bytes(self, width: int) -> int:
+        """Of that many of its columns."""
+        if self.row_entries is None:
+            return width * self.dtype.itemsize
+        return int(12 * self.row_entries * width / max(self.width, 1)) + 4
 
     @property
     def has_unknown_rows(self) -> bool:
@@ -66,7 +75,7 @@ class Source:
         if self.lazy is not None:
             return self.lazy
         if self.values is not None:
-            return da.from_array(self.values, chunks=("auto", -1), name=False)
+            return da.from_array(self.values, chunks=("auto", -1), name=False, asarray=False)
         assert self.reader is not None
         meta = np.empty((0, 0), self.dtype)
         name = f"daskhet-read-{uuid.uuid4().hex}"
@@ -89,6 +98,20 @@ def from_memory(argument: str, values: Array, names: tuple[str, ...] | None = No
         names=names,
         reader=Held([0, n_rows], [[(0, matrix)]]),
         values=matrix,
+        on_driver=True,
+        in_place=True,
+    )
+
+
+def from_sparse(argument: str, matrix: Any) -> Source:
+    block, (n_rows, width) = SparseBlock.of(0, matrix), matrix.shape
+    return Source(
+        argument=argument,
+        dtype=np.dtype(np.float64),
+        chunks=((n_rows,), (width,)),
+        reader=HeldSparse(0, block),
+        values=block.matrix(),
+        row_entries=block.values.size / max(n_rows, 1),
         on_driver=True,
         in_place=True,
     )

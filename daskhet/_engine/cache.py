@@ -73,7 +73,7 @@ class Cache:
     def reader(self, graph: Graph, source: Source, edges: Sequence[int], columns: Span, verify: bool) -> Any:
         """A reader of some partitions of some columns, or a handle on one."""
         name, reader = (id(source), edges[0], edges[-1], columns), source.reader
-        size = (edges[-1] - edges[0]) * (columns[1] - columns[0]) * source.dtype.itemsize
+        size = (edges[-1] - edges[0]) * source.row_bytes(columns[1] - columns[0])
         if reader is None:
             if kept := self.keep(graph, name, size, lambda: _from_blocks(graph, source, edges, columns)):
                 return kept

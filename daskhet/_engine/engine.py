@@ -23,7 +23,8 @@ _WIDEST_INLINE_JOB = 256  # the coefficients of more columns outweigh a task's o
 
 
 class Engine(ABC):
-    def __init__(self, cache: Cache, spans: Sequence[Span]) -> None:
+    def __init__(self, cache: Cache, spans: Sequence[Span], row_entries: float | None) -> None:
+        self.row_entries = row_entries  # about how many a row has, if some columns are coded or sparse
         self.spans = spans  # the columns that a task may be given alone
         self.n_reads = 0
         self.after_read: Callable[[int], None] = lambda n_reads: None
@@ -76,9 +77,13 @@ class ArrayEngine(Engine):
         self.grid = Grid.plan(matrices, vectors, runner.threads, runner.is_remote)
         self._verified = False
         sources = [*matrices, *vectors.values()]
+        is_sparse = any(source.row_entries is not None for source in matrices)
+        entries = sum(source.row_entries or source.width for source in matrices) if is_sparse else None
         if cache_bytes is None:
             cache_bytes = 0 if all(source.in_place for source in sources) else runner.cache_allowance()
-        super().__init__(Cache.of_sources(runner, sources, cache_bytes), [chunk.span for chunk in self.grid.chunks])
+        super().__init__(
+            Cache.of_sources(runner, sources, cache_bytes), [chunk.span for chunk in self.grid.chunks], entries
+        )
 
     def run(self, job: Job[T]) -> Sums[T]:
         sums = super().run(job)

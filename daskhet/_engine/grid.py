@@ -53,10 +53,13 @@ class Grid:
         lead = max(everything, key=_row_bytes)
         row_bytes = sum(map(_row_bytes, everything))
         batch_rows = _batch_rows(lead.n_rows, max(offsets[-1], 1))
+        if is_sparse := any(source.row_entries is not None for source in matrices):
+            # Each batch fills Gram matrices whose size owes nothing to its rows, so few and long ones are best.
+            batch_rows = max(batch_rows, min(-(-lead.n_rows // 8), task_bytes // 4 // row_bytes))
 
         edges = _partition_edges(lead, batch_rows, row_bytes, task_bytes)
         tallest = int(np.diff(edges).max())
-        fused = tallest * row_bytes <= task_bytes or lead.values is not None or len(lead.chunks[1]) == 1
+        fused = tallest * row_bytes <= task_bytes or lead.values is not None or len(lead.chunks[1]) == 1 or is_sparse
         mapped = lead.in_place and lead.values is None
         most_bytes = task_bytes if mapped else task_bytes // 4  # decoding and copying need room too
         chunks = [
@@ -78,7 +81,7 @@ class Grid:
 
 
 def _row_bytes(source: Source) -> int:
-    return source.width * source.dtype.itemsize
+    return source.row_bytes(source.width)
 
 
 def _batch_rows(n_rows: int, width: int) -> int:

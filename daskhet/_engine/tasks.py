@@ -8,8 +8,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from daskhet._blocks.batch import MatrixBatch
-from daskhet._blocks.dense import DenseBlock
+from daskhet._blocks.batch import MatrixBatch, block_of
 from daskhet._data.readers import Reader
 from daskhet._engine.merging import tree_sum
 from daskhet._kernels.blas import single_threaded_blas
@@ -95,7 +94,7 @@ def read_partitions(layout: Layout, readers: Sequence[Reader]) -> Iterator[Matri
         yield MatrixBatch(
             start,
             stop - start,
-            [DenseBlock.of(offset + first, values) for stream, offset in chunks for first, values in next(stream)],
+            [block_of(offset + first, values) for stream, offset in chunks for first, values in next(stream)],
             {name: next(stream)[0][1][:, 0] for name, stream in vectors.items()},
         )
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from daskhet._data.alignment import aligned
+from daskhet._data.alignment import aligned, with_entries_counted
 from daskhet._data.inputs import open_sources
 from daskhet._data.missing_codes import warn_of_minus_nines
 from daskhet._data.sources import Source, from_dask, from_memory
@@ -41,7 +41,7 @@ def fit_arrays(
     structure = _structure(options, sources)
     with runner_for(options.scheduler) as runner:
         vectors = dict(zip(sources, aligned(list(sources.values()), runner.get), strict=True))
-        matrices = [vectors.pop(name) for name in ("X", "Z") if name in vectors]
+        matrices = [with_entries_counted(vectors.pop(name), runner.get) for name in ("X", "Z") if name in vectors]
         structure.check_enough_rows(matrices[0].n_rows)
         with ArrayEngine(runner, matrices, vectors, cache_budget(options.cache)) as engine:
             engine.n_reads = int(sources["X"].has_unknown_rows)  # counting its rows took a read

@@ -83,9 +83,9 @@ def _fingerprint(blocks: BlocksOfMoments) -> Floats:
     """
     parts = []
     for _, moments in blocks:
-        covariances = moments.gram[1:, 1:] / moments.total
+        covariances = moments.about(moments.mean).gram[1:, 1:] / moments.total
         spread = np.sqrt(np.abs(np.diag(covariances)))
-        blur = 1e-10 * spread + 8 * EPSILON * np.abs(moments.centre)
+        blur = 1e-10 * spread + 8 * EPSILON * np.abs(moments.mean)
         values = [moments.mean, spread, covariances[-1]]
         parts.append(np.array([values, [blur, blur, blur * spread[-1] + blur[-1] * spread]]))
     columns = np.concatenate([*(part[..., :-1] for part in parts), parts[0][..., -1:]], axis=2)

@@ -9,8 +9,8 @@ import dask
 import dask.array as da
 import numpy as np
 
-from daskhet._blocks.batch import MatrixBatch
-from daskhet._blocks.dense import DenseBlock
+from daskhet._blocks.batch import MatrixBatch, block_of
+from daskhet._blocks.sparse import SparseBlock
 from daskhet._data.alignment import aligned
 from daskhet._data.faults import describe_fault
 from daskhet._data.inputs import open_sources
@@ -20,7 +20,7 @@ from daskhet._engine.scheduling import runner_for
 from daskhet._errors import warn
 from daskhet._inference.prediction import Prediction, warn_of_aliases
 from daskhet._inference.result import Result
-from daskhet._types import Array, Floats
+from daskhet._types import Floats
 
 T = TypeVar("T")
 
@@ -153,22 +153,26 @@ class _Multiply:
 
     def __call__(self, values: Any, block_info: Any = None) -> Floats:
         (top, _), (left, _) = block_info[0]["array-location"]
-        values = values.astype(np.float64).filled(np.nan) if np.ma.is_masked(values) else np.asarray(values)
+        if not hasattr(values, "tocsr"):
+            values = values.astype(np.float64).filled(np.nan) if np.ma.is_masked(values) else np.asarray(values)
         return self.block(values, top, int(left))[:, None]
 
-    def block(self, values: Array, top: float, left: int) -> Floats:
-        if not values.size:
-            return np.zeros((len(values), 2))
-        batch = MatrixBatch(0, len(values), [DenseBlock.of(left, values)], {})
+    def block(self, values: Any, top: float, left: int) -> Floats:
+        n_rows, width = values.shape
+        if not n_rows * width:
+            return np.zeros((n_rows, 2))
+        block = block_of(left, SparseBlock.of(0, values) if hasattr(values, "tocsr") else values)
+        batch = MatrixBatch(0, n_rows, [block], {})
         product = np.concatenate([piece.forward(self.coefficients).T for piece in batch.pieces(1 << 14)])
         bad = ~np.isfinite(product).all(axis=1)
         if self.argument == "sample_weight":
             bad |= product[:, 0] < 0
         if bad.any():
             row = int(bad.argmax())
-            column = int(np.isfinite(values[row]).argmin())
+            own = block.take(np.array([row]), np.arange(width))[:, 0]
+            column = int(np.isfinite(own).argmin())
             label = repr(self.names[left + column]) if self.names else left + column
             name = self.argument if self.is_vector else f"{self.argument}, column {label},"
             where = f"row {row} of one of its chunks" if np.isnan(top) else f"row {int(top) + row}"
-            raise ValueError(describe_fault(name, float(values[row, column]), where))
+            raise ValueError(describe_fault(name, float(own[column]), where))
         return product

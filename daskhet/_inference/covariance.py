@@ -53,10 +53,12 @@ def covariance(
 ) -> Covariance:
     problem, sums = likelihood.problem, point.closing
     assert sums is not None
-    root = _inverse_root(_information(likelihood, point, sums[closing[0]]))
+    root = _inverse_root(_information(likelihood, point, list(map(np.asarray, sums[closing[0]]))))
     if cov_type == "robust":
         count = max(problem.total_weight, problem.n_rows)
-        return _sandwich(problem, point, root, problem.contract(*sums[closing[1]]) * (count / max(count - 1, 1)))
+        return _sandwich(
+            problem, point, root, problem.contract(*map(np.asarray, sums[closing[1]])) * (count / max(count - 1, 1))
+        )
     if cov_type == "cluster":
         # Cameron, Gelbach and Miller (2011): add each way of clustering, and take off what was counted twice.
         parts = {ways: _cluster_meat(likelihood, point, ways) for ways in problem.n_clusters}
@@ -103,7 +105,10 @@ def _information(likelihood: Likelihood, point: Point, grams: list[Floats]) -> F
 
 def _cluster_meat(likelihood: Likelihood, point: Point, ways: tuple[int, ...]) -> tuple[Floats, int]:
     problem = likelihood.problem
-    shares = int(problem.n_clusters[ways] * (problem.size + 3) * 8 // CLUSTER_TABLE_BYTES) + 1
+    entries = problem.n_clusters[ways] * (problem.size + 3)
+    if problem.engine.row_entries is not None:
+        entries = min(entries, 3 * problem.n_rows * (problem.engine.row_entries + 1))
+    shares = int(entries * 8 // CLUSTER_TABLE_BYTES) + 1
     meat, count, k = np.zeros(()), 0, 1 + problem.mean.positions.size
     for share in range(shares):
         scores: Any = ClusterScores(problem.mean.kept, problem.variance.kept, ways, share, shares)

@@ -9,7 +9,7 @@ from daskhet._kernels.jit import kernel
 from daskhet._types import Array, Floats, Indices
 
 _MOST_OWN_LINES = 160  # beyond these BLAS was quicker, with OpenBLAS on Zen 4
-_UNWEIGHTED = np.empty(0)
+UNWEIGHTED = np.empty(0)
 _RUN = 512  # rows of which eight lines fit a level 1 cache of 32 KiB
 
 
@@ -42,7 +42,7 @@ def gather_by_row(flat: Array, step: int, width: int, n: int, columns: Indices, 
 
 
 class LineProducts:
-    """Adds up Σ weight · left · right' over runs of rows, for weights of any sign, or none."""
+    """Adds up Σ weight · left · right' over runs of rows, for weights of any sign."""
 
     def __init__(self, left: Floats, right: Floats) -> None:
         self._left, self._right = left, right
@@ -50,21 +50,19 @@ class LineProducts:
         self._scaled = new_lines(4, _RUN) if len(left) * len(right) <= _MOST_OWN_LINES**2 else None
         self._total = np.zeros((-(-len(left) // 4) * 4, -(-len(right) // 4) * 4))
 
-    def add(self, n: int, weights: Floats | None) -> None:
-        """With what the lines hold now."""
+    def add(self, n: int, weights: Floats) -> None:
+        """With what the lines hold now. Empty weights are all 1."""
         left, right = self._left, self._right
         if self._scaled is not None:
-            _small_gram(
-                left, right, n, _UNWEIGHTED if weights is None else weights, left is right, self._scaled, self._total
-            )
+            _small_gram(left, right, n, weights, left is right, self._scaled, self._total)
             return
         total, left, right = self._total[: len(left), : len(right)], left[:, :n], right[:, :n]
         if self._left is not self._right:
-            total += left @ (right if weights is None else right * weights).T
+            total += left @ (right * weights if weights.size else right).T
             return
         # A matrix times its own transpose takes half the work.
-        scaled = left if weights is None else left * np.sqrt(np.abs(weights))
-        if weights is not None and (negative := weights < 0).any():
+        scaled = left * np.sqrt(np.abs(weights)) if weights.size else left
+        if (negative := weights < 0).any():
             minus, scaled = (np.compress(rows, scaled, axis=1) for rows in (negative, ~negative))
             total -= minus @ minus.T
         total += scaled @ scaled.T

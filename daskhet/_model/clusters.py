@@ -4,8 +4,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.block import Columns
@@ -71,23 +73,27 @@ def _run_starts(ordered: Array) -> Indices:
 @dataclass(frozen=True)
 class ClusterTable:
     labels: Array  # distinct and sorted
-    scores: Floats  # a row for each
+    scores: Any  # a row for each, and sparse if the columns are
 
     @classmethod
-    def of(cls, labels: Array, scores: Floats) -> "ClusterTable":
-        from scipy.sparse import csr_array
-
+    def of(cls, labels: Array, scores: Any) -> "ClusterTable":
         order = np.argsort(labels, kind="stable")
         starts = _run_starts(labels[order])
-        members = csr_array((np.ones(order.size), order, np.append(starts, order.size)), (starts.size, order.size))
+        members = sparse.csr_array(
+            (np.ones(order.size), order, np.append(starts, order.size)), (starts.size, order.size)
+        )
         return cls(labels[order[starts]], members @ scores)
 
     def __add__(self, other: "ClusterTable") -> "ClusterTable":
-        return self.of(np.concatenate([self.labels, other.labels]), np.concatenate([self.scores, other.scores]))
+        return self.of(np.concatenate([self.labels, other.labels]), _stacked([self.scores, other.scores]))
 
     def meat(self) -> tuple[Floats, int]:
         """Its Gram matrix and its length, which are all that need travel: the table may be as long as the data."""
-        return self.scores.T @ self.scores, self.labels.size
+        scores = self.scores
+        if sparse.issparse(scores) and scores.nnz > np.prod(scores.shape) / 10:
+            scores = scores.toarray()
+        meat = scores.T @ scores
+        return meat.toarray() if sparse.issparse(meat) else meat, self.labels.size
 
 
 @dataclass(frozen=True)
@@ -108,9 +114,15 @@ class ClusterScores:
         labels, variance_score = _labels(rows.vectors, self.ways), rows.variance_score
         chosen = ((_mixed(labels) >> np.uint64(32)) % np.uint64(self.shares) == self.share) & (rows.weights > 0)
 
-        def table(own: slice, X: Floats, Z: Floats) -> ClusterTable:
-            scores = np.vstack([X * rows.scores.mean[own], Z * variance_score[own]])
-            return ClusterTable.of(labels[own][chosen[own]], scores.T[chosen[own]])
+        def table(own: slice, X: Any, Z: Any) -> ClusterTable:
+            scores = _stacked([X * rows.scores.mean[own], Z * variance_score[own]]).T
+            return ClusterTable.of(labels[own][chosen[own]], scores[np.flatnonzero(chosen[own])])
 
         both = zip(batch.lines(self.mean), batch.lines(self.variance), strict=True)
         return tree_sum(table(own, X, Z) for (own, X), (_, Z) in both)
+
+
+def _stacked(parts: list[Any]) -> Any:
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return np.concatenate(parts)
+    return sparse.vstack(list(map(sparse.csr_array, parts)), "csr")

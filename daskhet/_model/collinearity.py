@@ -9,11 +9,14 @@ _LEAST_SHARE = 1e-12  # of a column's sum of squares that earlier columns must l
 _GRAM_ROUNDING = 1e-13
 
 
-def independent_columns(gram: Floats, raw_squares: Floats) -> Array:
-    """Which columns to keep, taken in order. `raw_squares` are their sums of squares before centring."""
+def independent_columns(gram: Floats, raw_squares: Floats, rounding: Floats) -> Array:
+    """Which columns to keep, taken in order.
+
+    `raw_squares` are their sums of squares before centring, and `rounding` any further error in those after it.
+    """
     squares = np.diag(gram)
     # A column that varies only in its last digits is constant.
-    blur = (4 * EPSILON) ** 2 * raw_squares
+    blur = (4 * EPSILON) ** 2 * raw_squares + rounding
     kept = squares > blur
     candidates = np.flatnonzero(kept)
     if not candidates.size:

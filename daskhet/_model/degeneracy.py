@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskhet._blocks.batch import MatrixBatch
+from daskhet._blocks.block import Columns
 from daskhet._model.rows import Rows, Whitening
 from daskhet._types import Floats, Indices
 
@@ -42,17 +43,19 @@ class Suspects:
         return self.whitening.columns.positions
 
     def __call__(self, batch: MatrixBatch, rows: Rows) -> SomeRows | None:
-        weights, (columns, whitener) = rows.weights, self.whitening
+        weights, columns = rows.weights, self.whitening.columns
         exact = np.abs(rows.residual) < self.residual
         marked = np.abs(rows.scores.squares - weights) < self.score * weights if self.score else exact.copy()
-        for position in () if self.lone_columns is None else self.lone_columns:
-            marked |= batch.take(np.arange(batch.n_rows), np.array([position]))[0] != 0
-        chosen = np.flatnonzero(marked & (weights > 0))
-        values, root = batch.take(chosen, columns.positions) - columns.centre[:, None], np.sqrt(weights[chosen])
-        white = root * (whitener[:, :1] + whitener[:, 1:] @ values)
-        kept = np.flatnonzero(exact[chosen] | ((white**2).sum(axis=0) > 1 - 1e-8))[:_MOST_ROWS]
-        lines = np.column_stack([root[kept], exact[chosen[kept]], white[:, kept].T])
-        return SomeRows(kept.size, batch.first_row + chosen[kept], lines) if kept.size else None
+        if self.lone_columns is not None and self.lone_columns.size:
+            for own, lines in batch.lines(Columns(self.lone_columns, np.zeros(self.lone_columns.size))):
+                marked[own] |= (lines != 0).sum(axis=0) > 1  # the intercept is one
+        if not (chosen := np.flatnonzero(marked & (weights > 0))).size:
+            return None
+        leverage = weights[chosen] * self.whitening.squares(batch.matrix(columns, chosen))
+        if not (kept := chosen[exact[chosen] | (leverage > 1 - 1e-8)][:_MOST_ROWS]).size:
+            return None
+        root, white = np.sqrt(weights[kept]), batch.matrix(columns, kept).T @ self.whitening.matrix.T
+        return SomeRows(kept.size, batch.first_row + kept, np.column_stack([root, exact[kept], root[:, None] * white]))
 
 
 def free_rows(suspects: SomeRows) -> list[int]:

@@ -170,11 +170,11 @@ class Likelihood:
     ) -> tuple[Weighting, Curvature]:
         factor, weighting, variance_curvature = np.exp(-shift), base.weighting, base.variance_curvature
         if Want.MEAN_GRAM in want:
-            curvature = self.mean.curvature_of([sums[gram][0] for gram in self._mean_grams])
+            curvature = self.mean.curvature_of([np.asarray(sums[gram][0]) for gram in self._mean_grams])
             weighting = Weighting(curvature.times(factor), theta[self.mean.size :], factor * sums.totals.precision)
         if Want.VARIANCE_GRAM in want:
             pairs = zip(self._variance_grams, self.variance.grams, strict=True)
-            grams = [factor * sums[gram][0] + _DAMPING * expected[:-1, :-1] for gram, expected in pairs]
+            grams = [factor * np.asarray(sums[gram][0]) + _DAMPING * expected[:-1, :-1] for gram, expected in pairs]
             variance_curvature = self.variance.curvature_of(grams).times(0.5 / (1 + _DAMPING))
         return weighting, variance_curvature
 

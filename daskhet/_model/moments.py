@@ -1,17 +1,18 @@
 """The sums of the first read, which checks every value and takes the means and Gram matrices. Runs on workers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.block import Columns
+from daskhet._blocks.gram import MIXED_BLOCKS, Gram
 from daskhet._data.faults import LARGEST, Fault, bad_values
 from daskhet._engine.merging import Least
 from daskhet._model.clusters import LabelSketch, clusterings
 from daskhet._model.rows import response, vector
-from daskhet._types import Floats, Indices
+from daskhet._types import Array, Floats, Indices
 
 _RESPONSE = 1 << 40  # a position beyond any column's
 
@@ -24,6 +25,7 @@ class Moments:
     gram: Floats  # of an intercept and the centred columns
     low: Floats
     high: Floats
+    is_dense: Array
 
     @property
     def total(self) -> float:
@@ -34,18 +36,35 @@ class Moments:
         return self.centre + self.gram[0, 1:] / self.total
 
     def about(self, centre: Floats) -> "Moments":
-        shift = np.concatenate([[0.0], self.centre - centre])
-        cross = np.outer(shift, self.gram[0] + self.total / 2 * shift)
-        cross += cross.T.copy()
-        return Moments(centre, np.add(cross, self.gram, out=cross), self.low, self.high)
+        whole = Gram([], None, {(0, 0): self.gram}).shifted(self.centre - centre)
+        return replace(self, centre=centre, gram=np.asarray(whole))
 
-    def __add__(self, other: "Moments") -> "Moments":
-        if not (self.total and other.total):
-            return self if self.total else other
-        centre = self.mean + (other.mean - self.mean) * (other.total / (self.total + other.total))
-        gram = self.about(centre).gram
-        gram += other.about(centre).gram
-        return Moments(centre, gram, np.minimum(self.low, other.low), np.maximum(self.high, other.high))
+
+@dataclass(frozen=True)
+class PartialMoments:
+    """The same while they are summed."""
+
+    centre: Floats  # of the dense columns
+    gram: Gram
+    ranges: Floats
+
+    def __add__(self, other: "PartialMoments") -> "PartialMoments":
+        mine, theirs = self.gram.parts[0, 0][0], other.gram.parts[0, 0][0]
+        if not (mine[0] and theirs[0]):
+            return self if mine[0] else other
+        if mine.size != theirs.size:
+            raise ValueError(MIXED_BLOCKS)
+        mean, other_mean = self.centre + mine[1:] / mine[0], other.centre + theirs[1:] / theirs[0]
+        centre = mean + (other_mean - mean) * (theirs[0] / (mine[0] + theirs[0]))
+        gram = self.gram.shifted(self.centre - centre) + other.gram.shifted(other.centre - centre)
+        ranges = np.minimum(self.ranges[0], other.ranges[0]), np.maximum(self.ranges[1], other.ranges[1])
+        return PartialMoments(centre, gram, np.array(ranges))
+
+    def whole(self) -> Moments:
+        places = self.gram.left[0].places[1:] - 1
+        centre, is_dense = np.zeros(self.ranges.shape[1]), np.zeros(self.ranges.shape[1], bool)
+        centre[places], is_dense[places] = self.centre, True
+        return Moments(centre, np.asarray(self.gram), self.ranges[0], self.ranges[1], is_dense)
 
 
 class FirstRows(NamedTuple):
@@ -85,7 +104,7 @@ class FirstRule:
 
 
 class Checked(NamedTuple):
-    moments: Moments
+    moments: PartialMoments
     fault: Least | None
 
 
@@ -100,24 +119,31 @@ class BlockMoments:
         batch, positions = batch.with_column(_RESPONSE, rows.response), np.append(self.positions, _RESPONSE)
         # The median of a few rows is near enough the mean, and leaves a constant column exactly zero.
         leading = np.arange(min(9, batch.n_rows)) if rows.present is None or not rows.present.size else rows.present[:9]
-        middle = np.sort(batch.take(leading, positions), axis=1)[:, leading.size // 2]
-        columns = Columns(positions, np.nan_to_num(middle, posinf=0.0, neginf=0.0))
-        extremes, fault = [], None
+        is_dense, centre = batch.are_dense(positions), np.zeros(positions.size)
+        middle = np.sort(batch.take(leading, positions[is_dense]), axis=1)[:, leading.size // 2]
+        centre[is_dense] = middle = np.nan_to_num(middle, posinf=0.0, neginf=0.0)
+        columns, extremes, ranges = Columns(positions, centre), [], np.empty((2, positions.size))
 
         def watch(own: slice, lines: Floats) -> None:
             counted = lines if rows.present is None or rows.weight is None else lines[:, rows.weight[own] > 0]
             extremes.append((counted.min(axis=1, initial=np.inf), counted.max(axis=1, initial=-np.inf)))
 
         [gram] = batch.grams([(columns, columns)], [rows.precision if self.by_precision else rows.weight], watch)
-        both = np.array(extremes) + columns.centre
-        low, high = both[:, 0].min(axis=0), both[:, 1].max(axis=0)
-        if np.isnan(gram).any() or max(high.max(), -low.min()) > LARGEST:
-            fault = _first_fault(batch, self.positions)
-        return Checked(Moments(columns.centre, gram, low, high), fault)
+        both = np.array(extremes) + middle
+        ranges[:, is_dense] = both[:, 0].min(axis=0), both[:, 1].max(axis=0)
+        ranges[:, ~is_dense] = batch.ranges(positions[~is_dense], rows.weight)
+        has_nan = any(np.isnan(part[:, 0]).any() for (_, b), part in gram.parts.items() if not b)
+        is_faulty = has_nan or max(ranges[1].max(), -ranges[0].min()) > LARGEST
+        return Checked(PartialMoments(middle, gram, ranges), _first_fault(batch, self.positions) if is_faulty else None)
 
 
 def _first_fault(batch: MatrixBatch, positions: Indices) -> Least | None:
+    from scipy.sparse import coo_array
+
     for own, lines in batch.lines(Columns(positions, np.zeros(positions.size))):
-        for row, line in np.argwhere(~(np.abs(lines[1:].T) <= LARGEST))[:1]:
-            return Least(Fault(batch.first_row + own.start + row, positions[line], "", lines[1 + line, row]))
+        entries = coo_array(lines)
+        if (bad := np.flatnonzero(~(np.abs(entries.data) <= LARGEST))).size:
+            k = bad[np.lexsort((entries.row[bad], entries.col[bad]))[0]]
+            row = batch.first_row + own.start + int(entries.col[k])
+            return Least(Fault(row, positions[entries.row[k] - 1], "", entries.data[k]))
     return None

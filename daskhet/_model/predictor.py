@@ -17,6 +17,8 @@ from daskhet._model.rows import Whitening
 from daskhet._solvers.curvature import Curvature
 from daskhet._types import Floats, Indices
 
+_ENTRY_ROUNDING = 1e-12  # of the sum of 65,536 equal weights, which is about the worst case
+
 
 @dataclass(frozen=True)
 class Predictor:
@@ -45,7 +47,12 @@ class Predictor:
             raw = _without_intercept(gram, centre)
             about_mean = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:] / gram[0, 0])
             has_level = asked_intercept or anchor is not None
-            kept = independent_columns(about_mean if has_level else raw, np.diag(raw))
+            is_constant = (moments.low == moments.high)[:-1]
+            # Sums of entries are taken one by one, and about zero.
+            rounding = np.where(moments.is_dense[:-1], 0.0, _ENTRY_ROUNDING * np.diag(gram)[1:])
+            kept = independent_columns(
+                about_mean if has_level else raw, np.where(is_constant, np.inf, np.diag(raw)), rounding
+            )
             if (dropped := ~kept & (columns != anchor)).any():
                 sizes = np.where(moments.high > moments.low, moments.high - moments.low, np.abs(moments.low))[:-1]
                 alias[columns] = vanishing_combination(about_mean if has_level else raw, kept, dropped, sizes)

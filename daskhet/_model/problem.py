@@ -18,6 +18,7 @@ from daskhet._types import EPSILON, Floats, Indices
 
 # Chosen on the `wide` benchmarks. With the intercept and the response, 126 columns make 128 lines.
 _BLOCK_COLUMNS, _LEAST_BLOCK_COLUMNS = 126, 32
+_COMPACT_BLOCK_COLUMNS = 512  # each block of coded or sparse columns costs a pass over them all; tuned on `sparse`
 _GRAM_ENTRIES = 1 << 23  # in all the blocks of a predictor together: 64 MiB
 
 BlocksOfMoments = Sequence[tuple[Indices, Moments]]
@@ -69,16 +70,15 @@ class Problem:
         if not counts.n_rows:
             raise ValueError("sample_weight is zero in every row, so there is nothing to fit. Give some rows a weight.")
 
+        found = {id(block): sums[block].moments.whole() for block in (*of_variance, *of_mean)}
         centres = np.zeros(engine.spans[-1][1] if engine.spans else 0)
         for block in (*of_variance, *of_mean):
-            own = sums[block].moments
-            centres[block.positions] = np.where(own.low == own.high, own.low, own.mean)[:-1]
-        response_mean = float(sums[of_mean[0]].moments.mean[-1])
+            own = found[id(block)]
+            centres[block.positions] = np.where(own.low == own.high, own.low, own.mean * own.is_dense)[:-1]
+        response_mean = float(found[id(of_mean[0])].mean[-1])
 
         def centred(blocks: Sequence[BlockMoments]) -> BlocksOfMoments:
-            return [
-                (b.positions, sums[b].moments.about(np.append(centres[b.positions], response_mean))) for b in blocks
-            ]
+            return [(b.positions, found[id(b)].about(np.append(centres[b.positions], response_mean))) for b in blocks]
 
         moments = (shared := centred(of_mean)), (shared if is_shared else centred(of_variance))
         _refuse_tiny([*moments[0], *moments[1]], names)
@@ -193,7 +193,8 @@ class Problem:
 def _blocks(engine: Engine, positions: Indices, one_block_limit: int) -> list[Indices]:
     if positions.size <= one_block_limit:
         return [positions]
-    return engine.blocks(positions, int(np.clip(_GRAM_ENTRIES // positions.size, _LEAST_BLOCK_COLUMNS, _BLOCK_COLUMNS)))
+    most = _BLOCK_COLUMNS if engine.row_entries is None else _COMPACT_BLOCK_COLUMNS
+    return engine.blocks(positions, int(np.clip(_GRAM_ENTRIES // positions.size, _LEAST_BLOCK_COLUMNS, most)))
 
 
 def _in_commas(column: str) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.block import Columns
+from daskhet._blocks.gram import Gram
 from daskhet._model.family import LOG_2PI
 from daskhet._model.likelihood import Likelihood
 from daskhet._model.reductions import Grams
@@ -29,10 +30,7 @@ class RestrictedRule(LikelihoodRule):
     reads_columns = True
 
     def adjust(self, batch: MatrixBatch, rows: Rows, log_variance: Floats) -> Rows:
-        leverage = np.empty(batch.n_rows)
-        for own, lines in batch.lines(self.mean.columns):
-            white = self.mean.matrix @ lines
-            leverage[own] = np.einsum("ji,ji->i", white, white)
+        leverage = np.concatenate([self.mean.squares(lines) for _, lines in batch.lines(self.mean.columns)])
         leverage *= rows.scores.precision
         return replace(rows, scores=rows.scores._replace(squares=rows.scores.squares + leverage), leverage=leverage)
 
@@ -61,7 +59,7 @@ class RestrictedLikelihood(Likelihood):
         rule, variance = self.rule_at(point), self.variance.kept
         products, leverage = _HatProducts(rule.mean.columns, variance), Grams([(variance, variance)], _leverage)
         sums = self.read(point.theta, rule, [products, leverage], partial(_traces, rule.mean.matrix))
-        return sums[leverage][0], np.asarray(sums[products])
+        return np.asarray(sums[leverage][0]), np.asarray(sums[products])
 
 
 @dataclass(frozen=True)
@@ -75,7 +73,7 @@ class _HatProducts:
     def positions(self) -> Indices:
         return np.concatenate([self.mean.positions, self.variance.positions])
 
-    def __call__(self, batch: MatrixBatch, rows: Rows) -> list[Floats]:
+    def __call__(self, batch: MatrixBatch, rows: Rows) -> list[Gram]:
         precision, everyone = rows.scores.precision, np.arange(batch.n_rows)
         found = batch.grams([(self.mean, self.mean)], [precision])
         for start in range(0, self.variance.positions.size, 16):
@@ -90,6 +88,6 @@ def _leverage(rows: Rows) -> list[Floats]:
     return [rows.leverage]
 
 
-def _traces(whitener: Floats, products: list[Floats]) -> Floats:
-    flat = np.array([(whitener @ product @ whitener.T).ravel() for product in products])
+def _traces(whitener: Floats, products: list[Gram]) -> Floats:
+    flat = np.array([(whitener @ np.asarray(product) @ whitener.T).ravel() for product in products])
     return flat @ flat.T

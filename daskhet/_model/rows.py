@@ -1,13 +1,15 @@
 """From the two linear predictors to each row's scores, and their totals. Runs on workers."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.block import Columns
 from daskhet._engine.merging import Least
+from daskhet._kernels.sparse import quadratic_forms
 from daskhet._model.family import Family, Scores, log_likelihood
 from daskhet._types import Array, Floats
 
@@ -69,11 +71,25 @@ class Rows:
         return [mean * mean / count, mean * variance / count, variance * variance / count]
 
 
-class Whitening(NamedTuple):
+@dataclass(frozen=True)
+class Whitening:
     """Takes some columns to coordinates in which their weighted Gram matrix is the identity."""
 
     columns: Columns
     matrix: Floats
+
+    def squares(self, lines: Any) -> Floats:
+        """Each row's squared length there, which is its leverage but for its weight."""
+        if isinstance(lines, np.ndarray):
+            white = self.matrix @ lines
+            return np.einsum("ji,ji->i", white, white)
+        found, by_row = np.empty(lines.shape[1]), lines.tocsc()
+        quadratic_forms((by_row.indptr, by_row.indices, by_row.data), self._inverse, found)
+        return found
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        return self.matrix.T @ self.matrix
 
 
 @dataclass(frozen=True)
