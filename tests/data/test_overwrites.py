@@ -116,7 +116,7 @@ def test_a_reader_of_anothers_store_is_not_misled(options, tmp_path):
 
 
 def test_a_reader_of_a_first_release_store_is_not_misled(tmp_path):
-    shutil.copytree(Path(__file__).parent / "formats/store-v1.zarr", tmp_path / "X")
+    shutil.copytree(Path(__file__).parents[1] / "formats/store-v1.zarr", tmp_path / "X")
     old = zarr.open_array(tmp_path / "X", mode="r")
     assert old.fill_value == 0
     overwrite_in_turn(tmp_path / "X", [(old[:] + k, old.chunks) for k in (1, 2, 3)], [old])

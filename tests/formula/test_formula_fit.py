@@ -23,7 +23,7 @@ from daskhet import HetRegressor, fit_formula
 from daskhet._formula import design, fitting, inputs
 from daskhet._tables import decoding, spool, table
 
-FORMATS = Path(__file__).parent / "formats"
+FORMATS = Path(__file__).parents[1] / "formats"
 MEAN, VARIANCE = "y ~ bs(x, df=5) + g + C(k)", "~ bs(x, df=3) + u"
 
 

@@ -199,7 +199,7 @@ def test_anothers_output_is_refused_and_kept(tmp_path):
 def test_a_scan_of_format_version_1_still_resumes(tmp_path):
     rows = np.arange(200)
     matrix, response = np.column_stack([rows % 3, rows // 7 % 3, rows % 2]), (rows * rows % 41) / 8
-    folder = shutil.copytree(Path(__file__).parent / "formats/scan-v1.parquet", tmp_path / "scan")
+    folder = shutil.copytree(Path(__file__).parents[1] / "formats/scan-v1.parquet", tmp_path / "scan")
     assert len(pd.read_parquet(folder)) == 2
     found = scan(matrix, response, output=folder).compute()
     pd.testing.assert_frame_equal(found, scan(matrix, response), check_dtype=False, check_index_type=False, atol=1e-5)
