@@ -7,7 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import calibration, chart, cost_model, in_memory, scans, soak, stores, wide
+from benchmarks import calibration, chart, cost_model, in_memory, large_csv, scans, soak, stores, tables, wide
 
 BENCHMARKS = {
     benchmark.__name__.replace("_", "-"): benchmark
@@ -16,6 +16,13 @@ BENCHMARKS = {
         in_memory.flights,
         in_memory.diamonds,
         in_memory.small,
+        tables.categories,
+        tables.levels,
+        tables.long_table,
+        tables.table_on_a_cluster,
+        tables.flights_formula,
+        tables.sparse,
+        large_csv.large_csv,
         wide.wide,
         wide.very_wide,
         stores.out_of_core,

@@ -1,5 +1,6 @@
 """The data of the benchmarks."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +38,30 @@ def real(name: str) -> tuple[np.ndarray, np.ndarray, list[int]]:
         y, mean_only = table["price"], ["depth", "table"]
     X = pd.get_dummies(terms, drop_first=True)
     return X.to_numpy(float), y.to_numpy(float), [k for k, column in enumerate(X) if column not in mean_only]
+
+
+def write_trips(folder: Path, n_files: int, n_zones: int = 260) -> Path:
+    """A folder of Parquet, with 250,000 rows in each file: five numbers, two columns of text and an hour."""
+    path, n = folder / f"trips-{n_files}-{n_zones}", 250_000
+    if path.exists():
+        return path
+    path.mkdir()
+    rng = np.random.default_rng(0)
+    sizes = {"zone": n_zones, "hour": 24, "vendor": 20}
+    effects = {name: rng.normal(size=(2, size)) for name, size in sizes.items()}
+    shares = 1 / np.arange(1, n_zones + 1)
+    for k in range(n_files):
+        a, b, c, d = rng.standard_normal((4, n))
+        zone, hour, vendor = rng.choice(n_zones, n, p=shares / shares.sum()), *rng.integers([[24], [20]], size=(2, n))
+        shift, spread = effects["zone"][:, zone] + effects["hour"][:, hour]
+        y = rng.normal(a - b + c / 2 + shift + effects["vendor"][0, vendor], np.exp((0.4 * a + 0.3 * spread) / 2))
+        texts = {
+            name: pd.Series(own).map(f"{name} {{:03}}".format) for name, own in [("zone", zone), ("vendor", vendor)]
+        }
+        table = pd.DataFrame({"y": y, "a": a, "b": b, "c": c, "d": d, "hour": hour, **texts})
+        table.to_parquet(path / f"part-{k:03}.parquet")
+    os.sync()
+    return path
 
 
 def genotypes(n: int, d: int) -> da.Array:

@@ -1,22 +1,17 @@
-"""Peak memory of `daskhet fit` on a large CSV file.
+"""A 3 GB CSV file, from its path to the standard errors, beside one pass of PyArrow's reader."""
 
-    python benchmarks/large_csv.py [--gigabytes 3] [--folder PATH]
-
-Writes the file, fits it in a process of its own with default options, and deletes it. Needs Linux or macOS, and free
-disk of about four times the file. Fails if the peak is above 1.5 GiB or a coefficient is far from the truth.
-"""
-
-import argparse
-import json
-import multiprocessing
 import os
-import subprocess
-import sys
-import tempfile
-import time
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
-LIMIT_GIB = 1.5
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from benchmarks.harness import Figure, check_same, in_fresh_process, timed
+from daskhet import fit_formula
+
 ROWS_AT_ONCE = 200_000
 SLOPES = {f"x{j}": (j - 10) / 10 for j in range(20)}
 REGIONS = {"east": 0.0, "north": 1.0, "south": -1.0, "west": 0.5}
@@ -31,10 +26,6 @@ TRUTH = {
 
 
 def write_table(path: Path, n_bytes: float) -> None:
-    import numpy as np
-    import pyarrow as pa
-    import pyarrow.csv
-
     rng = np.random.default_rng(0)
     with path.open("wb") as file:
         while file.tell() < n_bytes:
@@ -53,46 +44,30 @@ def write_table(path: Path, n_bytes: float) -> None:
             pyarrow.csv.write_csv(pa.table(columns), file, pyarrow.csv.WriteOptions(include_header=not file.tell()))
 
 
-def measure(path: Path) -> dict[str, float]:
-    command = [sys.executable, "-m", "daskhet", "fit", str(path), FORMULA, "--variance", VARIANCE, "--json"]
-    began = time.perf_counter()
-    with subprocess.Popen([*command, "--temp-dir", str(path.parent)], stdout=subprocess.PIPE) as process:
-        assert process.stdout is not None
-        printed = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-    seconds = time.perf_counter() - began
-    if status:
-        sys.exit("The fit failed.")
-    fit = json.loads(printed)
-    estimates = dict(zip(fit["names"], zip(fit["params"], fit["bse"], strict=True), strict=True))
-    return {
-        "csv_gb": round(path.stat().st_size / 1e9, 2),
-        "rows": fit["n_obs"],
-        "parameters": len(fit["params"]),
-        "seconds": round(seconds, 1),
-        "peak_gib": round(usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20), 2),
-        "worst_z": round(max(abs(estimates[name][0] - true) / estimates[name][1] for name, true in TRUTH.items()), 2),
-    }
+def _fit(path: Path, small: Path) -> tuple[float, float]:
+    """Seconds, and the largest error in standard errors."""
+    warnings.filterwarnings("ignore", "Dropped")
+    fit_formula(FORMULA, small, variance=VARIANCE)  # loads the compiled kernels
+    seconds, model = timed(lambda: fit_formula(FORMULA, path, variance=VARIANCE, temp_dir=path.parent))
+    at = [model.param_names_.index(name) for name in TRUTH]
+    return seconds, float(max(abs(model.params_[at] - list(TRUTH.values())) / model.bse_[at]))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--gigabytes", type=float, default=3.0)
-    parser.add_argument("--folder", help="where the file and the temporary store go")
-    arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
-        path = Path(folder, "large.csv")
-        # A child's peak starts from its parent's, so this process stays small.
-        writer = multiprocessing.Process(target=write_table, args=(path, arguments.gigabytes * 1e9))
-        writer.start()
-        writer.join()
-        if writer.exitcode:
-            sys.exit("The file could not be written.")
-        result = measure(path)
-    print(json.dumps(result))
-    if result["peak_gib"] > LIMIT_GIB or result["worst_z"] > 5:
-        sys.exit(f"The peak is above {LIMIT_GIB} GiB, or an estimate is more than 5 standard errors from the truth.")
+def _read(path: Path) -> float:
+    return timed(lambda: sum(map(len, pyarrow.csv.open_csv(path))))[0]
 
 
-if __name__ == "__main__":
-    main()
+def large_csv(folder: Path) -> Iterator[Figure]:
+    path, small = folder / "large.csv", folder / "small.csv"
+    write_table(path, 3e9)
+    write_table(small, 1)
+    os.sync()
+    before = _read(path)
+    (seconds, error), peak = in_fresh_process(_fit, path, small)
+    one_pass = (before + _read(path)) / 2
+    path.unlink()
+    check_same("The worst estimate's distance from the truth", error, 0, 5)
+    yield Figure("seconds", seconds)
+    yield Figure("PyArrow's streaming reader, seconds", one_pass)
+    yield Figure("time over that", seconds / one_pass, at_most=3)
+    yield Figure("peak memory, GiB", peak, at_most=1)

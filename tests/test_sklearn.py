@@ -17,6 +17,7 @@ EXPECTED_FAILURES = {
     "check_estimators_empty_data_messages": "A model with no covariates is valid.",
     "check_supervised_y_2d": "A y of shape (n, 1) is accepted without a warning.",
     "check_sample_weight_equivalence_on_dense_data": "Its data has more columns than rows, which is refused.",
+    "check_sample_weight_equivalence_on_sparse_data": "Its data has more columns than rows, which is refused.",
 }
 
 

@@ -9,7 +9,15 @@ from scipy.sparse import csr_array
 from daskhet._kernels import coded
 from daskhet._types import Array, Floats, Indices
 
-NO_VALUES = np.empty((0, 0))
+
+def read_only(array: Array) -> Array:
+    """Mapped arrays are, and Numba would compile each kernel again for those that are not."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+NO_VALUES = read_only(np.empty((0, 0)))
 
 
 @dataclass(frozen=True)
@@ -55,7 +63,7 @@ class CodedBlock:
 
     def _of(self, rows: slice | Indices) -> "CodedBlock":
         values = np.ascontiguousarray(self.values[:, rows]) if len(self.values) else NO_VALUES
-        return replace(self, codes=self.codes[rows], values=values)
+        return replace(self, codes=self.codes[rows], values=read_only(values))
 
 
 class CodedEntries(NamedTuple):

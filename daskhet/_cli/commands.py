@@ -98,6 +98,7 @@ def fit(data: str, formula: str | None, as_json: bool, save: str | None, overwri
 @overwrite_option
 @click.option("--keep", multiple=True, metavar="COLUMN", help="Copy this column of DATA, such as an identifier.")
 @click.option("--level", default=0.95, show_default=True, help="The probability between lower and upper.")
+@scheduler_option
 @temp_dir_option
 @progress_option
 @reading_options
@@ -120,6 +121,7 @@ def predict(model: str, data: str, output: str, overwrite: bool, **options: Any)
 @click.option("--column", "columns", multiple=True, metavar="NAME", help="Write this column. By default, all.")
 @click.option("--text", multiple=True, metavar="NAME", help="Keep this column as text, though it looks like numbers.")
 @click.option("--chunks", nargs=2, type=int, metavar="ROWS COLUMNS", help="The shape of a Zarr chunk; -1 is all.")
+@scheduler_option
 @overwrite_option
 @temp_dir_option
 @progress_option

@@ -2,22 +2,26 @@
 
 import uuid
 from collections.abc import Sequence
+from functools import partial
+from itertools import islice, pairwise
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import pyarrow as pa
+from dask.task_spec import Task
 
+from daskhet._engine.graph import Graph
 from daskhet._engine.writer import to_zarr
 from daskhet._errors import warn
-from daskhet._progress import progress_bar
 from daskhet._tables.cells import parse_numbers
-from daskhet._tables.loading import load_columns
-from daskhet._tables.opening import local_folder, open_table
+from daskhet._tables.opening import open_table
 from daskhet._tables.options import ReadOptions
-from daskhet._tables.spool import Spool
+from daskhet._tables.partitioned import PartitionedTable
+from daskhet._tables.spilling import Loader, Spill
 from daskhet._tables.store import is_store
-from daskhet._tables.table import Role, Use, list_some
+from daskhet._tables.table import Batch, Role, Use, list_some
+from daskhet._tables.workspace import workspace
 from daskhet._tables.writing import check_table_name, check_target, write_table
 from daskhet._types import Floats
 
@@ -30,6 +34,7 @@ def write_converted(
     columns: Sequence[str],
     text: Sequence[str],
     chunks: tuple[int, int] | None,
+    scheduler: str | None,
     temp_dir: str | None,
     progress: bool | str,
     **options: Any,
@@ -39,48 +44,71 @@ def write_converted(
     check_target(output, overwrite)
     reading = ReadOptions(**options)
     if to_store and not columns and not reading.missing and is_store(data, None):
-        to_zarr(data, output, chunks, overwrite=overwrite)
+        to_zarr(data, output, chunks, overwrite=overwrite, scheduler=scheduler)
         return
-    local = local_folder(temp_dir)
-    with open_table(data, reading, temp_dir=local) as table, Spool(local) as spool:
-        as_text = {table.position(name) for name in text}
+    with (
+        workspace(scheduler, 0 if to_store and scheduler else "auto", temp_dir, None, progress) as space,
+        open_table(data, reading, temp_dir=space.local_folder) as opened,
+    ):
+        as_text = {opened.position(name) for name in text}
         role: Role = "auto" if to_store else "copy"
-        wanted = columns or (table.data_names if to_store else table.names)
-        uses = [Use(name, "text" if table.position(name) in as_text else role) for name in dict.fromkeys(wanted)]
-        with progress_bar(progress, "Reading") as bar:
-            load_columns(table, uses, reading, spool, bar.update)
-        if to_store:
-            names = [use.name for use in uses]
-            to_zarr(_lazy_matrix(spool, uses), output, chunks, names=names, overwrite=overwrite, scheduler="threads")
-            return
-        # A column that nothing filled and nobody named comes from a delimiter at the end of each line.
-        types = {use: spool.plain_type(use) for use in uses if use in spool.kinds or use.name in table.data_names}
-        numbered = [
-            use.name
-            for use, levels in spool.declared_levels.items()
-            if not parse_numbers(pa.array(levels, pa.string())).null_count and levels
-        ]
-        if numbered and not output.lower().endswith(".parquet"):
-            warn(f"A text file cannot mark {list_some(numbered)} as categories. Write C() round them in formulas.")
-        schema = pa.schema({use.name: kind for use, kind in types.items()})
-        parts = ([batch.columns[use].cast(kind) for use, kind in types.items()] for batch in spool.batches(types))
-        write_table(output, schema, (pa.record_batch(part, schema=schema) for part in parts))
+        wanted = columns or (opened.data_names if to_store else opened.names)
+        uses = [Use(name, "text" if opened.position(name) in as_text else role) for name in dict.fromkeys(wanted)]
+        with PartitionedTable(opened, uses, reading, space) as table:
+            if to_store:
+                matrix, names = _lazy_matrix(table), [use.name for use in uses]
+                to_zarr(matrix, output, chunks, names=names, overwrite=overwrite, scheduler=scheduler)
+            else:
+                _write(table, output, opened.data_names)
 
 
-def _lazy_matrix(spool: Spool, uses: list[Use]) -> da.Array:
-    if words := [use.name for use in uses if spool.kinds.get(use) == "text"]:
+def _write(table: PartitionedTable, output: str, named: Sequence[str]) -> None:
+    table.read()
+    declared = {use.name: pa.array(levels) for use, levels in table.schema.declared_levels.items() if levels}
+    numbered = [name for name, levels in declared.items() if not parse_numbers(levels).null_count]
+    if numbered and not output.lower().endswith(".parquet"):
+        warn(f"A text file cannot mark {list_some(numbered)} as categories. Write C() round them in formulas.")
+    # A column that nothing filled and nobody named comes from a delimiter at the end of each line.
+    uses = [use for use in table.uses if use in table.schema.kinds or use.name in named]
+    schema = pa.schema({use.name: table.schema.plain_type(use) for use in uses})
+    write_table(output, schema, table.each(partial(_record, uses, schema)))
+
+
+def _record(uses: list[Use], schema: pa.Schema, batch: Batch) -> pa.RecordBatch:
+    columns = [batch.columns[use].cast(kind) for use, kind in zip(uses, schema.types, strict=True)]
+    return pa.record_batch(columns, schema=schema)
+
+
+def _lazy_matrix(table: PartitionedTable) -> da.Array:
+    n_missing, n_rows = table.read(_count_incomplete), sum(table.heights)
+    if words := [use.name for use in table.uses if table.schema.kinds.get(use) == "text"]:
         raise ValueError(
             f"A Zarr store holds only numbers, and these columns are text: {list_some(words)}. "
             "Choose columns with --column, or convert to .parquet."
         )
-    if not spool.n_rows:
+    if not n_rows:
         raise ValueError("The table has no rows, so there is nothing to write.")
-    if n_missing := sum(int((~batch.complete_rows()).sum()) for batch in spool.batches(uses)):
-        warn(f"{n_missing:,} of {spool.n_rows:,} rows have missing values, which are written as NaN.")
+    if n_missing:
+        warn(f"{n_missing:,} of {n_rows:,} rows have missing values, which are written as NaN.")
+    graph, name, heights = Graph(), f"convert-{uuid.uuid4().hex}", list[int]()
+    for number, own in enumerate(table.batch_heights):
+        loader = table.loader(graph, number)
+        # A kept or spilled partition gives any of its batches at once, so even a long one needs little memory.
+        for start, stop in pairwise(range(len(own) + 1)) if table.is_stored(number) else [(0, len(own))] * bool(own):
+            key = (name, len(heights), 0)
+            graph.tasks[key] = Task(key, _matrix, loader, start, stop)
+            heights.append(sum(own[start:stop]))
+    return da.Array(graph.tasks, name, (tuple(heights), (len(table.uses),)), meta=np.empty((0, 0)))
 
-    def block(block_id: tuple[int, int]) -> Floats:
-        columns = spool.batch(block_id[0], uses).columns.values()
-        return np.array([c.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False) for c in columns]).T
 
-    chunks = (tuple(len(batch) for batch in spool.batches([])), (len(uses),))
-    return da.map_blocks(block, chunks=chunks, meta=np.empty((0, 0)), name=f"convert-{uuid.uuid4().hex}")
+def _count_incomplete(batch: Batch) -> int:
+    return int((~batch.complete_rows()).sum())
+
+
+def _matrix(loader: Loader[Batch], start: int, stop: int) -> Floats:
+    batches = loader(start) if isinstance(loader, Spill) else islice(loader(), start, None)
+    parts = [
+        [column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False) for column in batch.columns.values()]
+        for batch in islice(batches, stop - start)
+    ]
+    return np.hstack(parts).T

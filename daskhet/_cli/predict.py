@@ -1,24 +1,22 @@
 """The work of `daskhet predict`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from daskhet._errors import each_warning_once
+from daskhet._engine.scheduling import runner_for
 from daskhet._formula.model import FormulaModel
 from daskhet._formula.prediction import BatchPredictor, TablePredictions
 from daskhet._formula.specification import Specification
 from daskhet._inference.prediction import Prediction, check_level
 from daskhet._loading import load
-from daskhet._progress import progress_bar
-from daskhet._tables.opening import local_folder, open_table
 from daskhet._tables.options import ReadOptions
-from daskhet._tables.spool import Spool
 from daskhet._tables.store import is_store
-from daskhet._tables.table import Use
+from daskhet._tables.table import Batch, Use
 from daskhet._tables.writing import check_table_name, check_target, write_table
 from daskhet._types import Floats
 
@@ -32,6 +30,7 @@ def write_predictions(
     overwrite: bool,
     keep: Sequence[str],
     level: float,
+    scheduler: str | None,
     temp_dir: str | None,
     progress: bool | str,
     **options: Any,
@@ -44,22 +43,21 @@ def write_predictions(
     is_formula = isinstance(model, FormulaModel)
     specification = model._specification if is_formula else Specification.of_arrays(model._fitted().structure)
     if not (is_formula or keep or reading.missing) and is_store(data, None):
-        found = model._predictions(True, X=data).each(outputs).compute()
+        with runner_for(scheduler) as runner:
+            found = model._predictions(True, X=data).each(outputs).compute(scheduler=runner.get)
         write_table(output, pa.schema(_OUTPUTS), [_record([], found, pa.schema(_OUTPUTS))])
         return
-    predictor, local = BatchPredictor(model._fitted(), specification), local_folder(temp_dir)
-    with (
-        open_table(data, specification.reading(reading), temp_dir=local, keep_empty_rows=True) as table,
-        Spool(local) as spool,
-    ):
-        extra = [Use(name, "text" if table.delimiter else "copy") for name in keep]  # cells stay as they are written
-        with progress_bar(progress, "Reading") as bar:
-            TablePredictions(predictor, table, reading).load(table, spool, extra, bar.update)
-        schema = pa.schema([*((use.name, spool.plain_type(use)) for use in extra), *_OUTPUTS])
-        batches = spool.batches([*extra, *predictor.uses.values()])
-        with each_warning_once():
-            records = (_record([b.columns[use] for use in extra], outputs(predictor(b)), schema) for b in batches)
-            write_table(output, schema, records)
+    predictor = BatchPredictor(replace(model._fitted(), cov=None), specification)
+    with TablePredictions(predictor, data, reading, scheduler, temp_dir).opened(keep, progress) as (table, kept):
+        table.read()
+        schema = pa.schema([*((use.name, table.schema.plain_type(use)) for use in kept), *_OUTPUTS])
+        write_table(output, schema, table.each(partial(_predicted, predictor, outputs, kept, schema)))
+
+
+def _predicted(
+    predictor: BatchPredictor, outputs: Any, kept: list[Use], schema: pa.Schema, batch: Batch
+) -> pa.RecordBatch:
+    return _record([batch.columns[use] for use in kept], outputs(predictor(batch)), schema)
 
 
 def _outputs(prediction: Prediction, tail: float) -> Floats:

@@ -9,14 +9,13 @@ import zarr
 
 from daskhet._data.location import Location
 from daskhet._data.store import open_node
-from daskhet._formula.inputs import Input, in_memory
-from daskhet._formula.learning import CompleteRows, Plan
+from daskhet._formula.learning import Plan
 from daskhet._scan.driver import scan
-from daskhet._tables.loading import load_columns
 from daskhet._tables.opening import open_table
 from daskhet._tables.options import ReadOptions
-from daskhet._tables.spool import Spool
-from daskhet._tables.table import Use
+from daskhet._tables.partitioned import PartitionedTable
+from daskhet._tables.table import Batch, Use
+from daskhet._tables.workspace import workspace
 from daskhet._tables.writing import check_table_name, check_target, write_table
 
 
@@ -53,29 +52,27 @@ def _read_traits(
     traits: str, formula: str, variance: str | None, identifier: str | None, reading: ReadOptions
 ) -> tuple[pd.DataFrame, pd.DataFrame, list[int]]:
     """The trait, the covariates, and which of them enter the variance. Without identifiers, rows keep their places."""
-    with Spool() as spool:
-        with open_table(traits, reading) as table:
-            key = None if identifier is None else table.names[table.position(identifier)]
-            plan = Plan(table, formula, variance, {}, key)  # which keeps the identifiers out of "."
-            uses = plan.uses if key is None else [*plan.uses, Use(key, "text")]
-            plan.groups = []
-            load_columns(table, uses, reading, spool)
-        rows = CompleteRows(spool, uses)
-        if not rows.n_rows:
-            raise ValueError(f"No row of {table.source} has the trait and every covariate. Use fewer covariates.")
-        specification = plan.learn(rows, reading)
-        mean, spread = specification.mean, specification.variance
-        features = spread.positions_in(mean)
-        if features is None or not (mean.has_intercept and spread.has_intercept):
-            raise ValueError(
-                "In a scan both formulas have an intercept, and the variance's terms are among the mean's."
-            )
-        y, covariates = (
-            in_memory(wanted, rows) for wanted in (Input.of_vector("y", plan.vectors["y"]), Input.of_design(mean))
-        )
-        complete = np.concatenate([batch.complete_rows() for batch in spool.batches(uses)])
-        if key is None:
-            places, everyone = np.flatnonzero(complete), range(complete.size)
-            return y.set_axis(places).reindex(everyone), covariates.set_axis(places).reindex(everyone), features
-        samples = pd.Index(spool.to_frame([Use(key, "text")])[key][complete].astype(str), name=key)
-        return y.set_axis(samples), covariates.set_axis(samples), features
+    with workspace("threads") as space, open_table(traits, reading) as opened:
+        key = None if identifier is None else Use(opened.names[opened.position(identifier)], "text")
+        plan = Plan(opened, formula, variance, {}, taken=[key.name] if key else [])
+        with PartitionedTable(opened, dict.fromkeys([*plan.uses, key] if key else plan.uses), reading, space) as table:
+            if not (summary := table.read(plan.summarize)) or not summary.n_complete:
+                raise ValueError(f"No row of {opened.source} has the trait and every covariate. Use fewer covariates.")
+            specification = plan.learn(table, summary, reading)
+            batches = list(table.each(lambda batch: batch))
+    mean, spread, response = specification.mean, specification.variance, specification.response
+    features = spread.positions_in(mean)
+    if features is None or not (mean.has_intercept and spread.has_intercept):
+        raise ValueError("In a scan both formulas have an intercept, and the variance's terms are among the mean's.")
+    rows = [own for own in map(Batch.complete, batches) if len(own)]
+    complete = np.concatenate([batch.complete_rows() for batch in batches])
+    index = (
+        pd.Index([id_ for own in rows for id_ in own.columns[key].to_pylist()], name=key.name)
+        if key
+        else np.flatnonzero(complete)
+    )
+    trait = np.concatenate([response.expression.node.finite_numbers(own, response.name) for own in rows])
+    y = pd.DataFrame({response.name: trait}, index)
+    covariates = pd.DataFrame(np.vstack(list(map(mean.matrix, rows))), index, mean.names)
+    everyone = range(complete.size)
+    return (y, covariates, features) if key else (y.reindex(everyone), covariates.reindex(everyone), features)

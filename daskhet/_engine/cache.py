@@ -22,13 +22,17 @@ class Cache:
     def __init__(self, runner: Runner, budget: int, lazy: Mapping[Any, Any]) -> None:
         """`lazy` has the tasks of the user's Dask collections."""
         self.runner = runner
-        self._budget = self._room = budget
+        self._budget = self.room = budget
         self._kept: dict[Hashable, Any] = {}
+        self._sizes: dict[Hashable, int] = {}
         self._lazy = lazy
 
     @classmethod
     def of_sources(cls, runner: Runner, sources: Iterable[Source], budget: int) -> "Cache":
-        lazy = [source.lazy for source in sources if source.lazy is not None]
+        return cls.of_arrays(runner, [source.lazy for source in sources if source.lazy is not None], budget)
+
+    @classmethod
+    def of_arrays(cls, runner: Runner, lazy: Sequence[da.Array], budget: int) -> "Cache":
         keys = list(flatten([array.__dask_keys__() for array in lazy]))
         # Optimized together and once, so that an X and a y made from the same tasks still share them.
         return cls(
@@ -50,19 +54,28 @@ class Cache:
             else:
                 break
         self._kept.update(zip(graph.to_keep, kept, strict=True))
-        self._room -= graph.reserved
+        self._sizes.update(graph.to_keep)
+        self.room -= graph.reserved
         return value
 
     def keep(self, graph: Graph, name: Hashable, size: int, read: Callable[[], TaskRef]) -> Any:
         """A handle on what `read` adds to the graph, or None if there is no room to keep it."""
         if name in self._kept or name in graph.inputs:
             return self._kept[name] if name in self._kept else graph.inputs[name]
-        if graph.reserved + size > self._room:
+        if graph.reserved + size > self.room:
             return None
         graph.inputs[name] = read()
-        graph.to_keep.append(name)
+        graph.to_keep[name] = size
         graph.reserved += size
         return graph.inputs[name]
+
+    def kept(self, name: Hashable) -> Any:
+        return self._kept.get(name)
+
+    def drop(self, name: Hashable) -> None:
+        if name in self._kept:
+            self.runner.release([self._kept.pop(name)])
+            self.room += self._sizes.pop(name, 0)
 
     def send(self, name: Hashable, make: Callable[[], Any]) -> Any:
         """A handle on a value that only the driver can make."""
@@ -89,7 +102,8 @@ class Cache:
     def release(self) -> None:
         self.runner.release(list(self._kept.values()))
         self._kept.clear()
-        self._room = self._budget
+        self._sizes.clear()
+        self.room = self._budget
 
     def _ancestry(self, keys: Iterable[Any]) -> dict[Any, Any]:
         """The tasks behind some keys. Dask's own `cull` fails on persisted ones, which are not in the graph."""

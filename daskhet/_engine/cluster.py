@@ -113,6 +113,9 @@ class ClusterRunner:
     def cache_allowance(self) -> int:
         return preflight.cache_allowance(self._reports)
 
+    def holds_everywhere(self, condition: Callable[[], bool]) -> bool:
+        return all(self._ask(lambda: self._client.run(condition, on_error="ignore")).values())
+
     def settling(self) -> AbstractContextManager[None]:
         return nullcontext()  # a released task is forgotten at once, even while it runs
 

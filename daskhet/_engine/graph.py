@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from dask.task_spec import DataNode, Task, TaskRef
@@ -20,13 +21,19 @@ class Graph:
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
     lazy_keys: set[Any] = field(default_factory=set)  # those of the user's Dask collections that the tasks need
     inputs: dict[Any, TaskRef] = field(default_factory=dict)  # the tasks that read, under the cache's names for them
-    to_keep: list[Any] = field(default_factory=list)  # the inputs to cache
-    reserved: int = 0  # their bytes
+    to_keep: dict[Any, int] = field(default_factory=dict)  # the bytes of each input to cache
+    reserved: int = 0  # their sum
 
     def add(self, name: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
         key = (f"daskhet-{name}-{self.token}", len(self.tasks))
         self.tasks[key] = Task(key, function, *arguments)
         return TaskRef(key)
+
+    def bind(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """The function with its arguments, to be called inside another task; or a task that gives that."""
+        if any(isinstance(argument, TaskRef) for argument in arguments):
+            return self.add("bind", partial, function, *arguments)
+        return partial(function, *arguments)
 
     def share(self, value: Any) -> TaskRef:
         """A value that is sent to each worker once, not with every task."""
@@ -34,7 +41,7 @@ class Graph:
         self.tasks[key] = DataNode(key, value)
         return TaskRef(key)
 
-    def merged(self, name: str, parts: Sequence[TaskRef]) -> TaskRef:
+    def merged(self, name: str, parts: Sequence[TaskRef], merge: Callable[..., Any] = merge) -> TaskRef:
         while len(parts) > 1:
             groups = [parts[k : k + _FAN_IN] for k in range(0, len(parts), _FAN_IN)]
             parts = [self.add(name, merge, *group) if len(group) > 1 else group[0] for group in groups]

@@ -89,7 +89,7 @@ def _batch_rows(n_rows: int, width: int) -> int:
     best = int(np.clip((1 << 21) // width, 16384, 65536))
     least = int(np.clip((1 << 19) // width, 2 * _LEAST_PARTITION_ROWS, 32768))
     # Data of only a few batches is cut finer, into a number of them that threads can share evenly.
-    shares = min(_power_of_two_below(n_rows // least), 8)
+    shares = min(power_of_two_below(n_rows // least), 8)
     return min(best, -(-n_rows // shares))
 
 
@@ -132,8 +132,8 @@ def _partitions_per_task(partitions: int, partition_bytes: int, most_bytes: int,
         per_thread = int(np.clip(np.sqrt(partitions * partition_bytes / _REMOTE_TASK_COST) / threads, 1, per_thread))
     balanced = max(partitions // (per_thread * threads), _LEAST_TASK_BYTES // partition_bytes)
     # A power of two, so that each task sums a whole branch of the one binary tree over all partitions.
-    return _power_of_two_below(min(balanced, most_bytes // partition_bytes))
+    return power_of_two_below(min(balanced, most_bytes // partition_bytes))
 
 
-def _power_of_two_below(count: int) -> int:
+def power_of_two_below(count: int) -> int:
     return 1 << (max(count, 1).bit_length() - 1)

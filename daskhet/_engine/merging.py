@@ -17,6 +17,25 @@ class Least:
         return other if other.value < self.value else self
 
 
+@dataclass(frozen=True)
+class Spread:
+    """A weighted mean, and the sum of squares about it."""
+
+    weight: float
+    mean: float
+    squares: float
+
+    @classmethod
+    def of(cls, values: Any, weights: Any = None) -> "Spread":
+        mean, weight = np.average(values, weights=weights, returned=True)
+        return cls(float(weight), float(mean), float(np.average((values - mean) ** 2, weights=weights) * weight))
+
+    def __add__(self, other: "Spread") -> "Spread":
+        weight, gap = self.weight + other.weight, other.mean - self.mean
+        squares = self.squares + other.squares + gap**2 * self.weight * other.weight / weight
+        return Spread(weight, self.mean + gap * other.weight / weight, squares)
+
+
 def add(left: Any, right: Any) -> Any:
     """None is nothing. Dicts, lists and named tuples add up item by item, and anything else by its own +."""
     if left is None or right is None:

@@ -32,6 +32,9 @@ class Runner(Protocol):
 
     def cache_allowance(self) -> int: ...
 
+    def holds_everywhere(self, condition: Callable[[], bool]) -> bool:
+        """Whether it is true on every worker."""
+
     def settling(self) -> AbstractContextManager[None]:
         """Within this, a graph that fails waits for its running tasks, as far as the runner can."""
 
@@ -52,7 +55,8 @@ class LocalRunner:
 
     def run(self, graph: dict[Any, Any], key: Any, keep: Sequence[Any]) -> tuple[Any, Sequence[Any]]:
         if len(graph) == 1 and self._get is dask.threaded.get:
-            return graph[key]({}), []  # scheduling a lone task costs more than a small fit's arithmetic
+            value = graph[key]({})  # scheduling a lone task costs more than a small fit's arithmetic
+            return value, [value] * len(keep)
         value, *kept = self._get(graph, [key, *keep], **self._options)
         return value, kept
 
@@ -64,6 +68,9 @@ class LocalRunner:
 
     def cache_allowance(self) -> int:
         return cache_allowance()
+
+    def holds_everywhere(self, condition: Callable[[], bool]) -> bool:
+        return condition()
 
     @contextmanager
     def settling(self) -> Iterator[None]:

@@ -78,9 +78,13 @@ def arithmetic() -> Iterator[None]:
         yield
 
 
+def check_version(driver: str) -> None:
+    if driver != __version__:  # a worker that joined after the preflight
+        raise RuntimeError(f"A worker has daskhet {__version__}, not {driver}. Install the same version there.")
+
+
 def read_partitions(layout: Layout, readers: Sequence[Reader]) -> Iterator[MatrixBatch]:
-    if layout.version != __version__:  # a worker that joined after the preflight
-        raise RuntimeError(f"A worker has daskhet {__version__}, not {layout.version}. Install the same version there.")
+    check_version(layout.version)
     edges, verify = layout.edges, layout.verify
     chunks = [
         (reader.stream(edges, columns, verify), offset)

@@ -27,8 +27,6 @@ def fit_arrays(
     arguments: Mapping[str, Any],
     start: Any,
     storage_options: Mapping[str, Any] | None,
-    wording: Any = None,
-    needs_level: bool = False,
 ) -> Result:
     if arguments["Z"] is not None and options.variance_features is not None:
         raise ValueError("Z and variance_features both name the variance's columns. Give only one of them.")
@@ -36,8 +34,7 @@ def fit_arrays(
     sources = open_sources(arguments, storage_options)
     if "groups" in sources:
         sources |= _ways_of_clustering(sources["groups"])
-    if wording is None:
-        warn_of_minus_nines("y", sources["y"].values)
+    warn_of_minus_nines("y", sources["y"].values)
     structure = _structure(options, sources)
     with runner_for(options.scheduler) as runner:
         vectors = dict(zip(sources, aligned(list(sources.values()), runner.get), strict=True))
@@ -45,9 +42,7 @@ def fit_arrays(
         structure.check_enough_rows(matrices[0].n_rows)
         with ArrayEngine(runner, matrices, vectors, cache_budget(options.cache)) as engine:
             engine.n_reads = int(sources["X"].has_unknown_rows)  # counting its rows took a read
-            return driver.fit(
-                engine, structure, options, wording or _Wording(matrices), start, storage_options, needs_level
-            )
+            return driver.fit(engine, structure, options, _Wording(matrices), start, storage_options)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from daskhet._fitting import notices
 from daskhet._fitting.checkpoint import Checkpoint
 from daskhet._fitting.conclusion import conclude
 from daskhet._fitting.notices import Wording
-from daskhet._fitting.options import Options
+from daskhet._fitting.options import ONE_BLOCK_COMPACT_COLUMNS, Options
 from daskhet._inference.covariance import closing_reductions
 from daskhet._inference.result import Result, Structure
 from daskhet._model.family import Normal
@@ -42,6 +42,8 @@ def fit(
     mean = Side(np.arange(structure.n_features), structure.intercept)
     variance = Side(structure.variance_positions, None if needs_variance_level else structure.variance_intercept)
     limit = options.one_block_limit(structure.n_params, max(structure.n_features, structure.n_variance_features))
+    if engine.row_entries is not None:
+        limit = max(limit, ONE_BLOCK_COMPACT_COLUMNS)
     with arithmetic(), progress_bar(options.progress, "Fitting", 100) as bar:
         progress = _Progress(bar, options.tol)
         engine.after_read = progress.read

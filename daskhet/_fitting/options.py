@@ -13,6 +13,7 @@ from daskhet._solvers.loop import SOLVERS
 AUTO_COVARIANCE_PARAMETERS = 2000
 MOST_DENSE_PARAMETERS = 5000
 ONE_BLOCK_COLUMNS = 1000  # about where blocks overtook one Gram matrix, on the `wide` benchmark's genotypes
+ONE_BLOCK_COMPACT_COLUMNS = 1500  # coded and sparse columns make a Gram matrix cheap, and then factoring it is the cost
 
 _CHOICES = {
     "solver": tuple(SOLVERS),

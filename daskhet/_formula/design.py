@@ -1,27 +1,46 @@
-"""The matrix of one formula: which columns it has, and their values for a batch of rows."""
+"""The matrix of one formula: which columns it has, and their blocks for a batch of rows."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import product
-from typing import Any
+from functools import cache, cached_property
+from itertools import groupby, product
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor as ParsedFactor
 from formulaic.parser.types import Term as ParsedTerm
+from scipy import sparse
 
+from daskhet._blocks.batch import MatrixBatch
+from daskhet._blocks.block import Block
+from daskhet._blocks.coded import NO_VALUES, CodedBlock, read_only
+from daskhet._blocks.dense import DenseBlock
 from daskhet._formula.factors import Factor
 from daskhet._formula.limits import MAX_COLUMNS
 from daskhet._internals import formula_in_order
 from daskhet._tables.table import Batch, Use
-from daskhet._types import Floats
+from daskhet._types import Array, Floats
 
-_CELLS_AT_ONCE = 2**21
+BYTES_AT_ONCE = 2**25
+# A narrower term is quicker as dense columns. Among many, each pair of terms has a fixed cost too.
+_LEAST_CODED, _LEAST_CODED_AMONG_MANY, _MANY_TERMS = 3, 17, 24
 
 Term = tuple[tuple[Factor, bool], ...]
 """Factors, each reduced or whole, whose columns are multiplied in every combination."""
+
+
+class Shape(NamedTuple):
+    """Of a block: dense, or else coded, with `depth` values in each row."""
+
+    width: int
+    coding: Any = None
+    depth: int = 0
+
+    @property
+    def row_bytes(self) -> int:
+        return 8 * self.width if self.coding is None else 4 + 8 * self.depth
 
 
 @dataclass
@@ -90,23 +109,94 @@ class Design:
             return None
         return [position for term in self.terms for position in ranges[term]]
 
-    def matrix(self, batch: Batch, must_be_finite: bool = True) -> Floats:
-        matrix = np.empty((len(batch), len(self.names)), order="F")
+    @cached_property
+    def _groups(self) -> list[tuple[Shape, list[tuple[Term, Shape | None]]]]:
+        """Each block, and its terms with their codings. Adjacent dense terms make one block."""
+        coded = {term: _shape(term) for term in self.terms if _width(term) and any(f.n_codes for f, _ in term)}
+        least = _LEAST_CODED if len(coded) <= _MANY_TERMS else _LEAST_CODED_AMONG_MANY
+
+        def is_dense(term: Term) -> bool:
+            return term not in coded or _width(term) < max(least, coded[term].depth + 2)
+
+        found: list[tuple[Shape, list[tuple[Term, Shape | None]]]] = []
+        for dense, run in groupby(filter(_width, self.terms), is_dense):
+            terms = [(term, coded.get(term)) for term in run]
+            width = sum(_width(term) for term, _ in terms)
+            found += [(Shape(width), terms)] if dense else [(coded[own[0]], [own]) for own in terms]
+        return found
+
+    @property
+    def shapes(self) -> list[Shape]:
+        return [shape for shape, _ in self._groups]
+
+    @property
+    def rows_at_once(self) -> int:
+        return max(BYTES_AT_ONCE // max(sum(shape.row_bytes for shape in self.shapes), 1), 1)
+
+    def arrays(self, batch: Batch, must_be_finite: bool = True) -> list[Array]:
+        """The content of its blocks for some complete rows: lines of dense columns, or codes and any values."""
+        entries = cache(lambda factor, reduced: factor.entries(batch, reduced, must_be_finite))
+        arrays: list[Array] = []
+        with np.errstate(all="ignore"):
+            for shape, terms in self._groups:
+                if shape.coding is not None:
+                    arrays += [own for own in _entries(terms[0][0], entries) if own is not None]
+                    continue
+                lines, start = np.empty((shape.width, len(batch))), 0
+                for term, own in terms:
+                    codes, values = _entries(term, entries)
+                    out = lines[start : (start := start + (len(values) if own is None else own.width))]
+                    out[:] = values if own is None else 0.0
+                    if own is not None:
+                        CodedBlock(
+                            0, read_only(codes), NO_VALUES if values is None else read_only(values), own.coding
+                        ).expand(out)
+                arrays.append(lines)
+        return arrays
+
+    def matrix(self, batch: Batch) -> Floats:
+        """Dense, as rows by columns."""
         if not len(batch):
-            return matrix
-        start = 0
-        for term in self.terms:
-            values, *others = (factor.matrix(batch, reduced, must_be_finite) for factor, reduced in term)
-            for other in others:
-                with np.errstate(all="ignore"):
-                    values = (other[:, :, None] * values[:, None, :]).reshape(len(batch), -1)
-            matrix[:, start : start + values.shape[1]] = values
-            start += values.shape[1]
-        return matrix
+            return np.empty((0, len(self.names)))
+        blocks = blocks_of(self.shapes, self.arrays(batch))
+        return MatrixBatch(0, len(batch), blocks, {}).take(np.arange(len(batch)), np.arange(len(self.names))).T
 
 
-def rows_at_once(width: int) -> int:
-    return max(_CELLS_AT_ONCE // max(width, 1), 1)
+def blocks_of(shapes: Sequence[Shape], arrays: Iterable[Array]) -> list[Block]:
+    blocks: list[Block] = []
+    first, remaining = 0, iter(arrays)
+    for shape in shapes:
+        if shape.coding is None:
+            blocks.append(DenseBlock.of(first, next(remaining).T))
+        else:
+            codes, values = next(remaining), next(remaining) if shape.depth else NO_VALUES
+            blocks.append(CodedBlock(first, read_only(codes), read_only(values), shape.coding))
+        first += shape.width
+    return blocks
+
+
+def _shape(term: Term) -> Shape:
+    """The first factor varies fastest: in the codes, in the values and in the columns."""
+    coding, depth = term[0][0].coding(term[0][1])
+    for factor, reduced in term[1:]:
+        other, other_depth = factor.coding(reduced)
+        k, m = max(depth, 1), max(other_depth, 1)
+        order = np.arange(other.shape[0] * coding.shape[0]).reshape(other.shape[0] // m, m, -1, k).transpose(0, 2, 1, 3)
+        coding = sparse.csr_array(sparse.kron(other, coding, "csr"))[order.ravel()]
+        depth = k * m if depth or other_depth else 0
+    return Shape(coding.shape[1], sparse.csr_array(coding, dtype=np.float64), depth)
+
+
+def _entries(term: Term, entries: Callable[[Factor, bool], Any]) -> tuple[Any, Any]:
+    codes, values, count = None, None, 1
+    for factor, reduced in term:
+        own_codes, own = entries(factor, reduced)
+        if own_codes is not None:
+            codes = own_codes if codes is None else own_codes * np.uint32(count) + codes
+            count *= factor.n_codes
+        if own is not None:
+            values = own if values is None else (own[:, None] * values[None]).reshape(-1, own.shape[1])
+    return codes, None if values is None else np.ascontiguousarray(values)
 
 
 def _width(term: Term) -> int:

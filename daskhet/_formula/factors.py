@@ -11,8 +11,9 @@ from scipy import sparse
 from daskhet._formula.expressions import Expression, compile_expression
 from daskhet._formula.levels import level_positions
 from daskhet._formula.nodes import Column, Learner
+from daskhet._formula.pieces import Pieces
 from daskhet._tables.table import Batch, Role, Use
-from daskhet._types import Floats, Indices
+from daskhet._types import Array, Floats
 
 
 @dataclass(eq=False)
@@ -70,21 +71,41 @@ class Factor:
     def numbers(self, batch: Batch) -> Floats:
         return self.expression.node.numbers(batch)
 
-    def codes(self, batch: Batch) -> Indices:
+    def codes(self, batch: Batch) -> Array:
         assert self.levels is not None
         return level_positions(self.name, self.levels, self.expression.node.labels(batch), batch)
 
-    def matrix(self, batch: Batch, reduced: bool, must_be_finite: bool) -> Floats:
+    def entries(self, batch: Batch, reduced: bool, must_be_finite: bool) -> tuple[Array | None, Floats | None]:
+        """Each row's code, and lines of values, for `coding`. A number has no codes, and a category no values."""
         node = self.expression.node
         if self.levels is not None:
-            return self._codings[reduced][self.codes(batch)].toarray()
+            return self.codes(batch), None
+        if isinstance(node, Learner) and self._pieces:
+            if must_be_finite:
+                node.argument.finite_numbers(batch, self.name)
+            return self._pieces.entries(node.checked_argument(batch))
         values = node.finite_numbers(batch, self.name) if must_be_finite else node.numbers(batch)
-        return values[:, None] if values.ndim == 1 else values[:, reduced:]
+        return None, values[None] if values.ndim == 1 else values.T[reduced:]
+
+    def coding(self, reduced: bool) -> tuple[sparse.csr_array, int]:
+        """Its columns in terms of its entries, and the lines of values that a row has."""
+        node = self.expression.node
+        if self.levels is not None:
+            if len(self.levels) == 1:
+                return sparse.csr_array(np.ones((1, 1 - reduced))), 0
+            return sparse.csr_array(self.contrasts.get_coding_matrix(self.levels, reduced, sparse=True)), 0
+        if isinstance(node, Learner) and (pieces := self._pieces):
+            extends = node.transform.extrapolation != "raise" and not pieces.is_cyclic
+            table = pieces.coding(lambda x: node.transform.apply(x, node.state), extends)
+            return sparse.csr_array(table[:, reduced:]), pieces.degree + 1
+        width = len(self.names(reduced))
+        return sparse.eye_array(width, format="csr"), width
+
+    @property
+    def n_codes(self) -> int:
+        return len(self.levels) if self.levels is not None else self._pieces.edges.size + 2 if self._pieces else 0
 
     @cached_property
-    def _codings(self) -> dict[bool, sparse.csr_array]:
-        assert self.levels is not None
-        if len(self.levels) == 1:
-            return {False: sparse.csr_array(np.ones((1, 1))), True: sparse.csr_array((1, 0))}
-        coding = self.contrasts.get_coding_matrix
-        return {reduced: sparse.csr_array(coding(self.levels, reduced, sparse=True)) for reduced in (False, True)}
+    def _pieces(self) -> Pieces | None:
+        node = self.expression.node
+        return node.transform.pieces(node.state) if isinstance(node, Learner) else None

@@ -2,22 +2,19 @@
 
 import difflib
 import os
-from contextlib import ExitStack
 from typing import Any
 
 from daskhet._errors import warn
-from daskhet._fitting.arrays import fit_arrays
+from daskhet._fitting import driver
 from daskhet._fitting.options import Options
-from daskhet._formula.inputs import Input, built
-from daskhet._formula.learning import CompleteRows, Plan, with_intercept
+from daskhet._formula.encoding import Encoder, TableEngine
+from daskhet._formula.learning import Plan, Summary, with_intercept
 from daskhet._formula.model import FormulaModel
-from daskhet._formula.specification import Specification
 from daskhet._formula.wording import FormulaWording
-from daskhet._progress import progress_bar
-from daskhet._tables.loading import load_columns
-from daskhet._tables.opening import local_folder, open_table
+from daskhet._tables.opening import open_table
 from daskhet._tables.options import ReadOptions
-from daskhet._tables.spool import Spool
+from daskhet._tables.partitioned import PartitionedTable
+from daskhet._tables.workspace import workspace
 
 _SET_BY_FORMULA = {
     "variance_features": "Give the variance a formula, such as variance='~ a'.",
@@ -63,7 +60,8 @@ def fit_formula(
     start : array, optional
         In the order of `params_`.
     temp_dir : path or URL, optional
-        Where a large table's temporary store goes. A cluster's workers must be able to read it.
+        Where a large table's columns wait if they do not fit the cache. A cluster needs none: its workers then read
+        the table again.
     **options
         Those of `HetRegressor`, such as `method`, `cov_type` or `scheduler`, and those for reading: `delimiter`,
         `decimal`, `encoding`, `skip_rows`, `missing`, `not_missing`, `day_first`, `sheet` and `storage_options`.
@@ -77,34 +75,33 @@ def fit_formula(
     model = _unfitted(options, groups)
     checked = model._options()
     named = {"sample_weight": sample_weight, "offset": offset, "variance_offset": variance_offset}
-    local = local_folder(temp_dir)
 
-    with Spool(local) as spool, ExitStack() as stores:
-        with open_table(data, reading, temp_dir=local) as table:
-            plan = Plan(table, formula, variance, named, groups)
-            with progress_bar(model.progress, "Reading") as bar:
-                load_columns(table, plan.uses, reading, spool, bar.update)
-        rows = CompleteRows(spool, plan.uses)
-        n_dropped = _report_dropped(rows, table.source)
-        specification = plan.learn(rows, reading)
-        _check_size(specification, checked, rows.n_rows)
-
-        mean, spread = specification.mean, specification.variance
-        shared = spread.positions_in(mean)
-        designs = {"X": mean} if shared is not None else {"X": mean, "Z": spread}
-        inputs = {argument: Input.of_vector(argument, factor) for argument, factor in plan.vectors.items()}
-        inputs |= {argument: Input.of_design(design) for argument, design in designs.items()}
-        if plan.groups:
-            inputs["groups"] = Input.of_groups(plan.groups)
-        arguments = stores.enter_context(built(inputs, rows, temp_dir, reading.storage_options, model.progress))
-        model.set_params(
-            variance_features=shared, fit_intercept=mean.has_intercept, fit_variance_intercept=spread.has_intercept
-        )
-        # Without a level of its own, the variance would depend on the units of the response.
-        needs_level = variance is None and not spread.spans_intercept
-        wording = FormulaWording(rows, spread, [name for design in designs.values() for name in design.names])
-        arguments = {"Z": None, "groups": None, **arguments}
-        result = fit_arrays(model._options(), arguments, start, reading.storage_options, wording, needs_level)
+    with (
+        workspace(checked.scheduler, checked.cache, temp_dir, reading.storage_options, checked.progress) as space,
+        open_table(data, reading, temp_dir=space.local_folder) as opened,
+    ):
+        plan = Plan(opened, formula, variance, named, groups)
+        with PartitionedTable(opened, plan.uses, reading, space) as table:
+            summary = table.read(plan.summarize)
+            n_dropped = _report_dropped(summary, sum(table.heights), opened.source)
+            specification = plan.learn(table, summary, reading)
+            mean, spread = specification.mean, specification.variance
+            structure = specification.structure()
+            if structure.n_mean > summary.n_complete:
+                raise ValueError(
+                    f"The formula gives the mean {structure.n_mean:,} parameters, but there are only "
+                    f"{summary.n_complete:,} complete rows. Remove terms, or merge levels."
+                )
+            shared = structure.variance_features
+            model.set_params(
+                variance_features=shared, fit_intercept=mean.has_intercept, fit_variance_intercept=spread.has_intercept
+            )
+            designs = [mean] if shared is not None else [mean, spread]
+            engine = TableEngine(table, Encoder(designs, plan.vectors, plan.groups))
+            wording = FormulaWording(table, spread, [name for design in designs for name in design.names])
+            # Without a level of its own, the variance would depend on the units of the response.
+            needs_level = variance is None and not spread.spans_intercept
+            result = driver.fit(engine, structure, checked, wording, start, reading.storage_options, needs_level)
     if result.structure.variance_intercept != spread.has_intercept:
         model.fit_variance_intercept = spread.has_intercept = True
         specification.variance_formula = with_intercept(specification.variance_formula)
@@ -122,28 +119,16 @@ def _unfitted(options: dict[str, Any], groups: str | None) -> FormulaModel:
     return model
 
 
-def _report_dropped(rows: CompleteRows, source: str) -> int:
-    n_read = rows.spool.n_rows
-    if not n_read:
+def _report_dropped(summary: Summary | None, n_read: int, source: str) -> int:
+    if summary is None:
         raise ValueError(f"There are no rows in {source}, only column names.")
-    if not rows.n_rows:
+    counts = [f"{count:,} in {name!r}" for name, count in summary.n_missing.most_common()]
+    where = ", ".join(counts[:5]) + (f" and some in {len(counts) - 5:,} more columns" if counts[5:] else "")
+    if not summary.n_complete:
         raise ValueError(
-            f"All {n_read:,} rows of {source} have a missing value: {rows.describe_missing()}. "
+            f"All {n_read:,} rows of {source} have a missing value: {where}. "
             "Leave the emptiest columns out of the formulas."
         )
-    if n_dropped := n_read - rows.n_rows:
-        warn(f"Dropped {n_dropped:,} of {n_read:,} rows with missing values: {rows.describe_missing()}.")
+    if n_dropped := n_read - summary.n_complete:
+        warn(f"Dropped {n_dropped:,} of {n_read:,} rows with missing values: {where}.")
     return n_dropped
-
-
-def _check_size(specification: Specification, options: Options, n_rows: int) -> None:
-    """Refuse now what the fit would refuse only after the matrices are built."""
-    mean, variance = specification.mean, specification.variance
-    n_mean = mean.has_intercept + len(mean.names)
-    if n_mean > n_rows:
-        raise ValueError(
-            f"The formula gives the mean {n_mean:,} parameters, but there are only {n_rows:,} complete rows. "
-            "Remove terms, or merge levels."
-        )
-    n_params = n_mean + variance.has_intercept + len(variance.names)
-    options.one_block_limit(n_params, max(len(mean.names), len(variance.names)))

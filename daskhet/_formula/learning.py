@@ -2,66 +2,38 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from typing import Any, NamedTuple
 
-import numpy as np
 from formulaic.transforms.contrasts import TreatmentContrasts
 
 from daskhet._data.missing_codes import MinusNines, warn_of_rounded_labels
-from daskhet._errors import each_warning_once, warn
+from daskhet._errors import warn
 from daskhet._formula.design import Design
 from daskhet._formula.factors import Factor
-from daskhet._formula.levels import find_levels, warn_of_twins
+from daskhet._formula.levels import Levels, order_levels, used_labels, warn_of_twins
 from daskhet._formula.limits import MAX_COLUMNS, MAX_LEVELS_UNMARKED
-from daskhet._formula.nodes import Column, Node
+from daskhet._formula.nodes import Column, Learner, Node
 from daskhet._formula.parsing import FormulaParser, Terms, Written
 from daskhet._formula.specification import Specification
+from daskhet._model.clusters import GROUPS
 from daskhet._tables.labels import Spellings, visible
 from daskhet._tables.options import ReadOptions, spell_option
-from daskhet._tables.spool import Spool
-from daskhet._tables.table import Batch, Kind, Role, Table, Use, list_some
+from daskhet._tables.partitioned import PartitionedTable
+from daskhet._tables.table import Batch, Kind, Place, Role, Table, Use, list_some
+from daskhet._tables.typed import kind_of
 from daskhet._types import Floats
 
 
-class CompleteRows:
-    """The rows of a spool in which no column is missing."""
+class Summary(NamedTuple):
+    """Of some rows. All but the counts of missing values are of the complete ones."""
 
-    def __init__(self, spool: Spool, uses: list[Use]) -> None:
-        self.spool = spool
-        self.n_missing: Counter[str] = Counter()
-        self.heights: list[int] = []
-        self._masks = []
-        for batch in spool.batches(uses):
-            complete = batch.complete_rows()
-            self.heights.append(int(complete.sum()))
-            self._masks.append(np.packbits(complete))
-            self.n_missing.update({use.name: c.null_count for use, c in batch.columns.items() if c.null_count})
-        self.n_rows = sum(self.heights)
-
-    def batch(self, index: int, uses: list[Use]) -> Batch:
-        batch = self.spool.batch(index, uses)
-        return batch.filter(np.unpackbits(self._masks[index], count=len(batch)).view(bool))
-
-    def batches(self, uses: list[Use]) -> Iterator[Batch]:
-        return (self.batch(index, uses) for index, height in enumerate(self.heights) if height)
-
-    def take(self, rows: Sequence[int], uses: list[Use]) -> Iterator[Batch]:
-        """A batch for each of some rows, which are in order."""
-        edges = np.cumsum([0, *self.heights])
-        for index in np.unique(owners := np.searchsorted(edges, rows, side="right") - 1):
-            batch = self.batch(index, uses)
-            yield from (batch.slice(row, row + 1) for row in np.array(rows)[owners == index] - edges[index])
-
-    def gather(self, node: Node, name: str) -> Floats:
-        values, start = np.empty(self.n_rows), 0
-        for batch in self.batches([column.use for column in node.columns()]):
-            values[start : start + len(batch)] = node.finite_numbers(batch, name)
-            start += len(batch)
-        return values
-
-    def describe_missing(self) -> str:
-        counts = [f"{count:,} in {name!r}" for name, count in self.n_missing.most_common()]
-        return ", ".join(counts[:5]) + (f" and some in {len(counts) - 5:,} more columns" if counts[5:] else "")
+    n_complete: int
+    n_missing: Counter[str]
+    minus_nines: dict[str, MinusNines]
+    levels: dict[int, Levels]
+    clusters: dict[int, Spellings]
 
 
 class Plan:
@@ -74,6 +46,7 @@ class Plan:
         variance: str | None,
         vectors: Mapping[str, str | None],
         groups: str | None = None,
+        taken: Collection[str] = (),
     ) -> None:
         parser = FormulaParser(table)
         response, mean_text = parser.split(formula, "formula")
@@ -90,8 +63,11 @@ class Plan:
                 self.vectors[argument] = _compile(parser.column_or_expression(text, argument), "number")
         ways = [] if groups is None else parser.clusters(groups)
         self.groups = [[_compile(written, "label") for written in way] for way in ways]
-        self._others = [*self.vectors.values(), *(factor for way in self.groups for factor in way)]
-        taken = [use.name for factor in self._others for use in factor.uses]
+        if len(ways) > len(GROUPS):
+            raise ValueError(f"groups has {len(ways)} ways of clustering, and the limit is {len(GROUPS)}.")
+        self._clusters = [factor for way in self.groups for factor in way]
+        self._others = [*self.vectors.values(), *self._clusters]
+        taken = [*taken, *(use.name for factor in self._others for use in factor.uses)]
         mean = parser.terms(mean_text, taken)
         self._sides = {"formula": mean, "variance": mean if variance is None else parser.terms(variance_text, taken)}
         for argument, side in self._sides.items():
@@ -102,14 +78,42 @@ class Plan:
         self._refuse_response_as_term(table)
         self.uses = list(dict.fromkeys(use for f in (*self._others, *self._factors.values()) for use in f.uses))
 
-    def learn(self, rows: CompleteRows, reading: ReadOptions) -> Specification:
-        _warn_of_minus_nines(rows, self.uses)
+    def summarize(self, batch: Batch) -> Summary:
+        """Runs on workers."""
+        missing = Counter({use.name: column.null_count for use, column in batch.columns.items() if column.null_count})
+        if not len(rows := batch.complete()):
+            return Summary(0, missing, {}, {}, {})
+        numeric = (u for u, c in rows.columns.items() if u.role in ("auto", "number") and kind_of(c) == "number")
+        return Summary(
+            len(rows),
+            missing,
+            {use.name: MinusNines.of(Column(*use).numbers(rows)) for use in numeric},
+            {
+                k: own
+                for k, f in enumerate(self._factors.values())
+                if not f.expression.node.learners() and (own := _levels(f, rows))
+            },
+            {k: ids for k, factor in enumerate(self._clusters) if (ids := _check_clusters(factor, rows))},
+        )
+
+    def learn(self, table: PartitionedTable, summary: Summary, reading: ReadOptions) -> Specification:
+        for name, found in summary.minus_nines.items():
+            if found.looks_like_a_code:
+                warn(
+                    f"Column {name!r} is -9 in {found.count:,} of {summary.n_complete:,} rows, far from its other "
+                    f"values. If that is a code for a missing value, as in PLINK, pass "
+                    f"{spell_option('missing', [-9])}."
+                )
         for factor in (*self._others, *self._factors.values()):
-            _learn_transforms(factor, rows)
-        for factor in self._factors.values():
-            _learn_levels(factor, rows)
-        for factor in (factor for way in self.groups for factor in way):
-            _check_clusters(factor, rows)
+            _learn_transforms(factor, table)
+        for k, factor in enumerate(self._factors.values()):
+            levels = summary.levels.get(k)
+            if levels is None and factor.expression.contrasts is not None:
+                levels = table.total(partial(_on_complete, factor.uses, partial(_levels, factor)))
+            if levels is not None:
+                _learn_levels(factor, levels, table)
+        for k, spellings in summary.clusters.items():
+            warn_of_twins(f"groups: {self._clusters[k].name}", spellings)
         mean, variance = (self._design(side, argument) for argument, side in self._sides.items())
         offsets = {argument: factor for argument, factor in self.vectors.items() if argument.endswith("offset")}
         return Specification(
@@ -119,7 +123,7 @@ class Plan:
             mean,
             variance,
             offsets,
-            {use: _settled(use.role, rows.spool.kinds.get(use)) for use in self.uses},
+            {use: _settled(use.role, table.schema.kinds.get(use)) for use in self.uses},
             list(reading.missing),
             list(reading.not_missing),
             reading.day_first,
@@ -157,49 +161,68 @@ def _settled(role: Role, kind: Kind | None) -> Role:
     return "number" if role == "auto" else role
 
 
-def _warn_of_minus_nines(rows: CompleteRows, uses: list[Use]) -> None:
-    numeric = {use.name: use for use in uses if use.role in ("auto", "number") and rows.spool.kinds[use] == "number"}
-    for use in numeric.values():
-        found = sum((MinusNines.of(Column(*use).numbers(batch)) for batch in rows.batches([use])), MinusNines())
-        if found.looks_like_a_code:
-            warn(
-                f"Column {use.name!r} is -9 in {found.count:,} of {rows.n_rows:,} rows, far from its other values. "
-                f"If that is a code for a missing value, as in PLINK, pass {spell_option('missing', [-9])}."
-            )
+def _on_complete(uses: list[Use], function: Callable[[Batch], Any], batch: Batch) -> Any:
+    return function(rows) if len(rows := batch.complete(uses)) else None
 
 
-def _check_clusters(factor: Factor, rows: CompleteRows) -> None:
+def _is_text(node: Node, rows: Batch) -> bool:
+    return isinstance(node, Column) and kind_of(rows.columns[node.use]) == "text"
+
+
+def _levels(factor: Factor, rows: Batch) -> Levels | None:
     node = factor.expression.node
-    if isinstance(node, Column) and rows.spool.kinds.get(node.use) == "text":
-        labels = (node.labels(batch) for batch in rows.batches(factor.uses))
-        used = (visible(own.dictionary.take(own.indices.unique())) for own in labels)
-        warn_of_twins(f"groups: {factor.name}", sum(map(Spellings.of_levels, used), Spellings()))
-    elif isinstance(node, Column):
-        with each_warning_once():
-            for batch in rows.batches(factor.uses):
-                warn_of_rounded_labels(f"groups: {factor.name}", batch.columns[node.use].to_numpy(zero_copy_only=False))
-
-
-def _learn_transforms(factor: Factor, rows: CompleteRows) -> None:
-    for learner in factor.expression.node.learners():
-        values = rows.gather(learner.argument, f"The argument of {learner.code}")
-        try:
-            learner.state = learner.transform.learn(values)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"Cannot use {factor.name} with this table: {error}.") from None
-
-
-def _learn_levels(factor: Factor, rows: CompleteRows) -> None:
-    expression, node = factor.expression, factor.expression.node
-    column = node.use if isinstance(node, Column) else Use("", "auto")
-    is_marked = expression.contrasts is not None
-    if not is_marked and rows.spool.kinds.get(column) != "text":
-        return
+    if factor.expression.contrasts is None and not _is_text(node, rows):
+        return None
     if not isinstance(node, Column):
-        for batch in rows.batches(factor.uses):
-            node.finite_numbers(batch, factor.name)
-    batches, declared = rows.batches(factor.uses), rows.spool.declared_levels.get(column)
-    factor.levels = levels = expression.levels or find_levels(factor.name, node, batches, declared, is_marked)
+        node.finite_numbers(rows, factor.name)
+    return Levels.of(node.labels(rows))
+
+
+def _check_clusters(factor: Factor, rows: Batch) -> Spellings | None:
+    if _is_text(node := factor.expression.node, rows):
+        return Spellings.of_levels(used_labels(node.labels(rows)))
+    if isinstance(node, Column):
+        warn_of_rounded_labels(f"groups: {factor.name}", rows.columns[node.use].to_numpy(zero_copy_only=False))
+    return None
+
+
+def _learn_transforms(factor: Factor, table: PartitionedTable) -> None:
+    for learner in factor.expression.node.learners():
+        faults: list[ValueError] = []
+
+        def total(function: Callable[[Floats], Any], learner: Learner = learner, faults: Any = faults) -> Any:
+            uses = [column.use for column in learner.columns()]
+            try:
+                return table.total(partial(_on_complete, uses, partial(_of_argument, learner, function)))
+            except ValueError as error:
+                faults.append(error)
+                raise
+
+        try:
+            learner.state = learner.transform.learn(total)
+        except (TypeError, ValueError) as error:
+            raise (error if faults else ValueError(f"Cannot use {factor.name} with this table: {error}.")) from None
+
+
+def _of_argument(learner: Learner, function: Callable[[Floats], Any], rows: Batch) -> Any:
+    return function(learner.argument.finite_numbers(rows, f"The argument of {learner.code}"))
+
+
+def _place_of(node: Node, level: str, rows: Batch) -> Place | None:
+    labels = node.labels(rows)
+    row = visible(labels.dictionary).take(labels.indices).index(level).as_py()
+    return rows.places.at(row) if row >= 0 else None
+
+
+def _learn_levels(factor: Factor, found: Levels, table: PartitionedTable) -> None:
+    expression, node = factor.expression, factor.expression.node
+
+    def locate(level: str) -> Place:
+        return next(filter(None, table.each(partial(_on_complete, factor.uses, partial(_place_of, node, level)))))
+
+    declared = table.schema.declared_levels.get(node.use) if isinstance(node, Column) else None
+    is_marked = expression.contrasts is not None
+    factor.levels = levels = expression.levels or order_levels(factor.name, found, declared, is_marked, locate)
     base = getattr(factor.contrasts, "base", None)
     if isinstance(base, str) and base not in levels:
         raise ValueError(f"{factor.name} has no level {base!r} to take as reference. It has {list_some(levels)}.")

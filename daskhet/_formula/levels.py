@@ -1,7 +1,8 @@
 """Find a category's levels in the whole table, and stop text that only poses as a category."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -9,7 +10,6 @@ import pyarrow.compute as pc
 
 from daskhet._errors import warn
 from daskhet._formula.limits import MAX_LEVELS, MAX_LEVELS_UNMARKED
-from daskhet._formula.nodes import Node
 from daskhet._tables.cells import parse_numbers
 from daskhet._tables.dates import parse_dates
 from daskhet._tables.labels import Spellings, unguarded, visible
@@ -27,23 +27,35 @@ _QUANTITY = re.compile(
 )
 
 
-def find_levels(
-    name: str, node: Node, batches: Iterable[Batch], declared: list[str] | None, is_marked: bool
+@dataclass(frozen=True)
+class Levels:
+    """Those that occur, or some of them if they are far too many."""
+
+    found: frozenset[str]
+
+    @classmethod
+    def of(cls, labels: pa.DictionaryArray) -> "Levels":
+        return cls(frozenset(used_labels(labels)[: 2 * MAX_LEVELS].to_pylist()))
+
+    def __add__(self, other: "Levels") -> "Levels":
+        return self if len(self.found) > MAX_LEVELS else Levels(self.found | other.found)
+
+
+def used_labels(labels: pa.DictionaryArray) -> pa.Array:
+    return visible(
+        labels.dictionary.filter(np.bincount(labels.indices.to_numpy(), minlength=len(labels.dictionary)) > 0)
+    )
+
+
+def order_levels(
+    name: str, levels: Levels, declared: list[str] | None, is_marked: bool, locate: Callable[[str], Place]
 ) -> list[str]:
-    """List the levels that occur: in the declared order, else as numbers if all are, else alphabetically."""
+    """List the levels in the declared order, else as numbers if all are, else alphabetically."""
     is_meant = is_marked or declared is not None
-    first_places: dict[str, Place] = {}
-    for batch in batches:
-        labels = node.labels(batch)
-        codes, rows = np.unique(labels.indices.to_numpy(), return_index=True)
-        for level, row in zip(visible(labels.dictionary.take(codes)).to_pylist(), rows, strict=True):
-            first_places.setdefault(level, batch.places.at(row))
-        if len(first_places) > (MAX_LEVELS if is_meant else MAX_LEVELS_UNMARKED):
-            break
-    found = sorted(first_places)
+    found = sorted(levels.found)
     numbers = parse_numbers(pa.array(found, pa.string())).to_pylist()
     if not is_meant:
-        _refuse_quantities(name, found, numbers, first_places)
+        _refuse_quantities(name, found, numbers, locate)
     if len(found) > (MAX_LEVELS if is_meant else MAX_LEVELS_UNMARKED):
         raise _too_many(name, found, is_meant)
     warn_of_twins(
@@ -51,7 +63,7 @@ def find_levels(
     )
     declared = list(dict.fromkeys(visible(pa.array(declared or [], pa.string())).to_pylist()))
     if set(found) <= set(declared):
-        return [level for level in declared if level in first_places]
+        return [level for level in declared if level in levels.found]
     return found if None in numbers else [level for _, level in sorted(zip(numbers, found, strict=True))]
 
 
@@ -63,7 +75,7 @@ def level_positions(name: str, levels: list[str], labels: pa.DictionaryArray, ba
     for loosen in (visible, unguarded, parse_numbers):
         if positions.null_count and pc.count_distinct(loose := loosen(known)).as_py() == len(loose) - loose.null_count:
             positions = pc.coalesce(positions, pc.index_in(loosen(labels.dictionary), loose, skip_nulls=True))
-    positions = positions.take(labels.indices)
+    positions = positions.cast(pa.uint32()).take(labels.indices)
     if positions.null_count:
         row = pc.index(positions.is_null(), True).as_py()
         raise ValueError(
@@ -74,7 +86,7 @@ def level_positions(name: str, levels: list[str], labels: pa.DictionaryArray, ba
 
 
 def _refuse_quantities(
-    name: str, levels: list[str], numbers: list[float | None], first_places: dict[str, Place]
+    name: str, levels: list[str], numbers: list[float | None], locate: Callable[[str], Place]
 ) -> None:
     words = [level for level, number in zip(levels, numbers, strict=True) if number is None]
     n_numbers = len(levels) - len(words)
@@ -82,7 +94,7 @@ def _refuse_quantities(
     column = in_formula(name)
     remedy = f"Convert it to plain numbers, or write C({column}) if it is a category."
     if words and n_numbers > max(len(words), 2 if has_fractions else _MANY_LEVELS // 2):
-        raise ValueError(f"Column {name!r} holds numbers, but {quote(words[0])} on {first_places[words[0]]}. {remedy}")
+        raise ValueError(f"Column {name!r} holds numbers, but {quote(words[0])} on {locate(words[0])}. {remedy}")
     # Whole numbers are often made text on purpose, such as months and postcodes.
     if _MANY_LEVELS < len(levels) <= MAX_LEVELS_UNMARKED and not (words or has_fractions):
         warn(f"Column {name!r} holds {len(levels)} different numbers as text, and is taken as a category. {remedy}")

@@ -1,5 +1,7 @@
 """The model that `fit_formula` returns."""
 
+import os
+from dataclasses import replace
 from functools import partial
 from operator import attrgetter
 from typing import Any, NoReturn, Self
@@ -14,6 +16,7 @@ from daskhet._formula.specification import Specification
 from daskhet._inference import plots
 from daskhet._inference.prediction import Prediction, check_level
 from daskhet._results import Model
+from daskhet._tables.frames import is_dask_frame
 from daskhet._tables.options import ReadOptions
 
 
@@ -22,7 +25,8 @@ class FormulaModel(Model):
     """What `fit_formula` returns. It has the results of `HetRegressor`, and reads what it needs from a table.
 
     Each method that takes `data` takes any table that `fit_formula` does, and the same options for reading it. The
-    response and the offsets come from that table too.
+    response and the offsets come from that table too. Files are read where the fit's were, while its Client runs;
+    `scheduler=` and `temp_dir=` choose otherwise.
 
     Attributes
     ----------
@@ -82,9 +86,14 @@ class FormulaModel(Model):
             raise ValueError(f"sample_weight must be the name of a column, not a {type(weight).__name__}.")
         result, specification = self._fitted(), self._specification
         vectors = specification.response if with_y else None, None if weight is None else Factor.of_column(weight)
-        return TablePredictions(
-            BatchPredictor(result, specification, with_variance, *vectors), data, _read_options(reading)
-        )
+        # The covariance would travel with every task.
+        predictor = BatchPredictor(replace(result, cov=None), specification, with_variance, *vectors)
+        # A frame in memory is quicker to predict here, and a model outlives the cluster that fitted it.
+        is_here = not (isinstance(data, str | os.PathLike | list | tuple) or is_dask_frame(data))
+        is_live = self.scheduler in (None, "synchronous") or getattr(self.scheduler, "status", None) == "running"
+        scheduler = reading.pop("scheduler", self.scheduler if is_live and not is_here else "threads")
+        temp_dir = reading.pop("temp_dir", None)
+        return TablePredictions(predictor, data, _read_options(reading), scheduler, temp_dir)
 
     def _check_response(self, data: Any, y: Any) -> None:
         own = np.asarray(self._predictions(data, {}, with_y=True).each(attrgetter("y")))
@@ -111,6 +120,6 @@ def _read_options(keywords: dict[str, Any]) -> ReadOptions:
     if keywords:
         raise TypeError(
             f"Unexpected keyword {min(keywords)!r}. A formula model takes everything from the table, and only these "
-            f"options for reading it: {', '.join(ReadOptions.__dataclass_fields__)}."
+            f"options for reading it: scheduler, temp_dir, {', '.join(ReadOptions.__dataclass_fields__)}."
         )
     return options

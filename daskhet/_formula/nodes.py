@@ -173,19 +173,19 @@ class Learner(Node):
         return [self.argument]
 
     def numbers(self, batch: Batch) -> Floats:
-        x = self.argument.numbers(batch)
-        try:
-            with np.errstate(all="ignore"):
-                finite = np.isfinite(x)
-                if finite.all():
-                    return self.transform.apply(x, self.state)
-                values = self.transform.apply(np.where(finite, x, self.state.get("lower_bound", 0)), self.state)
-        except ValueError:
-            if (row := self.first_outside(batch)) is None:
-                raise
-            raise ValueError(f"{self.describe_outside(batch, row)} Remove the row, or change extrapolation.") from None
+        x = self.checked_argument(batch)
+        with np.errstate(all="ignore"):
+            finite = np.isfinite(x)
+            if finite.all():
+                return self.transform.apply(x, self.state)
+            values = self.transform.apply(np.where(finite, x, self.state.get("lower_bound", 0)), self.state)
         values[~finite] = np.nan
         return values
+
+    def checked_argument(self, batch: Batch) -> Floats:
+        if self.transform.extrapolation == "raise" and (row := self.first_outside(batch)) is not None:
+            raise ValueError(f"{self.describe_outside(batch, row)} Remove the row, or change extrapolation.")
+        return self.argument.numbers(batch)
 
     def first_outside(self, batch: Batch) -> int | None:
         x = self.argument.numbers(batch)

@@ -1,7 +1,9 @@
 """A model's predictions for the rows of a table."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import dask
@@ -10,20 +12,18 @@ import numpy as np
 import pandas as pd
 
 from daskhet._blocks.batch import MatrixBatch
-from daskhet._blocks.dense import DenseBlock
-from daskhet._engine.merging import tree_sum
-from daskhet._errors import each_warning_once, warn
-from daskhet._formula.design import Design, rows_at_once
+from daskhet._errors import warn
+from daskhet._formula.design import Design, blocks_of
 from daskhet._formula.factors import Factor
 from daskhet._formula.specification import Specification
 from daskhet._inference.prediction import Prediction, warn_of_aliases
 from daskhet._inference.result import Result
-from daskhet._tables.frames import PandasTable, is_dask_frame
-from daskhet._tables.loading import load_columns
+from daskhet._tables.frames import DaskTable, PandasTable, is_dask_frame
 from daskhet._tables.opening import open_table
 from daskhet._tables.options import ReadOptions
-from daskhet._tables.spool import Spool
-from daskhet._tables.table import Batch, Table, Use
+from daskhet._tables.partitioned import PartitionedTable
+from daskhet._tables.table import Batch, Use
+from daskhet._tables.workspace import workspace
 from daskhet._types import Floats
 
 T = TypeVar("T")
@@ -39,7 +39,7 @@ class BatchPredictor:
     y: Factor | None = None
     weight: Factor | None = None
 
-    @property
+    @cached_property
     def uses(self) -> dict[Use, Use]:
         """Each use as the formula has it, and as it is to be read."""
         factors = [*self._factors(0), *(self._factors(1) if self.with_variance else ()), self.y, self.weight]
@@ -54,6 +54,9 @@ class BatchPredictor:
             raise ValueError(f"The weight is negative on {batch.places.at(int(np.argmax(weight < 0)))}. Correct it.")
         log_variance = self._predictor(1, batch) if self.with_variance else np.zeros(len(batch))
         return Prediction.of(self.result, np.array([mean, log_variance]), y, weight)
+
+    def then(self, function: Callable[[Prediction], T], batch: Batch) -> T:
+        return function(self(batch))
 
     def _side(self, k: int) -> tuple[Design, Factor | None]:
         own = self.specification
@@ -74,8 +77,8 @@ class BatchPredictor:
 
         def of_complete(rows: Batch) -> Floats:
             parts = []
-            for piece in rows.pieces(rows_at_once(slopes.shape[1])):
-                blocks = [DenseBlock.of(0, design.matrix(piece, False))] if slopes.size else []
+            for piece in rows.pieces(design.rows_at_once):
+                blocks = blocks_of(design.shapes, design.arrays(piece, must_be_finite=False))
                 parts.append(MatrixBatch(0, len(piece), blocks, {}).forward(slopes.copy()))
             values, alias = np.hstack(parts) + levels[1:].sum(axis=1, keepdims=True)
             warn_of_aliases(alias[None], lambda row: str(rows.places.at(row)))
@@ -106,33 +109,55 @@ class TablePredictions:
     predictor: BatchPredictor
     data: Any
     reading: ReadOptions
+    scheduler: Any = "synchronous"
+    temp_dir: Any = None
 
     def each(self, function: Callable[[Prediction], Floats]) -> Any:
         empty = function(Prediction.of(self.predictor.result, np.empty((2, 0))))
         if not is_dask_frame(self.data):
-            return np.concatenate([empty, *map(function, self._all())])
-        needed = PandasTable(self.data).select(use.name for use in self.predictor.uses)
-        predict = dask.delayed(replace(self, data=None)._of_partition, pure=False)
-        parts = [predict(function, part, number) for number, part in enumerate(needed.to_delayed())]
+            found = self.total(partial(_listed, function))
+            return np.concatenate([empty, *(found.parts if found else ())])
+        needed = DaskTable(self.data).select(self.predictor.uses)
+        predict = dask.delayed(partial(_of_partition, self.predictor, self.reading, function), pure=False)
+        parts = [predict(part, number) for number, part in enumerate(needed.to_delayed())]
         return da.concatenate([da.from_delayed(part, (np.nan, *empty.shape[1:]), np.float64) for part in parts])
 
     def total(self, function: Callable[[Prediction], T]) -> T:
-        return tree_sum(map(function, self._all()))
+        with self.opened() as (table, _):
+            return table.read(partial(self.predictor.then, function))
 
-    def load(
-        self, table: Table, spool: Spool, extra: Sequence[Use] = (), on_rows: Callable[[int], object] = int
-    ) -> None:
+    @contextmanager
+    def opened(
+        self, keep: Sequence[str] = (), progress: bool | str = False
+    ) -> Iterator[tuple[PartitionedTable, list[Use]]]:
+        """The table, and the uses of the columns to `keep`."""
         reading = self.predictor.specification.reading(self.reading)
-        load_columns(table, dict.fromkeys([*extra, *self.predictor.uses.values()]), reading, spool, on_rows)
-
-    def _all(self) -> Iterator[Prediction]:
         with (
-            open_table(self.data, self.predictor.specification.reading(self.reading), keep_empty_rows=True) as table,
-            Spool() as spool,
+            workspace(self.scheduler, "auto", self.temp_dir, reading.storage_options, progress) as space,
+            open_table(self.data, reading, temp_dir=space.local_folder, keep_empty_rows=True) as opened,
         ):
-            self.load(table, spool)
-            with each_warning_once():
-                yield from map(self.predictor, spool.batches(self.predictor.uses.values()))
+            kept = [
+                Use(name, "text" if opened.delimiter else "copy") for name in keep
+            ]  # cells stay as they are written
+            with PartitionedTable(
+                opened, dict.fromkeys([*kept, *self.predictor.uses.values()]), reading, space
+            ) as table:
+                yield table, kept
 
-    def _of_partition(self, function: Callable[[Prediction], Floats], frame: pd.DataFrame, number: int) -> Floats:
-        return replace(self, data=PandasTable(frame, f"partition {number} of the table")).each(function)
+
+@dataclass(frozen=True)
+class _InOrder:
+    parts: tuple[Floats, ...]
+
+    def __add__(self, later: "_InOrder") -> "_InOrder":
+        return _InOrder(self.parts + later.parts)
+
+
+def _listed(function: Callable[[Prediction], Floats], prediction: Prediction) -> _InOrder:
+    return _InOrder((function(prediction),))
+
+
+def _of_partition(
+    predictor: BatchPredictor, reading: ReadOptions, function: Any, frame: pd.DataFrame, number: int
+) -> Floats:
+    return TablePredictions(predictor, PandasTable(frame, f"partition {number} of the table"), reading).each(function)

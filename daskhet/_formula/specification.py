@@ -44,6 +44,22 @@ class Specification:
         )
         return cls("", "", Factor.of_column(structure.response_name), mean, variance, {}, {}, [], [], None)
 
+    def structure(self) -> Structure:
+        mean, variance = self.mean, self.variance
+        shared = variance.positions_in(mean)
+        return Structure(
+            n_features=len(mean.names),
+            feature_names=mean.names,
+            variance_features=shared,
+            n_variance_features=len(variance.names),
+            z_names=variance.names if shared is None else None,
+            response_name=self.response.name,
+            intercept=mean.has_intercept,
+            variance_intercept=variance.has_intercept,
+            has_offset="offset" in self.offsets,
+            has_variance_offset="variance_offset" in self.offsets,
+        )
+
     def reading(self, given: ReadOptions) -> ReadOptions:
         """The options for a new table, with those that the fit had."""
         missing, not_missing = [*self.missing, *given.missing], [*self.not_missing, *given.not_missing]

@@ -13,7 +13,10 @@ import numpy as np
 from formulaic.transforms import basis_spline, poly
 from formulaic.transforms.cubic_spline import cubic_spline
 
+from daskhet._engine.merging import Least, Spread
 from daskhet._formula.limits import MAX_BASIS
+from daskhet._formula.pieces import MOST_DEGREE, Pieces
+from daskhet._formula.quantiles import Histogram, Total, distinct_quantiles, quantiles
 from daskhet._internals import apply_learnt
 from daskhet._types import Floats
 
@@ -22,12 +25,16 @@ _ROWS_AT_ONCE = 2**14
 
 
 class Transform(ABC):
+    extrapolation: str | None = None
     spans_intercept = False
     warns_outside_range = False
 
     @abstractmethod
-    def learn(self, x: Floats) -> State:
-        """Learn from all of the values, which may be overwritten."""
+    def learn(self, total: Total) -> State:
+        """Learn from all of the values, in passes."""
+
+    def pieces(self, state: State) -> Pieces | None:
+        return None
 
     @abstractmethod
     def apply(self, x: Floats, state: State) -> Floats:
@@ -43,12 +50,13 @@ class Scale(Transform):
     scale: bool | float = True
     ddof: float = 1
 
-    def learn(self, x: Floats) -> State:
-        center = float(x.mean() if self.center is True else self.center)
+    def learn(self, total: Total) -> State:
+        found: Spread = total(Spread.of)
+        center = float(found.mean if self.center is True else self.center)
         if self.scale is not True:
             return {"center": center, "scale": float(self.scale or 1)}
-        x -= center
-        spread = np.sqrt(x @ x / max(len(x) - self.ddof, 1))
+        squares = found.squares + found.weight * (found.mean - center) ** 2
+        spread = np.sqrt(squares / max(found.weight - self.ddof, 1))
         # A constant column stays constant, and the fit then names it.
         return {"center": center, "scale": float(spread or 1)}
 
@@ -72,21 +80,17 @@ class Polynomial(Transform):
     def __post_init__(self) -> None:
         _check_count("degree", self.degree, 1)
 
-    def learn(self, x: Floats) -> State:
+    def learn(self, total: Total) -> State:
         if self.raw:
             return {}
-        if len(np.unique(x[:_ROWS_AT_ONCE])) <= self.degree and len(np.unique(x)) <= self.degree:
+        if not (histogram := total(Histogram.of)).shift and histogram.bins.size <= self.degree:
             raise ValueError("the degree must be less than the number of distinct values")
-        # The three-term recurrence, two columns at a time: formulaic would hold them all.
         alphas: list[float] = []
         norms: list[float] = []
-        previous, current = np.zeros_like(x), np.ones_like(x)
-        for k in range(self.degree + 1):
-            norms.append(float(current @ current))
-            alphas.append(float(np.einsum("i,i,i", x, current, current) / norms[k]))
-            for rows in _slices(len(x)):
-                previous[rows] = (x[rows] - alphas[k]) * current[rows] - norms[k] / norms[k - 1] * previous[rows]
-            previous, current = current, previous
+        for _ in range(self.degree + 1):
+            norm, moment = total(partial(_next_polynomial, tuple(alphas), tuple(norms)))
+            norms.append(float(norm))
+            alphas.append(float(moment / norm))
         return {"alpha": alphas[:-1], "norms2": norms}
 
     def apply(self, x: Floats, state: State) -> Floats:
@@ -102,7 +106,6 @@ class _Spline(Transform):
     knots: list[float] | None
     lower_bound: float | None
     upper_bound: float | None
-    extrapolation: str | None
 
     def _check(self) -> None:
         if self.df is not None and self.knots is not None:
@@ -112,15 +115,28 @@ class _Spline(Transform):
         if self.knots is not None:
             self.knots = sorted(map(float, self.knots))
 
-    def _bounded(self, x: Floats) -> tuple[Floats, float, float]:
-        lower = float(x.min() if self.lower_bound is None else self.lower_bound)
-        upper = float(x.max() if self.upper_bound is None else self.upper_bound)
-        inside = x if self.lower_bound is self.upper_bound is None else x[(x >= lower) & (x <= upper)]
-        if lower >= upper or not len(inside):
+    def _bounded(self, total: Total) -> tuple[Total, Histogram, float, float]:
+        """Passes over the values between the bounds, their histogram, and the bounds."""
+        lower = -np.inf if self.lower_bound is None else float(self.lower_bound)
+        upper = np.inf if self.upper_bound is None else float(self.upper_bound)
+
+        def inside(function: Callable[[Floats], Any], bounds: tuple[float, float] = (lower, upper)) -> Any:
+            return total(partial(_between, function, *bounds))
+
+        if (found := inside(_extent)) is not None:
+            lower = found[0].value if self.lower_bound is None else lower
+            upper = -found[1].value if self.upper_bound is None else upper
+        if found is None or lower >= upper:
             raise ValueError("a spline needs values that vary between its bounds")
         if self.knots and not lower <= self.knots[0] <= self.knots[-1] <= upper:
             raise ValueError(f"the knots must lie between the bounds, {lower:g} and {upper:g}")
-        return inside, lower, upper
+        return inside, found[2], lower, upper
+
+    def _pieces(self, state: State, degree: int, is_cyclic: bool) -> Pieces | None:
+        edges = np.unique([state["lower_bound"], *state["knots"], state["upper_bound"]])
+        # A piece must be long enough to hold points that its rounding can tell apart.
+        is_sound = degree <= MOST_DEGREE and (np.diff(edges) > 1e-9 * np.abs(edges).max()).all()
+        return Pieces(edges, degree, is_cyclic and self.extrapolation in (None, "extend")) if is_sound else None
 
 
 @dataclass
@@ -141,12 +157,15 @@ class BasisSpline(_Spline):
         self.spans_intercept = self.include_intercept
         self.warns_outside_range = self.extrapolation is None
 
-    def learn(self, x: Floats) -> State:
-        x, lower, upper = self._bounded(x)
+    def pieces(self, state: State) -> Pieces | None:
+        return self._pieces(state, self.degree, False)
+
+    def learn(self, total: Total) -> State:
+        inside, histogram, lower, upper = self._bounded(total)
         knots = self.knots or []
         if self.df is not None:
             levels = np.linspace(0, 1, self.df - self.degree - self.include_intercept + 2)
-            knots = np.quantile(x, levels, overwrite_input=True)[1:-1].tolist()
+            knots = quantiles(inside, histogram, levels[1:-1])
         return {"knots": knots, "lower_bound": lower, "upper_bound": upper}
 
     def apply(self, x: Floats, state: State) -> Floats:
@@ -179,17 +198,24 @@ class CubicSpline(_Spline):
         # The free basis sums to one in every row.
         self.spans_intercept = self.constraints is None
 
-    def learn(self, x: Floats) -> State:
-        inside, lower, upper = self._bounded(x)
+    def pieces(self, state: State) -> Pieces | None:
+        return self._pieces(state, 3, self.cyclic)
+
+    def learn(self, total: Total) -> State:
+        inside, histogram, lower, upper = self._bounded(total)
         knots = self.knots
         if self.df is not None:
             levels = np.linspace(0, 1, self.df + bool(self.constraints) + self.cyclic)
-            knots = np.quantile(np.unique(inside), levels)[1:-1].tolist()
+            knots = distinct_quantiles(inside, histogram, levels[1:-1])
         state: State = {"knots": sorted(set(knots or [])), "lower_bound": lower, "upper_bound": upper}
         if self.constraints:
-            total = sum(self.apply(x[rows], state).sum(axis=0) for rows in _slices(len(x)))
-            state["constraints"] = [(np.asarray(total) / len(x)).tolist()]
+            sums, count = total(partial(self._column_sums, dict(state)))
+            state["constraints"] = [(sums / count).tolist()]
         return state
+
+    def _column_sums(self, state: State, x: Floats) -> list[Any]:
+        parts = np.array_split(x, -(-x.size // _ROWS_AT_ONCE))
+        return [sum(self.apply(part, state).sum(axis=0) for part in parts), x.size]
 
     def apply(self, x: Floats, state: State) -> Floats:
         learnt = {
@@ -222,8 +248,22 @@ def _check_count(name: str, value: object, least: int) -> None:
         raise ValueError(f"{name} must be a whole number from {least} to {MAX_BASIS:,}")
 
 
-def _slices(n_rows: int) -> list[slice]:
-    return [slice(start, start + _ROWS_AT_ONCE) for start in range(0, n_rows, _ROWS_AT_ONCE)]
+def _next_polynomial(alphas: tuple[float, ...], norms: tuple[float, ...], x: Floats) -> Floats:
+    """Σp² and Σxp² for the next orthogonal polynomial p, by the three-term recurrence."""
+    previous, current = np.zeros_like(x), np.ones_like(x)
+    for k, alpha in enumerate(alphas):
+        previous, current = current, (x - alpha) * current - norms[k] / norms[k - 1] * previous
+    squares = current * current
+    return np.array([squares.sum(), (x * squares).sum()])
+
+
+def _between(function: Callable[[Floats], Any], lower: float, upper: float, x: Floats) -> Any:
+    inside = x[(x >= lower) & (x <= upper)]
+    return function(inside) if inside.size else None
+
+
+def _extent(x: Floats) -> list[Any]:
+    return [Least(float(x.min())), Least(-float(x.max())), Histogram.of(x)]
 
 
 def _stack(columns: Any) -> Floats:

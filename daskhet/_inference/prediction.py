@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from daskhet._engine.merging import Spread
 from daskhet._errors import warn
 from daskhet._inference.result import Result
 from daskhet._model.family import Family, log_likelihood
@@ -59,12 +60,10 @@ class Prediction:
         rows = self._complete()
         if not (total := float(rows.weight.sum())):
             return None
-        residual, mean = rows.y - rows.mean, float(rows.weight @ rows.y) / total
+        residual = rows.y - rows.mean
         deviance = self.family.scores(residual, rows.log_variance, rows.weight).deviance.sum()
-        loglik = log_likelihood(total, rows.weight @ rows.log_variance, deviance)
-        return Scores(
-            total, float(loglik), float(rows.weight @ residual**2), mean, float(rows.weight @ (rows.y - mean) ** 2)
-        )
+        loglik = log_likelihood(total, (rows.weight * rows.log_variance).sum(), deviance)
+        return Scores(float(loglik), float((rows.weight * residual**2).sum()), Spread.of(rows.y, rows.weight))
 
     def sample(self) -> "Sample":
         rows = self._complete()
@@ -87,29 +86,20 @@ class Predictions(Protocol):
         """The function's values, added up."""
 
 
-@dataclass(frozen=True)
-class Scores:
+class Scores(NamedTuple):
     """Weighted sums over some rows."""
 
-    weight: float
     loglik: float
     unexplained: float
-    mean: float  # of y
-    squares: float  # about that mean
-
-    def __add__(self, other: "Scores") -> "Scores":
-        weight, gap = self.weight + other.weight, other.mean - self.mean
-        squares = self.squares + other.squares + gap**2 * self.weight * other.weight / weight
-        mean = self.mean + gap * other.weight / weight
-        return Scores(weight, self.loglik + other.loglik, self.unexplained + other.unexplained, mean, squares)
+    y: Spread
 
     @property
     def log_score(self) -> float:
-        return self.loglik / self.weight
+        return self.loglik / self.y.weight
 
     @property
     def r_squared(self) -> float:
-        return float(1 - self.unexplained / self.squares if self.squares else self.unexplained == 0)
+        return float(1 - self.unexplained / self.y.squares if self.y.squares else self.unexplained == 0)
 
 
 @dataclass(frozen=True)

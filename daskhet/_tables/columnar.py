@@ -1,25 +1,30 @@
 """Read Parquet and Feather files in batches."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from typing import IO
+from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet as pq
+from fsspec.implementations.local import LocalFileOpener
 
+from daskhet._data.sources import even_size
+from daskhet._engine.grid import join_edges
 from daskhet._tables.files import File
 from daskhet._tables.frames import TypedTable, from_arrow
-from daskhet._tables.table import rows_per_batch
+from daskhet._tables.table import PARTITION_ROWS, Table, Use, rows_per_batch
 
 
 class _ColumnarTable(TypedTable):
     """What pandas notes in such a file says which columns are categories, and holds an index that only counts."""
 
     def __init__(self, file: File, schema: pa.Schema, n_rows: int | None) -> None:
-        self._file, self._width = file, len(schema)
+        self.file = self._file = file
+        self._width, self.rows_guess = len(schema), n_rows or file.size // (2 * len(schema) + 1)
         notes = schema.pandas_metadata or {}
         described = notes.get("columns", [])
         self.categories = {column["name"] for column in described if column["pandas_type"] == "categorical"}
@@ -36,7 +41,7 @@ class _ColumnarTable(TypedTable):
 
     def _runs(self, positions: list[int]) -> Iterator[dict[int, pa.Array]]:
         names = {at: self._stored_names[at] for at in positions}
-        start = 0
+        start = self._first_row
         for part in self._parts([names[at] for at in positions if at < self._width] or self._stored_names[:1]):
             rows = slice(start, start := start + len(part))
             yield {
@@ -51,10 +56,11 @@ class _ColumnarTable(TypedTable):
 
 
 @contextmanager
-def _opened(file: File, form: str) -> Iterator[IO[bytes]]:
+def _opened(file: File, form: str) -> Iterator[Any]:
     with file.open() as stream:
         try:
-            yield stream
+            # Arrow reads a local path without Python's lock.
+            yield file.path if file.is_local and isinstance(stream, LocalFileOpener) else stream
         except pa.ArrowInvalid as error:
             raise ValueError(
                 f"{file.label} is a damaged or unfinished {form} file ({error}). Copy or write it again."
@@ -62,15 +68,28 @@ def _opened(file: File, form: str) -> Iterator[IO[bytes]]:
 
 
 class ParquetTable(_ColumnarTable):
+    is_cheap = True
+
     def __init__(self, file: File) -> None:
-        with _opened(file, "Parquet") as stream:
-            parquet = pq.ParquetFile(stream)
-            super().__init__(file, parquet.schema_arrow, parquet.metadata.num_rows)
+        with _opened(file, "Parquet") as stream, pq.ParquetFile(stream) as parquet:
+            schema, about = parquet.schema_arrow, parquet.metadata
+        super().__init__(file, schema, about.num_rows)
+        self._texts = {field.name for field in schema if field.type in (pa.string(), pa.large_string())}
+        self._edges = [0, *accumulate(about.row_group(k).num_rows for k in range(about.num_row_groups))]
+        self._groups = range(about.num_row_groups)
+
+    def partitions(self, uses: Collection[Use]) -> Sequence[Table]:
+        return [
+            self.changed(_first_row=a, rows_guess=b - a, _groups=range(*map(self._edges.index, (a, b))), _edges=[])
+            for a, b in pairwise(join_edges(self._edges, PARTITION_ROWS))
+        ]
 
     def _parts(self, names: list[str]) -> Iterator[pa.RecordBatch]:
-        with _opened(self._file, "Parquet") as stream:
-            parquet = pq.ParquetFile(stream, pre_buffer=False, buffer_size=2**16)
-            yield from parquet.iter_batches(rows_per_batch(len(names)), columns=names)
+        # Text is stored as codes, and stays so.
+        options = {"pre_buffer": False, "buffer_size": 2**16, "read_dictionary": list(self._texts.intersection(names))}
+        with _opened(self._file, "Parquet") as stream, pq.ParquetFile(stream, **options) as parquet:
+            rows = even_size(self.rows_guess, rows_per_batch(len(names)))
+            yield from parquet.iter_batches(rows, list(self._groups), names, use_threads=False)
 
 
 class FeatherTable(_ColumnarTable):

@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 
 from daskhet._errors import warn
 from daskhet._tables.files import File
@@ -34,11 +35,24 @@ class Decoder:
         self._may_guess = known is None
         self._code_page: str | None = None
 
+    @property
+    def is_bytewise(self) -> bool:
+        """Whether a line ends at the byte 10, and decodes without the lines before it."""
+        return self._encoding in ("utf-8", "utf-8-sig", "ascii") or self._encoding.startswith(("cp125", "iso8859"))
+
+    @property
+    def is_utf8(self) -> bool:
+        return self._encoding.startswith("utf-8") and not self._code_page
+
     @contextmanager
-    def open(self) -> Iterator["TextReader"]:
-        with self._file.open() as raw:
+    def open(self, content: bytes | None = None, ends_file: bool = True) -> Iterator["TextReader"]:
+        """The file, or some of its lines, which are no ground for a guess."""
+        if content is not None:
+            self = copy(self)
+            self._may_guess = False
+        with self._file.open() if content is None else io.BytesIO(content) as raw:
             try:
-                yield TextReader(io.TextIOWrapper(raw, self._encoding, errors="surrogateescape"), self)
+                yield TextReader(io.TextIOWrapper(raw, self._encoding, errors="surrogateescape"), self, ends_file)
             except UnicodeError as error:
                 raise ValueError(
                     f"{self._file.label} is not {self._encoding} text ({error}). Save it as UTF-8, or name its "
@@ -72,15 +86,15 @@ class Decoder:
 class TextReader:
     """Whole lines of a file, in blocks or one at a time. `line` is the number of the next one."""
 
-    def __init__(self, stream: io.TextIOWrapper, decoder: Decoder) -> None:
-        self._stream, self._decoder = stream, decoder
+    def __init__(self, stream: io.TextIOWrapper, decoder: Decoder, ends_file: bool) -> None:
+        self._stream, self._decoder, self._ends_file = stream, decoder, ends_file
         self.line = 1
 
-    def read_block(self, size: int = 1) -> str:
-        text = self._stream.read(size * BLOCK_CHARACTERS)
-        if len(text) < size * BLOCK_CHARACTERS:
+    def read_block(self, size: float = 1) -> str:
+        text = self._stream.read(length := max(int(size * BLOCK_CHARACTERS), 1))
+        if len(text) < length:
             # DOS programs end a file with Ctrl-Z.
-            return self._finish(text.rstrip("\n\x1a"))
+            return self._finish(text.rstrip("\n\x1a") if self._ends_file else text)
         return self._finish(text + self._stream.readline())
 
     def read_line(self) -> str:

@@ -46,7 +46,7 @@ def detect_dialect(lines: list[str], options: ReadOptions, source: str) -> Diale
     rows = [record.cells for record in records if record.end > header.end]
     are_quoted = all(line.startswith('"') for line in lines[header.end : header.end + 1])
     names = ["", *header.cells] if _has_row_names(header.cells, rows, delimiter, are_quoted) else header.cells
-    numeric = _numeric_columns([cells for cells in rows if len(cells) == len(names)])
+    numeric = _numeric_columns([cells for cells in rows if len(cells) == len(names)][-6:], None)
     return Dialect(delimiter, names, header.end, _decimal_marks(rows), numeric)
 
 
@@ -92,8 +92,8 @@ def is_number(cell: str) -> bool:
     return any(pattern.match(cell.translate(_PLAIN_FORMS)) for pattern in _NUMBER.values())
 
 
-def _numeric_columns(rows: list[list[str]]) -> list[int]:
-    columns = islice(zip(*rows[len(rows) // 2 :][-20:], strict=True), 200)
+def _numeric_columns(rows: list[list[str]], most: int | None = 200) -> list[int]:
+    columns = islice(zip(*rows[len(rows) // 2 :][-20:], strict=True), most)
     return [j for j, cells in enumerate(columns) if sum(map(is_number, cells)) >= len(cells) / 2]
 
 

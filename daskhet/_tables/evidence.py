@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskhet._errors import warn
-from daskhet._tables.cells import Cells, Reading, parse_numbers
+from daskhet._tables.cells import Cells, Reading, is_present, parse_numbers
 from daskhet._tables.dates import parse_date
 from daskhet._tables.labels import Spellings
 from daskhet._tables.options import ReadOptions, spell_option
@@ -88,6 +88,19 @@ class Evidence:
         }
         shown = frozenset(sign for sign, is_shown in signs.items() if is_shown)
         return cls(n_filled, misfits, first_misfits, doubtful, n_numbers, n_words, shown, fractions)
+
+    @classmethod
+    def of_numbers(cls, numbers: pa.Array, places: Places) -> "Evidence":
+        """Of cells that were parsed as they were read, in a file whose decimal mark is a point."""
+        n_filled, row = (
+            len(numbers) - numbers.null_count,
+            int(is_present(numbers).argmax()) if numbers.null_count else 0,
+        )
+        misfits = Counter[Reading]({",": n_filled})
+        if any(pc.any(pc.not_equal(pc.multiply(own, own), own)).as_py() for own in (numbers[:64], numbers)):
+            misfits["boolean"] = n_filled
+        example = Example(str(numbers[row].as_py()), places.at(row))
+        return cls(n_filled, misfits, dict.fromkeys(misfits, example), distinct_numbers=len(numbers[:1024].unique()))
 
     def __add__(self, later: "Evidence") -> "Evidence":
         return Evidence(

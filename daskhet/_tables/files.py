@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import os
 import shutil
 import sys
 import zipfile
@@ -16,8 +17,11 @@ from typing import IO, Any
 import fsspec
 import pyarrow as pa
 from fsspec.implementations.local import LocalFileSystem
+from fsspec.implementations.memory import MemoryFileSystem
 
 from daskhet._data.location import Location
+
+_UNSEEN = "It must stay in place until the work ends, where every worker sees it."
 
 
 @dataclass(frozen=True)
@@ -27,16 +31,46 @@ class File:
     filesystem: fsspec.AbstractFileSystem
     path: str
     label: str
+    size: int
     partitions: dict[str, str] = field(default_factory=dict)
     declared: dict[str, bool] = field(default_factory=dict)
     """The columns that a data lake's log gives the table, and whether each is text."""
+
+    @classmethod
+    def of_copy(cls, path: Path, label: str) -> "File":
+        return cls(LocalFileSystem(), str(path), label, path.stat().st_size)
+
+    @property
+    def is_local(self) -> bool:
+        return isinstance(self.filesystem, LocalFileSystem)
+
+    @property
+    def is_in_memory(self) -> bool:
+        return isinstance(self.filesystem, MemoryFileSystem)
+
+    def is_there(self) -> bool:
+        return os.access(self.path, os.R_OK) and os.path.getsize(self.path) == self.size
+
+    @contextmanager
+    def open_raw(self) -> Iterator[IO[bytes]]:
+        if self.is_local and os.path.isfile(self.path) and os.path.getsize(self.path) != self.size:
+            raise ValueError(f"{self.label} changed while it was being read. Wait until it is written, and try again.")
+        place = Location(
+            self.path if self.is_local else self.filesystem.unstrip_protocol(self.path), self.filesystem.storage_options
+        )
+        with place.attempt("open", lambda: self.filesystem.open(self.path, "rb"), _UNSEEN) as raw:
+            yield raw
+
+    def is_packed(self) -> bool:
+        with self.open_raw() as raw:
+            return self._unpack(raw) is not raw
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         """Open the content. Compression is known by its signature, since names often lie."""
         try:
             with ExitStack() as stack:
-                raw = stack.enter_context(self.filesystem.open(self.path, "rb"))
+                raw = stack.enter_context(self.open_raw())
                 yield stack.enter_context(self._unpack(raw))
         except (EOFError, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
             raise ValueError(f"{self.label} is damaged or cut short ({error}). Copy or export it again.") from None
@@ -89,4 +123,4 @@ def copy_locally(location: str, folder: Path, headers: Mapping[str, Any] | None)
             nullcontext(sys.stdin.buffer) if location == "-" else open(location, "rb") as pipe,
         ):
             shutil.copyfileobj(pipe, target)
-    return File(LocalFileSystem(), str(copy), "standard input" if location == "-" else repr(web))
+    return File.of_copy(copy, "standard input" if location == "-" else repr(web))

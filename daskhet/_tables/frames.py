@@ -1,15 +1,21 @@
 """Read pandas, Polars, Arrow and Dask frames in batches."""
 
 from abc import abstractmethod
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
+import dask
+import dask.array as da
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from daskhet._engine.grid import power_of_two_below
 from daskhet._tables.labels import label_of
-from daskhet._tables.table import Batch, Places, Table, Use, rows_per_batch
+from daskhet._tables.spilling import Held
+from daskhet._tables.table import PARTITION_ROWS, Batch, Origin, Places, Table, Use, rows_per_batch
 
 _SOURCE = "the table"
 
@@ -17,7 +23,7 @@ _SOURCE = "the table"
 def from_arrow(column: pa.Array | pa.ChunkedArray, is_category: bool = False) -> pa.Array:
     """A typed column as a batch holds it."""
     if isinstance(column, pa.ChunkedArray):
-        column = column.combine_chunks()
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     if getattr(column.type, "extension_name", "").startswith("pandas."):  # periods and intervals
         return from_pandas(column.to_pandas(), "")
     if is_category and not pa.types.is_dictionary(column.type):
@@ -25,7 +31,7 @@ def from_arrow(column: pa.Array | pa.ChunkedArray, is_category: bool = False) ->
         column = pa.DictionaryArray.from_arrays(pc.index_in(column, levels), levels)
     if is_category:
         return pa.DictionaryArray.from_arrays(column.indices, column.dictionary, ordered=True, safe=False)
-    return column.dictionary_encode() if pa.types.is_string(column.type) else column
+    return column.cast(pa.large_string()) if pa.types.is_string(column.type) else column
 
 
 def from_pandas(series: pd.Series, name: str) -> pa.Array:
@@ -48,46 +54,113 @@ def from_pandas(series: pd.Series, name: str) -> pa.Array:
 class TypedTable(Table):
     """A table whose columns come with their types, in runs of rows."""
 
+    _first_row = 0
+
     def __init__(self, source: str, stored_names: Iterable[Any]) -> None:
         self._stored_names = list(stored_names)
         super().__init__(source, self._stored_names)
 
     def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
         positions = {use: self.position(use.name) for use in uses}
-        start = 0
+        start = self._first_row
         for columns in self._runs(sorted(set(positions.values())) or [0]):
             rows = range(start, start := start + len(next(iter(columns.values()))))
-            batch = Batch({use: columns[at] for use, at in positions.items()}, Places(self.source, "row", rows))
+            batch = Batch({use: columns[at] for use, at in positions.items()}, Places(self.origin, rows))
             yield from batch.pieces(rows_per_batch(len(columns)))
 
     @abstractmethod
     def _runs(self, positions: list[int]) -> Iterator[dict[int, pa.Array]]: ...
 
 
-class PandasTable(TypedTable):
-    """A pandas or a Dask frame. The named levels of its index are columns too."""
+class HeldTable(Table):
+    """Some rows of another table, which have been read already."""
+
+    is_cheap = on_driver = True
+
+    def __init__(self, like: Table, origin: Origin, n_rows: int, loader: Callable[[], Iterable[Batch]]) -> None:
+        super().__init__(like.source, [])
+        self.delimiter, self.decimal_marks = like.delimiter, like.decimal_marks
+        self.origin, self.rows_guess, self._loader = origin, n_rows, loader
+
+    def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
+        for batch in self._loader():
+            by_name = {use.name: column for use, column in batch.columns.items()}
+            yield Batch({use: batch.columns.get(use, by_name[use.name]) for use in uses}, batch.places)
+
+
+class _InMemory(TypedTable):
+    on_driver = True
+
+    def partitions(self, uses: Collection[Use]) -> Sequence[Table]:
+        positions = {use: self.position(use.name) for use in uses}
+        [columns] = self._runs(sorted(set(positions.values())) or [0])
+        n_rows = len(next(iter(columns.values())))
+        whole = Batch({use: columns[at] for use, at in positions.items()}, Places(self.origin, range(n_rows)))
+        # A few more than its size needs, in a number that threads can share evenly.
+        shares = min(power_of_two_below(8 * n_rows // PARTITION_ROWS), 4)
+        most = min(rows_per_batch(len(columns)), max(-(-n_rows // shares), 1))
+        return [HeldTable(self, self.origin, len(own), Held([own], own.n_bytes)) for own in whole.pieces(most)]
+
+
+class LazyPartition(Table):
+    """A partition of a Dask frame, which is the block `key` of the Dask array `lazy`."""
+
+    def __init__(self, lazy: Any, number: int) -> None:
+        super().__init__(f"partition {number} of {_SOURCE}", [])
+        self.lazy, self.key = lazy, (lazy.name, number)
+
+    def opener(self) -> Callable[[Any], Table]:
+        return partial(_unboxed, self.source)
+
+    def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
+        return self.opener()(self.lazy.blocks[self.key[1]].compute()).batches(uses)
+
+
+def _boxed(frame: pd.DataFrame) -> np.ndarray:
+    return np.fromiter([frame], object)
+
+
+def _unboxed(source: str, box: np.ndarray) -> Table:
+    return PandasTable(box[0], source)
+
+
+class DaskTable(Table):
+    def __init__(self, frame: Any) -> None:
+        self._frame, index = frame, pd.Index([], name=frame.index.name)
+        empty = PandasTable(pd.DataFrame(index=index, columns=frame.columns))
+        super().__init__(_SOURCE, empty.names)
+        self.index_names = empty.index_names
+
+    def select(self, uses: Iterable[Use]) -> Any:
+        """The frame with only the columns that these need."""
+        positions = sorted({self.position(use.name) for use in uses} & {*range(len(self._frame.columns))})
+        return self._frame[list(self._frame.columns[positions] if positions else self._frame.columns[:1])]
+
+    def partitions(self, uses: Collection[Use]) -> Sequence[Table]:
+        # Only this kind of shuffle puts the rows in the same order every time.
+        with dask.config.set({"dataframe.shuffle.method": "tasks"}):
+            boxes = self.select(uses).map_partitions(_boxed, meta=np.empty(0, object))
+            lazy = da.Array(boxes.dask, boxes.name, ((1,) * boxes.numblocks[0],), dtype=object)
+        return [LazyPartition(lazy, number) for number in range(lazy.numblocks[0])]
+
+    def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
+        return (batch for partition in self.partitions(uses) for batch in partition.batches(uses))
+
+
+class PandasTable(_InMemory):
+    """The named levels of its index are columns too."""
 
     def __init__(self, frame: Any, source: str = _SOURCE) -> None:
         self._frame = frame
-        names = [frame.index.name] if is_dask_frame(frame) else frame.index.names
+        names = frame.index.names
         taken = {str(name).casefold() for name in frame.columns}
         levels = [name for name in names if name is not None and str(name).casefold() not in taken]
         super().__init__(source, [*frame.columns, *dict.fromkeys(levels)])
         self.index_names = self.names[len(frame.columns) :]
 
-    def select(self, names: Iterable[str]) -> Any:
-        """The Dask frame with only the columns that these names need."""
-        positions = sorted({self.position(name) for name in names} & {*range(len(self._frame.columns))})
-        return self._frame[list(self._frame.columns[positions] if positions else self._frame.columns[:1])]
-
     def _runs(self, positions: list[int]) -> Iterator[dict[int, pa.Array]]:
-        if not is_dask_frame(self._frame):
-            # Whole columns are converted, since a slice of mixed objects could pass for another type.
-            yield {at: from_pandas(self._series(at), self.names[at]) for at in positions}
-            return
-        for partition in self.select(self.names[at] for at in positions).to_delayed():
-            part = PandasTable(partition.compute())
-            yield {at: from_pandas(part._series(part.position(self.names[at])), self.names[at]) for at in positions}
+        # Whole columns are converted, since a slice of mixed objects could pass for another type.
+        yield {at: from_pandas(self._series(at), self.names[at]) for at in positions}
 
     def _series(self, position: int) -> pd.Series:
         if position < len(self._frame.columns):
@@ -95,7 +168,7 @@ class PandasTable(TypedTable):
         return pd.Series(self._frame.index.get_level_values(self._stored_names[position]))
 
 
-class ArrowTable(TypedTable):
+class ArrowTable(_InMemory):
     """An Arrow table, or a Polars frame, eager or lazy. Only the wanted columns are converted."""
 
     def __init__(self, frame: Any) -> None:
@@ -105,6 +178,9 @@ class ArrowTable(TypedTable):
     def _runs(self, positions: list[int]) -> Iterator[dict[int, pa.Array]]:
         for part in self._parts(positions):
             yield {at: from_arrow(column) for at, column in zip(positions, part.columns, strict=True)}
+
+    def partitions(self, uses: Collection[Use]) -> Sequence[Table]:
+        return [self] if hasattr(self._frame, "collect_batches") else super().partitions(uses)  # a lazy one streams
 
     def _parts(self, positions: list[int]) -> Iterator[pa.Table]:
         if isinstance(self._frame, pa.Table):
@@ -127,7 +203,9 @@ def is_dask_frame(data: object) -> bool:
 def frame_table(data: Any) -> Table:
     if isinstance(data, Table):
         return data
-    if isinstance(data, pd.DataFrame) or is_dask_frame(data):
+    if is_dask_frame(data):
+        return DaskTable(data)
+    if isinstance(data, pd.DataFrame):
         return PandasTable(data)
     if isinstance(data, pd.Series):
         return frame_table(data.to_dict())

@@ -28,7 +28,8 @@ class _LabelledTable(Table):
         self, file: File, names: list[str], labels: Mapping[str, Mapping[Any, str]], options: ReadOptions
     ) -> None:
         super().__init__(file.label, names)
-        self._file, self._stored_names = file, names
+        self.file = self._file = file
+        self._stored_names, self.rows_guess = names, file.size // (2 * len(names) + 1)
         missing = MissingCodes(options)
         self._labels = {name: own for name, own in labels.items() if not any(isinstance(code, str) for code in own)}
         self._missing = {
@@ -50,7 +51,7 @@ class _LabelledTable(Table):
                 if name in categories and use in as_words:
                     series = _apply_labels(series, self._labels[name])
                 columns[use] = from_pandas(series, use.name)
-            yield Batch(columns, Places(self.source, "row", range(start, start := start + len(frame))))
+            yield Batch(columns, Places(self.origin, range(start, start := start + len(frame))))
 
     def _known(self, frame: pd.DataFrame, name: str) -> pd.Series:
         codes = self._missing.get(name)

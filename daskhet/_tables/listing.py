@@ -27,7 +27,7 @@ def find_files(location: str, storage_options: Mapping[str, Any] | None) -> list
     filesystem, path = place.filesystem()
     # A real name wins over a glob, for folders such as "results [2024]".
     if place.attempt("open", lambda: filesystem.isfile(path)):
-        return [File(filesystem, path, label)]
+        return [File(filesystem, path, label, place.attempt("open", lambda: filesystem.size(path)))]
     is_folder = filesystem.isdir(path)
     root = path.rstrip("/") if is_folder else re.split(r"[*?\[]", path)[0].rpartition("/")[0]
 
@@ -36,7 +36,9 @@ def find_files(location: str, storage_options: Mapping[str, Any] | None) -> list
         found: dict[str, Any] = {}
         for match, about in matches.items():
             found |= filesystem.find(match, detail=True) if about["type"] == "directory" else {match: about}
-        return {name[len(root) :].lstrip("/"): about["size"] for name, about in found.items()}
+        # The size of a link is not its file's.
+        sizes = {name: filesystem.size(name) if own.get("islink") else own["size"] for name, own in found.items()}
+        return {name[len(root) :].lstrip("/"): size for name, size in sizes.items()}
 
     sizes = place.attempt("list", list_sizes)
     if not sizes and not is_folder:
@@ -46,8 +48,8 @@ def find_files(location: str, storage_options: Mapping[str, Any] | None) -> list
         raise FileNotFoundError(f"The folder {label} holds no tables. If one of its files is a table, name that file.")
     live = place.attempt("read", lambda: _live_files(filesystem, root, names, label))
     ordered = sorted(live, key=_natural_order)
-    files = [File(filesystem, f"{root}/{name}", name, _partitions(name), live[name]) for name in ordered]
-    _warn_of_copies(files, sizes)
+    files = [File(filesystem, f"{root}/{name}", name, sizes[name], _partitions(name), live[name]) for name in ordered]
+    _warn_of_copies(files)
     return files
 
 
@@ -127,16 +129,16 @@ def _delta_log(filesystem: Any, folder: str) -> tuple[set[str], dict[str, bool]]
     }
 
 
-def _warn_of_copies(files: Sequence[File], sizes: Mapping[str, int]) -> None:
+def _warn_of_copies(files: Sequence[File]) -> None:
     by_stem, by_size = defaultdict(list), defaultdict(list)
     for file in files:
         by_stem[re.sub(r"(\.(csv|tsv|txt|parquet|parq|pq|dta))?(\.[a-z]+2?)?$", "", file.label)].append(file)
-        if sizes[file.label] > 256:  # smaller ones may be bare headers
-            by_size[sizes[file.label], tuple(file.partitions.items())].append(file)
+        if file.size > 256:  # smaller ones may be bare headers
+            by_size[file.size, tuple(file.partitions.items())].append(file)
     by_content = defaultdict(list)
     for file in (file for alike in by_size.values() if len(alike) > 1 for file in alike[:8]):
         if not (head := file.head(2**16)).startswith(b"PAR1") or len(head) > 4096:
-            by_content[sizes[file.label], tuple(file.partitions.items()), head].append(file)
+            by_content[file.size, tuple(file.partitions.items()), head].append(file)
     if copies := next((alike for alike in (*by_stem.values(), *by_content.values()) if len(alike) > 1), None):
         warn(
             f"{list_some([file.label for file in copies])} may be copies of one table, and all were read. "

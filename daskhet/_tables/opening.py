@@ -3,7 +3,8 @@
 import os
 import re
 import tempfile
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -11,7 +12,6 @@ from typing import Any
 
 import pyarrow as pa
 
-from daskhet._data.location import Location
 from daskhet._tables.columnar import FeatherTable, ParquetTable
 from daskhet._tables.decoding import looks_binary
 from daskhet._tables.delimited import DelimitedTable
@@ -60,22 +60,13 @@ def open_table(
             else:
                 files.extend(find_files(location, options.storage_options))
         if len(files) > 1:  # Spark writes an empty part for a task that had no rows
-            files = [file for file in files if file.head(64).strip(b"\xef\xbb\xbf \r\n")] or files
+            files = [file for file in files if file.size > 256 or file.head(64).strip(b"\xef\xbb\xbf \r\n")] or files
         open_file = partial(_open_file, options=options, keep_empty_rows=keep_empty_rows, folder=folder)
         yield (
             open_file(files[0])
             if len(files) == 1 and not (files[0].partitions or files[0].declared)
             else _Folder(files, open_file)
         )
-
-
-def local_folder(temp_dir: str | os.PathLike[str] | None) -> str | None:
-    """Where to put temporary files that only this process reads."""
-    if temp_dir is None or not (location := Location.of(temp_dir)).is_local:
-        return None
-    if not os.path.isdir(location.url):
-        raise FileNotFoundError(f"temp_dir (--temp-dir) must be a folder that exists, and {location} is not.")
-    return location.url
 
 
 def _open_file(file: File, options: ReadOptions, keep_empty_rows: bool, folder: str) -> Table:
@@ -112,7 +103,11 @@ class _Folder(Table):
 
     def files(self) -> Iterator[Table]:
         yield self._first
-        yield from (_Part(file, self._open_file(file)) for file in self._files[1:])
+        # Opening a remote file is mostly waiting.
+        with ThreadPoolExecutor(16) as pool:
+            yield from map(
+                _Part, self._files[1:], (map if self._files[0].is_local else pool.map)(self._open_file, self._files[1:])
+            )
 
     def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
         return (batch for file in self.files() for batch in file.batches(uses))
@@ -128,6 +123,15 @@ class _Part(Table):
         self._constants = [(key, value) for key, value in constants.items() if not table.has(key)]
         super().__init__(table.source, [*table.names, *(key for key, _ in self._constants)])
         self.delimiter, self.decimal_marks, self.index_names = table.delimiter, table.decimal_marks, table.index_names
+        self.file, self.is_cheap, self.origin, self.rows_guess = (
+            table.file,
+            table.is_cheap,
+            table.origin,
+            table.rows_guess,
+        )
+
+    def partitions(self, uses: Collection[Use]) -> Sequence[Table]:
+        return [self.changed(_table=p, origin=p.origin, rows_guess=p.rows_guess) for p in self._table.partitions(uses)]
 
     def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
         beyond = {use: self.position(use.name) - len(self._table.names) for use in uses}

@@ -1,16 +1,19 @@
 """Read a Zarr matrix as a table of numbers."""
 
-from collections.abc import Iterator, Mapping
+from bisect import bisect_right
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
 from daskhet._data.inputs import as_source
 from daskhet._data.location import Location, without_url_secrets
+from daskhet._data.readers import joined
+from daskhet._engine.grid import join_edges
 from daskhet._tables.files import is_read_once
 from daskhet._tables.frames import TypedTable
-from daskhet._tables.table import rows_per_batch
+from daskhet._tables.table import PARTITION_ROWS, Table, Use, rows_per_batch
 
 
 def is_store(path: str, storage_options: Mapping[str, Any] | None) -> bool:
@@ -26,10 +29,20 @@ class StoreTable(TypedTable):
     def __init__(self, path: str, storage_options: Mapping[str, Any] | None) -> None:
         source = as_source("data", path, storage_options)
         super().__init__(without_url_secrets(path), source.names or [f"x{j}" for j in range(source.width)])
-        self._array = source.to_dask()
+        self._source, self._stop, self.is_cheap = source, source.n_rows, True
+        self.on_driver, self.rows_guess = source.on_driver, source.n_rows
+
+    def partitions(self, uses: Collection[Use]) -> Sequence[Table]:
+        edges = join_edges(self._source.row_edges, min(PARTITION_ROWS, rows_per_batch(len(uses))))
+        return [self.changed(_first_row=a, _stop=b, rows_guess=b - a) for a, b in pairwise(edges)]
 
     def _runs(self, positions: list[int]) -> Iterator[dict[int, pa.Array]]:
-        chosen, step = self._array[:, positions], rows_per_batch(len(positions))
-        for start in range(0, len(chosen), step):
-            values = np.asfortranarray(chosen[start : start + step].compute(scheduler="threads"))
-            yield {at: pa.array(column) for at, column in zip(positions, values.T, strict=True)}
+        reader, edges = self._source.reader, self._source.column_edges
+        assert reader is not None
+        rows, columns = (self._first_row, self._stop), dict[int, pa.Array]()
+        for k in dict.fromkeys(bisect_right(edges, at) - 1 for at in positions):
+            values = joined(next(reader.stream(rows, (edges[k], edges[k + 1]), verify=True)))
+            columns |= {
+                at: pa.array(values[:, at - edges[k]].copy()) for at in positions if edges[k] <= at < edges[k + 1]
+            }
+        yield columns

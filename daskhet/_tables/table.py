@@ -5,19 +5,24 @@ import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
+
+from daskhet._data.sources import even_size
+from daskhet._tables.files import File
 
 Role = Literal["auto", "copy", "number", "label", "text", "date", "date or text"]
 """How a column is wanted. "copy" is "auto", but codes such as 007 stay text. A "label" may also mix in words."""
 Kind = Literal["number", "boolean", "date", "text"]
 
 CELLS_PER_BATCH = 2**21
+PARTITION_ROWS = 2**17  # enough to dwarf a task's overhead
 _UNNAMED = re.compile(r"Unnamed: \d+|__index_level_\d+__|__null_dask_index__")
 
 
@@ -28,43 +33,57 @@ class Use(NamedTuple):
     role: Role
 
 
-class Place(NamedTuple):
+@dataclass(frozen=True)
+class Origin:
+    """What the numbers of rows count, for messages."""
+
     source: str
-    unit: Literal["line", "row"]
+    unit: Literal["line", "row"] = "row"
+    lines_before: Callable[[], int] | None = None
+    """Of a range of a text file. Counting them takes a read, so only a message does it."""
+
+
+class Place(NamedTuple):
+    origin: Origin
     number: int
 
+    @property
+    def absolute(self) -> int:
+        return self.number + (self.origin.lines_before() if self.origin.lines_before else 0)
+
     def __str__(self) -> str:
-        return f"{self.unit} {self.number} of {self.source}" + (" (counting from 0)" if self.unit == "row" else "")
+        source, unit = self.origin.source, self.origin.unit
+        return f"{unit} {self.absolute} of {source}" + (" (counting from 0)" if unit == "row" else "")
 
 
 @dataclass(frozen=True)
 class Places:
-    """The position of each row of a batch in its source, for messages."""
+    """The position of each row of a batch in its source."""
 
-    source: str
-    unit: Literal["line", "row"]
+    origin: Origin
     numbers: range | np.ndarray
 
     def __len__(self) -> int:
         return len(self.numbers)
 
     def at(self, row: int) -> Place:
-        return Place(self.source, self.unit, int(self.numbers[row]))
+        return Place(self.origin, int(self.numbers[row]))
 
     def select(self, rows: np.ndarray | slice) -> "Places":
         numbers = self.numbers
         if isinstance(rows, slice):
-            return Places(self.source, self.unit, numbers[rows])
-        listed = np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers
-        return Places(self.source, self.unit, listed[rows])
+            return Places(self.origin, numbers[rows])
+        return Places(
+            self.origin, (np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers)[rows]
+        )
 
 
 @dataclass(frozen=True)
 class Batch:
     """Some rows of some columns.
 
-    A plain string array holds a text file's cells, whose type is not known yet. Text that is known to be text is
-    dictionary-encoded, and marked as ordered where its source declares it a category.
+    A plain string array holds a text file's cells, whose type is not known yet. Text that is known to be text has
+    another type. Parsing makes it a dictionary, which is marked as ordered where its source declares it a category.
     """
 
     columns: dict[Use, pa.Array]
@@ -81,6 +100,15 @@ class Batch:
                 complete &= column.is_valid().to_numpy(zero_copy_only=False)
         return complete
 
+    def complete(self, uses: Iterable[Use] | None = None) -> "Batch":
+        """The rows in which no column is missing, of some columns or all."""
+        chosen = self if uses is None else Batch({use: self.columns[use] for use in uses}, self.places)
+        return chosen.filter(self.complete_rows()) if any(c.null_count for c in self.columns.values()) else chosen
+
+    @property
+    def n_bytes(self) -> int:
+        return sum(column.nbytes for column in self.columns.values())
+
     def filter(self, keep: np.ndarray) -> "Batch":
         if keep.all():
             return self
@@ -91,7 +119,8 @@ class Batch:
         columns = {name: column[start:stop] for name, column in self.columns.items()}
         return Batch(columns, self.places.select(slice(start, stop)))
 
-    def pieces(self, height: int) -> Iterator["Batch"]:
+    def pieces(self, most: int) -> Iterator["Batch"]:
+        height = even_size(len(self), most)
         return (self.slice(start, start + height) for start in range(0, len(self), height))
 
 
@@ -107,18 +136,33 @@ class Table(ABC):
     """The columns that were categories when the file was written, even if its folder's name holds them."""
     texts: Collection[str] = ()
     """Those that were text."""
+    file: File | None = None
+    on_driver = False
+    """Whether only this process can read it."""
+    is_cheap = False
+    """Whether reading it again costs little more than keeping it on disk."""
+    rows_guess = 1 << 20
 
     def __init__(self, source: str, names: Iterable[object]) -> None:
-        self.source = source
+        self.source, self.origin = source, Origin(source)
         self.names = [_tidy(str(name)) or f"Unnamed: {position}" for position, name in enumerate(names)]
 
     @abstractmethod
     def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
         """Read some columns, from the first row to the last."""
 
+    def partitions(self, uses: Collection[Use]) -> Sequence["Table"]:
+        """Runs of its rows that can each be read alone. They depend on the data only."""
+        return [self]
+
     def files(self) -> Iterator["Table"]:
         """The parts that each have a form of their own."""
         yield self
+
+    def changed(self, **attributes: Any) -> Self:
+        other = copy(self)
+        vars(other).update(attributes)
+        return other
 
     @cached_property
     def data_names(self) -> list[str]:

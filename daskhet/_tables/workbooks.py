@@ -6,8 +6,6 @@ from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any
 
-from fsspec.implementations.local import LocalFileSystem
-
 from daskhet._errors import import_extra
 from daskhet._tables.delimited import DelimitedTable
 from daskhet._tables.files import File
@@ -36,7 +34,7 @@ def open_workbook(file: File, options: ReadOptions, keep_empty_rows: bool, folde
                 row[column : column + 1] = rows[top][column : column + 1]
         csv.writer(text).writerows([_spell(cell, point) for cell in row] for row in rows)
     as_text = replace(options, delimiter=",", encoding="utf-8")
-    return DelimitedTable(File(LocalFileSystem(), str(copy), file.label), as_text, keep_empty_rows)
+    return DelimitedTable(File.of_copy(copy, file.label), as_text, keep_empty_rows)
 
 
 def _choose_sheet(workbook: Any, label: str, wanted: str | None) -> Any:

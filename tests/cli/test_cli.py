@@ -19,7 +19,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import daskhet
 from daskhet._cli.main import main
-from daskhet._formula import inputs
 
 rng = np.random.default_rng(2)
 TABLE = pd.DataFrame({"id": [f"{k:04}" for k in range(200)], "x": rng.normal(size=200), "g": ["a", "é"] * 100})
@@ -114,8 +113,7 @@ def test_a_fit_that_does_not_converge_fails_and_resumes(run, reference):
     assert "other data" in run(*FIT[:2], "I(y + x) ~ x + g", *FIT[3:], "--checkpoint", "c.json", status=1).err
 
 
-def test_a_scheduler_address(run, reference, monkeypatch):
-    monkeypatch.setattr(inputs, "IN_MEMORY_BYTES", 0)
+def test_a_scheduler_address(run, reference):
     with LocalCluster(
         n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
     ) as cluster:

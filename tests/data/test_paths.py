@@ -11,7 +11,6 @@ from numpy.testing import assert_array_equal
 from reference import sample
 
 import daskhet
-from daskhet._formula import inputs
 from daskhet._tables.writing import write_table
 
 X, y = sample(600, 2)
@@ -42,12 +41,11 @@ def test_an_overwrite_leaves_a_neighbour_that_its_path_would_match(place, name):
     assert contents("r1") == before
 
 
-def test_temporary_stores_are_removed_from_a_folder_like_a_pattern(place, tmp_path, monkeypatch):
+def test_temporary_stores_are_removed_from_a_folder_like_a_pattern(place, tmp_path):
     root, options, contents = place
     (tmp_path / "r[1]").mkdir()
-    monkeypatch.setattr(inputs, "IN_MEMORY_BYTES", 0)
     table = pd.DataFrame({"x": X[:, 0], "y": y})
-    assert daskhet.fit_formula("y ~ x", table, temp_dir=f"{root}/r[1]", storage_options=options).converged_
+    assert daskhet.fit_formula("y ~ x", table, cache=0, temp_dir=f"{root}/r[1]", storage_options=options).converged_
     assert not contents("r[1]")
 
 

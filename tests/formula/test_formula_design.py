@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from reading import partitioned
 
-from daskhet._formula.learning import CompleteRows, Plan
+from daskhet._formula.learning import Plan
 from daskhet._formula.specification import Specification
 from daskhet._tables import table as tables
-from daskhet._tables.loading import load_columns
 from daskhet._tables.opening import open_table
 from daskhet._tables.options import ReadOptions
-from daskhet._tables.spool import Spool
 
 rng = np.random.default_rng(0)
 # Sorted, so that no batch has the whole table's range, mean or levels.
@@ -40,12 +39,12 @@ def small_batches(monkeypatch):
 def design(formula, data=TABLE):
     """The mean's matrix, from a specification that has been through JSON."""
     options = ReadOptions()
-    with open_table(data, options) as table, Spool() as spool:
+    with open_table(data, options) as table:
         plan = Plan(table, formula, "~ 1", {})
-        load_columns(table, plan.uses, options, spool)
-        rows = CompleteRows(spool, plan.uses)
-        mean = Specification.from_document(json.loads(json.dumps(plan.learn(rows, options).to_document()))).mean
-        return pd.DataFrame(np.vstack([mean.matrix(b) for b in rows.batches(plan.uses)]), columns=mean.names)
+        with partitioned(table, plan.uses, options) as parts:
+            document = plan.learn(parts, parts.read(plan.summarize), options).to_document()
+            mean = Specification.from_document(json.loads(json.dumps(document))).mean
+            return pd.DataFrame(np.vstack(list(parts.each(lambda b: mean.matrix(b.complete())))), columns=mean.names)
 
 
 @pytest.mark.parametrize(

@@ -20,8 +20,9 @@ from sklearn.exceptions import ConvergenceWarning
 
 import daskhet
 from daskhet import HetRegressor, fit_formula
-from daskhet._formula import design, fitting, inputs
-from daskhet._tables import decoding, spool, table
+from daskhet._fitting import driver
+from daskhet._formula import design
+from daskhet._tables import decoding, delimited, table, workspace
 
 FORMATS = Path(__file__).parents[1] / "formats"
 MEAN, VARIANCE = "y ~ bs(x, df=5) + g + C(k)", "~ bs(x, df=3) + u"
@@ -58,9 +59,9 @@ def out_of_core(monkeypatch, tmp_path_factory):
     monkeypatch.setattr(tempfile, "tempdir", str(scratch))
     monkeypatch.setattr(decoding, "BLOCK_CHARACTERS", 9000)
     monkeypatch.setattr(table, "CELLS_PER_BATCH", 700)
-    monkeypatch.setattr(design, "_CELLS_AT_ONCE", 500)
-    monkeypatch.setattr(spool, "MEMORY_BYTES", 0)
-    monkeypatch.setattr(inputs, "IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(design, "BYTES_AT_ONCE", 4000)
+    monkeypatch.setattr(workspace, "MOST_CACHED_BYTES", 0)
+    monkeypatch.setattr(delimited, "RANGE_BYTES", 12_000)
     yield scratch
     assert not list(scratch.iterdir())
 
@@ -87,14 +88,13 @@ def test_every_source_streams_to_the_same_fit(kind, tmp_path, reference, out_of_
     assert_allclose(predicted, reference.predict(X, True, Z=Z), atol=1e-4)
 
 
-def test_the_store_exists_during_the_fit_and_not_after_a_failure(out_of_core, monkeypatch):
-    def fail(options, arguments, *_):
-        X = arguments["X"]
-        assert Path(X).is_relative_to(out_of_core)
-        assert Path(X, "zarr.json").exists()
+def test_temporary_files_exist_during_the_fit_and_not_after_a_failure(out_of_core, monkeypatch):
+    def fail(*arguments, fit=driver.fit):
+        fit(*arguments)
+        assert list(out_of_core.glob("*/*"))
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(fitting, "fit_arrays", fail)
+    monkeypatch.setattr(driver, "fit", fail)
     with pytest.raises(KeyboardInterrupt):
         fit_formula(MEAN, TABLE)
     with pytest.raises(ValueError, match="not a finite number"):
@@ -108,8 +108,8 @@ def test_the_store_can_be_at_a_url(out_of_core, reference):
 
 
 def test_a_full_disk_is_refused_beforehand(out_of_core, monkeypatch):
-    usage = inputs.shutil.disk_usage(out_of_core)
-    monkeypatch.setattr(inputs.shutil, "disk_usage", lambda _: usage._replace(free=100))
+    usage = workspace.shutil.disk_usage(out_of_core)
+    monkeypatch.setattr(workspace.shutil, "disk_usage", lambda _: usage._replace(free=100))
     with pytest.raises(ValueError, match=r"GB free.*temp_dir"):
         fit_formula(MEAN, TABLE)
 

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pytest
 from reading import read_table, values
 
-from daskhet._tables import spool, table
+from daskhet._tables import table, workspace
 
 FRAME = pd.DataFrame({"x": [0.5, np.nan, *range(22)], "k": range(24), "g": ["a", "b", None] * 8})
 
@@ -24,7 +24,7 @@ FRAME = pd.DataFrame({"x": [0.5, np.nan, *range(22)], "k": range(24), "g": ["a",
 def small_batches_on_disk(monkeypatch, tmp_path_factory):
     scratch = tmp_path_factory.mktemp("scratch")
     monkeypatch.setattr(table, "CELLS_PER_BATCH", 20)
-    monkeypatch.setattr(spool, "MEMORY_BYTES", 100)
+    monkeypatch.setattr(workspace, "MOST_CACHED_BYTES", 100)
     monkeypatch.setattr(tempfile, "tempdir", str(scratch))
     yield
     assert not list(scratch.iterdir())
