@@ -23,10 +23,13 @@ class HetRegressor(Model):
     variance_features : positions or names, optional
         The columns of X that are z. None is all of them, and ``[]`` a constant variance.
     fit_intercept, fit_variance_intercept : bool
-    solver : "mm", "mm-plain" or "newton"
-        Accelerated block MM; the paper's update, column by column; or Fisher scoring.
-    method : "ml", "reml" or "twostep"
-    cov_type : "auto", "observed", "expected", "robust", "cluster" or None
+        Whether that predictor has an intercept.
+    solver : str
+        "mm" is accelerated block MM; "mm-plain" the paper's update, column by column; "newton" Fisher scoring.
+    method : str
+        "ml" is maximum likelihood, "reml" restricted maximum likelihood, and "twostep" Harvey's estimator.
+    cov_type : str or None
+        "observed", "expected", "robust", "cluster", or None for no standard errors.
         "auto" is "cluster" with `groups`, and otherwise "observed" up to 2,000 parameters and None beyond.
     tol : float
         Stop when the score puts the optimum within this many standard errors.
@@ -40,7 +43,7 @@ class HetRegressor(Model):
         How much of the data may stay in memory between reads.
     checkpoint : path or URL, optional
         The fit saves its progress there, and resumes from it.
-    progress : "auto" or bool
+    progress : str or bool
         "auto" shows a bar on long fits in a terminal or notebook.
 
     Attributes
@@ -53,8 +56,11 @@ class HetRegressor(Model):
     param_names_ : list of str
         A name for each of `params_`.
     loglik_, aic_, bic_ : float
+        The log-likelihood and the information criteria.
     converged_ : bool
-    status_ : "converged", "loglik_tol", "max_iter", "stalled" or "degenerate"
+        Whether `status_` is "converged".
+    status_ : str
+        "converged", "loglik_tol", "max_iter", "stalled" or "degenerate".
     n_iter_, n_reads_ : int
         Cycles, and times that the fit went through X.
     history_ : DataFrame
@@ -81,7 +87,9 @@ class HetRegressor(Model):
         Parameters
         ----------
         X : (n, d)
+            The mean's columns, without a column of ones.
         y : (n,)
+            The response.
         Z : (n, q), optional
             The variance's columns, if they are not among those of X.
         sample_weight : (n,), optional

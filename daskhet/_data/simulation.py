@@ -26,8 +26,14 @@ def simulate(n: int, d: int, seed: int = 0) -> tuple[da.Array, da.Array, Floats,
 
     Returns
     -------
-    X, y : Dask arrays of shapes (n, d) and (n,), computed only when they are read.
-    alpha, beta : NumPy arrays of shape (d,).
+    X : Dask array
+        Of shape (n, d). Like y, it is computed only when it is read.
+    y : Dask array
+        Of shape (n,).
+    alpha : NumPy array
+        The log-variance's coefficients, of shape (d,).
+    beta : NumPy array
+        The mean's coefficients, of shape (d,).
     """
     for name, value, least in (("n", n, 1), ("d", d, 1), ("seed", seed, 0)):
         if not isinstance(value, Integral) or value < least:

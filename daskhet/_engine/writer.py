@@ -44,6 +44,7 @@ def to_zarr(
     X : array, frame, series, Zarr array, or the path or URL of one
         A matrix or a vector. Its type is kept: float32 and int8 stay narrow.
     path : path or URL
+        Where to write it.
     chunks : (rows, columns), optional
         The shape of a chunk; -1 is the whole axis and None the default. For a vector, the rows alone.
     names : list of str, optional
@@ -57,7 +58,8 @@ def to_zarr(
 
     Returns
     -------
-    The array, opened for reading.
+    zarr.Array
+        The array, opened for reading.
     """
     source = as_source("X", X, storage_options)
     location = Location.of(path, storage_options).uncached()

@@ -55,20 +55,26 @@ def scan(
         Matched in the same way.
     variance_features : positions or names, optional
         The covariates that enter the variance. By default, all.
-    cov_type : "observed" or "robust"
-        Normal theory with likelihood-ratio tests, or sandwich errors and tests for a trait that is not normal.
+    cov_type : str
+        "observed" is normal theory, with likelihood-ratio tests. "robust" gives sandwich errors and tests, for a
+        trait that is not normal.
     min_count : int
         A column with fewer effective carriers gets the status "rare" and no estimates.
     refit : int
         Fit this many of the strongest columns again, exactly, together with the covariates.
     output : path or URL, optional
         Stream the rows to this folder of Parquet files. The same call resumes a scan that was stopped.
-    scheduler, progress, storage_options
+    scheduler
         As in `HetRegressor`.
+    progress
+        As in `HetRegressor`.
+    storage_options : dict, optional
+        Passed to fsspec for each URL.
 
     Returns
     -------
-    A pandas frame with a row for each column of G; with `output`, a Dask frame that reads the folder.
+    DataFrame
+        A pandas frame with a row for each column of G; with `output`, a Dask frame that reads the folder.
     """
     if cov_type not in ("observed", "robust"):
         raise ValueError(f'cov_type must be "observed" or "robust" in a scan, not {cov_type!r}.')
