@@ -77,17 +77,17 @@ class Model(RegressorMixin, BaseEstimator, ABC):
 
     def conf_int(self, level: float = 0.95) -> Floats:
         """Wald confidence intervals, a row for each of `params_`."""
-        return coefficient_table(self._with_covariance("confidence intervals"), level)[["lower", "upper"]].to_numpy(
-            copy=True
-        )
+        table = coefficient_table(self._with_covariance("confidence intervals"), level)
+        return table[["lower", "upper"]].to_numpy(copy=True)
 
     def wald_test(self, names_or_matrix: Any, value: Any = 0) -> hypotheses.WaldTest:
         """Test that some parameters, or linear combinations of them, all equal `value`.
 
         Parameters
         ----------
-        names_or_matrix : str, list of str, or array of shape (k, len(params_))
-            Some of `param_names_`, or a matrix R for the hypothesis ``R @ params_ == value``.
+        names_or_matrix : str, list of str, dict, or array of shape (k, len(params_))
+            Some of `param_names_`, or whole terms such as ``"variance: region"``; or one combination, such as
+            ``{"a": 1, "b": -1}``; or a matrix R for the hypothesis ``R @ params_ == value``.
         value : float or array of shape (k,)
             The value of each under the hypothesis.
 
@@ -121,7 +121,7 @@ class Model(RegressorMixin, BaseEstimator, ABC):
     def __maketables_coef_table__(self) -> pd.DataFrame:
         table = coefficient_table(self._fitted(), 0.95).set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
         # It takes a colon for an interaction.
-        return table.rename(lambda name: f"{name[10:]} (log-variance)" if name.startswith("variance: ") else name)
+        return table.rename(lambda name: f"(log-variance) {name[10:]}" if name.startswith("variance: ") else name)
 
     @property
     def __maketables_depvar__(self) -> str:

@@ -82,6 +82,12 @@ def test_the_flights_example_reaches_the_log_likelihood_that_r_does(run_example)
     assert "-1387339.369" in printed
 
 
+def test_the_parquet_example_runs_on_a_cluster(run_example, cluster):
+    _, printed = run_example("parquet_on_a_cluster.py", "flights", cluster.address)
+    loglik, score = map(float, re.search(r"Log-likelihood (\S+), or (\S+)", printed).groups())
+    assert loglik / 327_346 == pytest.approx(score, abs=1e-4)
+
+
 def test_the_scan_example_finds_what_it_planted_and_nothing_else(run_example):
     namespace, _ = run_example("genome_scan.py", "--variants", "500", "--plot", "scan.png")
     assert namespace["result"].query("p_joint < 5e-8").index.tolist() == namespace["planted"].index.tolist()

@@ -152,6 +152,17 @@ def test_wald_tests_by_name_and_by_matrix(named):
     statistic = gap @ np.linalg.solve(R @ model.cov_ @ R.T, gap)
     assert model.wald_test(R, value) == pytest.approx((statistic, 2, stats.chi2.sf(statistic, 2)))
     assert model.wald_test(pd.DataFrame({"b": [-1], "a": [1]})) == pytest.approx(model.wald_test(R[0]))
+    for contrast in ({"b": -1, "a": 1}, pd.Series({"b": -1, "a": 1})):
+        assert model.wald_test(contrast) == pytest.approx(model.wald_test(R[0]))
+
+
+def test_a_wald_test_of_a_term_takes_its_levels_and_no_others():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"y": rng.normal(size=400), "g": rng.choice([*"abc"], 400), "k": rng.integers(2, size=400)})
+    model = daskhet.fit_formula("y ~ g * C(k)", table, variance="~ g")
+    assert model.wald_test("g") == model.wald_test(["g[T.b]", "g[T.c]"])
+    assert model.wald_test("g:C(k)") == model.wald_test(["g[T.b]:C(k)[T.1]", "g[T.c]:C(k)[T.1]"])
+    assert model.wald_test("variance: g").statistic == pytest.approx(model.tests().statistic["wald"])
 
 
 @pytest.mark.parametrize(
@@ -161,6 +172,7 @@ def test_wald_tests_by_name_and_by_matrix(named):
         ([["a", "a"]], "follow from the others"),
         ([[1, 0]], "a column for each of the 5"),
         ([[]], "some of param_names_"),
+        (["a", "one"], "a finite number"),
         ([["a", "b"], [1, 2, 3]], "each of the 2 restrictions"),
     ],
 )
@@ -193,4 +205,4 @@ def test_models_show_in_maketables(named):
     import maketables
 
     shown = maketables.ETable([named[0]]).make(type="tex")
-    assert all(text in shown for text in ("b (log-variance)", f"{named[0].params_[1]:.3f}", "400"))
+    assert all(text in shown for text in ("(log-variance) b", f"{named[0].params_[1]:.3f}", "400"))

@@ -77,7 +77,7 @@ def kept_data():
     return frame, 1 + frame.a - frame.b / 2 + (k * k % 13 - 6) * (1 + frame.a) / 8
 
 
-def test_files_of_format_version_1_still_open(tmp_path):
+def test_files_of_every_format_version_still_open(tmp_path):
     frame, response = kept_data()
     best = reference.maximum_likelihood(with_ones(frame), response, with_ones(frame))
 
@@ -85,10 +85,11 @@ def test_files_of_format_version_1_still_open(tmp_path):
     assert list(from_store.feature_names_in_) == ["a", "b"]
     assert_allclose(from_store.params_, best, atol=1e-4)
 
-    model = daskhet.load(FORMATS / "model-v1.json")
-    assert_allclose(model.predict(frame), with_ones(frame) @ best[:3], atol=1e-3)
-    assert_allclose(model.bse_, from_store.bse_, rtol=1e-3)
-    assert_allclose(model.tests(), from_store.tests(), rtol=1e-3)
+    for version in (1, 2):
+        model = daskhet.load(FORMATS / f"model-v{version}.json")
+        assert_allclose(model.predict(frame), with_ones(frame) @ best[:3], atol=1e-3)
+        assert_allclose(model.bse_, from_store.bse_, rtol=1e-3)
+        assert_allclose(model.tests(), from_store.tests(), rtol=1e-3)
 
     checkpoint = shutil.copy(FORMATS / "checkpoint-v1.json", tmp_path)
     earlier = [loglik for _, loglik, _ in json.loads(Path(checkpoint).read_text())["history"]]

@@ -61,9 +61,11 @@ class Options:
         return self.cov_type
 
     def with_groups(self, has_groups: bool) -> "Options":
-        if (self.cov_type == "cluster") != has_groups and self.cov_type != "auto":
+        if self.cov_type == "cluster" and not has_groups:
+            raise ValueError('cov_type="cluster" needs groups= (--groups), the cluster of each row.')
+        if has_groups and self.cov_type not in ("auto", "cluster"):
             raise ValueError(
-                'cov_type="cluster" and groups= (--groups), the cluster of each row, go together. Pass groups alone.'
+                f"groups= (--groups) asks for clustered errors, not {self.cov_type!r}. Leave cov_type out."
             )
         return replace(self, cov_type="cluster") if has_groups else self
 

@@ -1,6 +1,8 @@
 """Wald tests, and the tests against constant variance."""
 
 import difflib
+import re
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ from daskhet._inference.result import TESTS, Result
 from daskhet._model.likelihood import Likelihood
 from daskhet._model.problem import Problem
 from daskhet._solvers.objective import Point
-from daskhet._types import Floats
+from daskhet._types import Array, Floats
 
 DEGENERATE = "The fit is degenerate: the likelihood has no maximum."
 
@@ -27,11 +29,12 @@ class WaldTest(NamedTuple):
 def wald_test(result: Result, names_or_matrix: Any, value: Any) -> WaldTest:
     assert result.cov is not None
     names = result.structure.param_names
-    matrix = _restrictions(names_or_matrix, names)
-    if np.shape(value) not in ((), (len(matrix),)) or not np.isfinite(value).all():
+    is_blank = np.isnan(result.bse) & (result.params == 0)
+    matrix, value = _restrictions(names_or_matrix, names, is_blank), np.asarray(value)
+    if value.shape not in ((), (len(matrix),)) or value.dtype.kind not in "iuf" or not np.isfinite(value).all():
         raise ValueError(f"value must be a finite number, or one for each of the {len(matrix)} restrictions.")
     used = np.flatnonzero(matrix.any(axis=0))
-    if blank := [names[k] for k in used if np.isnan(result.bse[k]) and not result.params[k]]:
+    if blank := [names[k] for k in used if is_blank[k]]:
         raise ValueError(f"{blank[0]!r} was left out of the fit as constant or collinear. Leave it out of the test.")
     spread = matrix[:, used] @ result.cov[np.ix_(used, used)] @ matrix[:, used].T
     rank = (result.n_clusters or np.inf) - 1 if result.cov_rank is None else result.cov_rank
@@ -43,23 +46,42 @@ def wald_test(result: Result, names_or_matrix: Any, value: Any) -> WaldTest:
     return WaldTest(statistic, len(matrix), float(chdtrc(len(matrix), statistic)))
 
 
-def _restrictions(names_or_matrix: Any, names: list[str]) -> Floats:
+def _restrictions(names_or_matrix: Any, names: list[str], is_blank: Array) -> Floats:
     given = [names_or_matrix] if isinstance(names_or_matrix, str) else names_or_matrix
+    if isinstance(given, Mapping) or (isinstance(given, pd.Series) and given.index.inferred_type == "string"):
+        given = pd.DataFrame([dict(given)])
     if isinstance(given, pd.DataFrame) and not isinstance(given.columns, pd.RangeIndex):
-        matrix = given.to_numpy(float) @ _restrictions(list(given.columns), names)
+        matrix = given.to_numpy(float) @ _rows([_position(name, names) for name in given.columns], len(names))
     elif np.iterable(given) and all(isinstance(name, str) for name in given):
-        for name in given:
-            if names.count(name) != 1:
-                close = "".join(f" Did you mean {match!r}?" for match in difflib.get_close_matches(name, names, n=1))
-                raise ValueError(f"{name!r} must be just one of param_names_.{close}")
-        matrix = np.array([[name == own for own in names] for name in given], float)
+        found = (_of_term(name, names, is_blank) or [_position(name, names)] for name in given)
+        matrix = _rows([k for positions in found for k in positions], len(names))
     else:
         matrix = np.atleast_2d(np.asarray(given, float))
-    if matrix.shape[1:] != (len(names),) or not np.isfinite(matrix).all():
+    if not len(matrix) or matrix.shape[1:] != (len(names),) or not np.isfinite(matrix).all():
         raise ValueError(f"Give some of param_names_, or a finite matrix with a column for each of the {len(names)}.")
     if np.linalg.matrix_rank(matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-300)) < len(matrix):
         raise ValueError("Some of the restrictions are empty, or follow from the others. Remove those.")
     return matrix
+
+
+def _rows(positions: list[int], size: int) -> Floats:
+    return np.equal.outer(positions, np.arange(size)).astype(float)
+
+
+def _position(name: str, names: list[str]) -> int:
+    if name not in names:
+        close = "".join(f" Did you mean {match!r}?" for match in difflib.get_close_matches(str(name), names, n=1))
+        raise ValueError(f"{name!r} is not among param_names_.{close}")
+    if names.count(name) > 1:
+        raise ValueError(f"Several parameters are called {name!r}. Give a matrix of restrictions instead.")
+    return names.index(name)
+
+
+def _of_term(term: str, names: list[str], is_blank: Array) -> list[int]:
+    """The estimated parameters of a term with several columns, as "g[T.b]:x" is one of "g:x"."""
+    level = r"(\[((?!\]:).)*\])?"
+    pattern = re.compile(":".join(re.escape(factor) + level for factor in term.split(":")), re.DOTALL)
+    return [] if term in names else [k for k, name in enumerate(names) if pattern.fullmatch(name) and not is_blank[k]]
 
 
 def why_untestable(problem: Problem, status: str) -> str | None:
@@ -70,7 +92,7 @@ def why_untestable(problem: Problem, status: str) -> str | None:
     if problem.variance.constant is None:
         return "Without a variance intercept the model does not contain constant variance. Fit it with one."
     if problem.variance.size == 1:
-        return "The model's variance is constant already. Give it some variance features."
+        return "The model's variance is constant already. Give it some columns or terms."
     return None
 
 

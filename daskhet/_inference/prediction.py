@@ -58,6 +58,8 @@ class Prediction:
 
     def scores(self) -> "Scores | None":
         rows = self._complete()
+        if rows.y.size < np.count_nonzero(self.weight):
+            warn("Rows with a missing value were left out of the score. To compare two models, drop them first.")
         if not (total := float(rows.weight.sum())):
             return None
         residual = rows.y - rows.mean
@@ -67,7 +69,7 @@ class Prediction:
 
     def sample(self) -> "Sample":
         rows = self._complete()
-        seed = np.array([rows.y.sum(), rows.mean.sum()]).view(np.uint32)
+        seed = np.array([rows.y.sum()]).view(np.uint32)  # so that two models of one response show the same rows
         keys = np.random.default_rng(seed).random(rows.y.size)
         return Sample(np.empty((4, 0))) + Sample(np.array([keys, rows.mean, rows.y - rows.mean, rows.std]))
 

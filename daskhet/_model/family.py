@@ -1,4 +1,4 @@
-"""The distribution of the errors. All that the fit and its results know of it is here. Runs on workers."""
+"""The distribution of the errors. Runs on workers."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -32,7 +32,7 @@ class Family(Protocol):
 
 
 class Normal:
-    """The paper's model (1). Its log-likelihood (2) and the derivatives of its section 4 are sums of these terms."""
+    """The paper's model (2). Its log-likelihood (4) and the derivatives of its section 4 are sums of these terms."""
 
     def scores(self, residual: Floats, log_variance: Floats, weight: Floats | None) -> Scores:
         precision = np.negative(log_variance)

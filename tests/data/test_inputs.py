@@ -163,7 +163,7 @@ def test_bad_tables_are_named(matrix, message):
         ({"variance_features": ["a", 0]}, {}, "twice"),
         ({"variance_features": [0]}, {"Z": X}, "only one"),
         ({"cov_type": "cluster"}, {}, "groups="),
-        ({"cov_type": "robust"}, {"groups": y}, "go together"),
+        ({"cov_type": "robust"}, {"groups": y}, "clustered errors, not 'robust'"),
         ({"cov_type": "cluster"}, {"groups": y * 0}, "one cluster"),
         ({"cov_type": "cluster"}, {"groups": spoiled(y, np.nan, 8)}, "missing label, first in row 8"),
         ({}, {"start": [0, 0]}, "start must hold 8"),

@@ -6,13 +6,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import dask.array as da
+import numpy as np
+import pandas as pd
 import pytest
 from clusters import Cluster, wait_until
 from distributed import Client, LocalCluster, get_worker
 from numpy.testing import assert_array_equal
 from reference import sample
 
-from daskhet import HetRegressor, to_zarr
+from daskhet import HetRegressor, fit_formula, to_zarr
 from daskhet._engine.engine import Engine
 
 X, y = sample(60_000, 5)
@@ -59,6 +61,20 @@ def test_a_fit_survives_losing_one_worker_and_then_all(fragile, before_read, tmp
     model = HetRegressor(scheduler=fragile.client).fit(*data)
     assert_array_equal(model.params_, undisturbed.params_)
     assert_array_equal(model.cov_, undisturbed.cov_)
+    fragile.wait_for_workers()
+    wait_until(lambda: fragile.leftovers() == 0)
+
+
+@pytest.mark.parametrize("kind", ["parquet", "csv", "frame"])
+def test_a_fit_of_a_table_survives_losing_workers(kind, fragile, before_read, tmp_path):
+    data = table = pd.DataFrame({"y": y, "x": X[:, 0], "g": np.arange(y.size) % 7})
+    if kind != "frame":
+        for k in range(4):
+            getattr(table[k::4], f"to_{kind}")(tmp_path / f"{k}.{kind}", index=False)
+        data = tmp_path / f"*.{kind}"
+    undisturbed = fit_formula("y ~ x + C(g)", data)
+    before_read.update({1: lambda: replace_workers(fragile, 1), 3: lambda: replace_workers(fragile, 2)})
+    assert_array_equal(fit_formula("y ~ x + C(g)", data, scheduler=fragile.client).cov_, undisturbed.cov_)
     fragile.wait_for_workers()
     wait_until(lambda: fragile.leftovers() == 0)
 

@@ -267,7 +267,7 @@ def test_a_model_file_whose_parts_disagree_is_refused(model, tmp_path):
         ("y ~ x", {"sample_weight": "u"}, ValueError, "weight u is negative on row"),
         ("y ~ x", {"sample_weight": TABLE.w}, ValueError, "name of a column"),
         ("y ~ x", {"groups": "frim"}, ValueError, "Did you mean 'firm'"),
-        ("y ~ x", {"cov_type": "cluster"}, ValueError, "go together"),
+        ("y ~ x", {"cov_type": "cluster"}, ValueError, "needs groups"),
         ("y ~ x", {"solver": "fast"}, ValueError, "solver must be"),
         ("y ~ x", {"temp_dir": "no/such/folder"}, OSError, "temp_dir"),
         ("y ~ x", {"max_itre": 3}, TypeError, "Did you mean max_iter"),
