@@ -120,7 +120,8 @@ class ClusterRunner:
         return nullcontext()  # a released task is forgotten at once, even while it runs
 
     def _submit(self, graph: Any, keys: Any) -> Any:
-        self._check_connection()
+        # Releases wait for a turn of the client's loop. A graph that overtook them would inherit a failed task.
+        self._ask(lambda: asyncio.sleep(0))
         try:
             return self._client.get(graph, keys, sync=False)
         except _CANCELLED as error:
