@@ -5,6 +5,8 @@ import os
 import subprocess
 import sys
 import time
+import uuid
+from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
@@ -16,6 +18,16 @@ def wait_until(condition, seconds=60):
     while not condition():
         assert time.monotonic() < deadline, "timed out"
         time.sleep(0.02)
+
+
+@contextmanager
+def killed_afterwards(command):
+    """A process that ends with the block, even one that fails."""
+    with subprocess.Popen(command) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
 
 
 class Cluster:
@@ -51,6 +63,7 @@ class Cluster:
 
     def add_worker(self, *arguments, environment=None):
         options = ["--nthreads", "1", "--no-nanny", "--dashboard-address", "127.0.0.1:0", *arguments]
+        options += ["--name", f"worker-{uuid.uuid4().hex}"]
         self.workers.append(self._start("worker", self.address, *options, environment=environment))
         return self.workers[-1]
 
@@ -60,7 +73,13 @@ class Cluster:
         self.workers.remove(worker)
 
     def wait_for_workers(self):
-        wait_until(lambda: len(self.client.nthreads()) == len(self.workers))
+        """By name: a count could include a dead worker in place of one that has yet to join."""
+
+        def joined(dask_scheduler):
+            return {worker.name for worker in dask_scheduler.running}
+
+        names = {worker.args[-1] for worker in self.workers}
+        wait_until(lambda: self.client.run_on_scheduler(joined) == names)
 
     def leftovers(self):
         """How many tasks the scheduler knows, and how many values the workers hold."""

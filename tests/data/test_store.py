@@ -1,14 +1,13 @@
 import errno
 import json
 import shutil
-import subprocess
 import sys
 
 import dask.array as da
 import pandas as pd
 import pytest
 import zarr
-from clusters import wait_until
+from clusters import killed_afterwards, wait_until
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import sample
 from zarr.codecs import BloscCodec, BytesCodec, TransposeCodec
@@ -75,7 +74,7 @@ def test_workers_write_the_store(cluster, tmp_path, monkeypatch):
         {"compressors": BloscCodec(), "chunks": (3333, 3)},
         {"shards": (20_000, 4), "chunks": (5000, 2)},
     ],
-    ids=str,
+    ids=["v3", "v2", "v2 by column", "v2 nested", "raw", "big-endian", "transposed", "blosc", "sharded"],
 )
 def test_stores_that_others_wrote_are_read(options, expected, tmp_path):
     chunks = tuple(len(X) if size == -1 else size for size in options.get("chunks", (10_000, 1)))
@@ -136,9 +135,8 @@ def test_a_full_disk_loses_nothing(tmp_path):
 def test_a_killed_write_is_recognised_as_incomplete(tmp_path):
     path = tmp_path / "X"
     code = "import sys, daskhet; daskhet.to_zarr(daskhet.simulate(20_000_000, 5)[0], sys.argv[1])"
-    with subprocess.Popen([sys.executable, "-c", code, path]) as writer:
+    with killed_afterwards([sys.executable, "-c", code, path]):
         wait_until((path / "c").exists)
-        writer.kill()
     with pytest.raises(ValueError, match="incomplete"):
         HetRegressor().fit(path, y)
     store = to_zarr(X, path, overwrite=True)

@@ -15,21 +15,38 @@ from numpy.testing import assert_array_equal
 from reference import sample
 
 from daskhet import HetRegressor, fit_formula, to_zarr
+from daskhet._engine.cluster import ClusterRunner
 from daskhet._engine.engine import Engine
+
+pytestmark = pytest.mark.cluster
 
 X, y = sample(60_000, 5)
 
 
 @pytest.fixture(scope="module")
-def fragile(tmp_path_factory):
+def expendable(tmp_path_factory):
     with Cluster(tmp_path_factory.mktemp("fragile")) as running:
         yield running
+
+
+@pytest.fixture
+def fragile(expendable):
+    """Two live workers that may be killed, whatever an earlier test did to them."""
+    for worker in [worker for worker in expendable.workers if worker.poll() is not None]:
+        expendable.kill_worker(worker)
+    while len(expendable.workers) < 2:
+        expendable.add_worker()
+    expendable.wait_for_workers()
+    return expendable
 
 
 @pytest.fixture
 def lone(tmp_path):
     """A scheduler and one worker, for one test."""
     with Cluster(tmp_path / "cluster", workers=1) as running:
+        # The scheduler is silent while it imports what a first graph needs, for longer than these tests' patience.
+        HetRegressor(scheduler=running.client).fit(da.from_array(X, -1), y)
+        wait_until(lambda: running.leftovers() == 0)
         yield running
 
 
@@ -79,7 +96,7 @@ def test_a_fit_of_a_table_survives_losing_workers(kind, fragile, before_read, tm
     wait_until(lambda: fragile.leftovers() == 0)
 
 
-def test_a_task_whose_workers_die_under_it_is_submitted_again(fragile, tmp_path):
+def test_a_task_whose_workers_die_under_it_is_submitted_again(fragile, monkeypatch, tmp_path):
     def die_once(block):
         if not (tmp_path / "died").exists():
             (tmp_path / "died").touch()
@@ -89,15 +106,19 @@ def test_a_task_whose_workers_die_under_it_is_submitted_again(fragile, tmp_path)
     def allow_failures(count, dask_scheduler):
         dask_scheduler.allowed_failures = count
 
+    def release_late(runner, handles, release=ClusterRunner.release):
+        fragile.client.loop.add_callback(time.sleep, 0.1)  # as on a busy machine
+        release(runner, handles)
+
+    monkeypatch.setattr(ClusterRunner, "release", release_late)
     lazy = da.from_array(X, (-1, -1))
     fragile.client.run_on_scheduler(allow_failures, 0)  # so that one death is enough for Dask to give up
-    model = HetRegressor(scheduler=fragile.client).fit(lazy.map_blocks(die_once, meta=X[:0]), y)
-    fragile.client.run_on_scheduler(allow_failures, 3)
+    try:
+        model = HetRegressor(scheduler=fragile.client).fit(lazy.map_blocks(die_once, meta=X[:0]), y)
+    finally:
+        fragile.client.run_on_scheduler(allow_failures, 3)
     assert_array_equal(model.params_, HetRegressor().fit(lazy, y).params_)
-    [dead] = [worker for worker in fragile.workers if worker.poll() is not None]
-    fragile.kill_worker(dead)
-    fragile.add_worker()
-    fragile.wait_for_workers()
+    assert sum(worker.poll() is not None for worker in fragile.workers) == 1
 
 
 @pytest.mark.parametrize(
@@ -141,6 +162,7 @@ def test_paused_workers_are_an_error_unless_they_are_still_at_work(lone, before_
         return block
 
     monkeypatch.setattr("daskhet._engine.cluster._QUIET_SECONDS", 0.1)
+    monkeypatch.setattr("daskhet._engine.cluster._POLL_SECONDS", 0.1)  # so that one falls between warning and error
     cause = r"paused.*memory.*iB.*--memory-limit"
     with dask.config.set({"daskhet.cluster-timeout": "1.5s"}):
         slow = da.from_array(X, -1).map_blocks(pause_for_a_while, meta=X[:0])

@@ -78,6 +78,7 @@ def test_the_current_client_is_the_default_and_its_persisted_arrays_work(cluster
         persisted = dask.persist(*lazy)
         assert_array_equal(outcome(HetRegressor().fit(*persisted)), expected)
         assert persisted[0].sum().compute() == lazy[0].sum().compute(scheduler="threads")
+    cluster.client.cancel(persisted)  # other tests count what is left, and must not wait for the garbage collector
 
 
 @given(st.integers(40, 3000), st.integers(1, 6), st.integers(40, 3000))

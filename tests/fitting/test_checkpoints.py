@@ -1,11 +1,10 @@
 import json
-import subprocess
 import sys
 
 import dask.array as da
 import numpy as np
 import pytest
-from clusters import wait_until
+from clusters import killed_afterwards, wait_until
 from numpy.testing import assert_allclose
 from reference import sample
 from sklearn.exceptions import ConvergenceWarning
@@ -33,9 +32,8 @@ def test_a_killed_fit_resumes_to_the_same_optimum(path, tmp_path):
 
     reached = 0
     for more in (3, 11):
-        with subprocess.Popen([sys.executable, "-c", code, path, tmp_path / "data.npz"]) as fit:
+        with killed_afterwards([sys.executable, "-c", code, path, tmp_path / "data.npz"]):
             wait_until(lambda goal=reached + more: cycles() >= goal)
-            fit.kill()
         reached = cycles()
     options = {"solver": "mm-plain", "max_iter": 10**6}
     resumed, whole = HetRegressor(checkpoint=path, **options).fit(X, y), HetRegressor(**options).fit(X, y)

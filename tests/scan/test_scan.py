@@ -1,5 +1,4 @@
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from clusters import wait_until
+from clusters import killed_afterwards, wait_until
 from numpy.testing import assert_allclose
 from scipy.stats import chi2, kstest
 
@@ -172,9 +171,8 @@ def test_a_killed_scan_resumes(tmp_path, monkeypatch):
         "import sys, numpy, daskhet; from daskhet._scan import tasks; tasks.CHUNK_BYTES = 300;"
         "daskhet.scan(**numpy.load(sys.argv[1]), output=sys.argv[2], refit=2)"
     )
-    with subprocess.Popen([sys.executable, "-W", "ignore", "-c", code, tmp_path / "data.npz", folder]) as killed:
+    with killed_afterwards([sys.executable, "-W", "ignore", "-c", code, tmp_path / "data.npz", folder]):
         wait_until(lambda: len(list(folder.glob("part-*"))) >= 2)
-        killed.kill()
     done, fitted, fit = len(pd.read_parquet(folder)), [], tasks.ScanTasks.fit
     expected = scan(matrix, y[:300], refit=2)
     monkeypatch.setattr(tasks.ScanTasks, "fit", lambda self, spans: fitted.append(spans) or fit(self, spans))
