@@ -94,7 +94,7 @@ def test_incomplete_rows_teach_nothing():
 
 def test_awkward_names():
     names = ["net pay", "net pay (€)", "Sepal.Length", "class", "exp", "C", "2020", "it's", "µ", "a~b", "in"]
-    table = pd.DataFrame(rng.random((5, len(names))), columns=names).assign(y=1.0)
+    table = pd.DataFrame(np.random.default_rng(1).random((5, len(names))), columns=names).assign(y=1.0)
     quoted = [f"`{name}`" for name in names]
     assert list(design("y ~ .", table)) == list(design("y ~ " + " + ".join(quoted), table)) == names
     assert_allclose(design("y ~ " + " + ".join(f"exp({name})" for name in quoted), table), np.exp(table[names]))
@@ -105,7 +105,7 @@ def test_awkward_names():
 
 def test_a_formula_of_a_thousand_terms(monkeypatch):
     monkeypatch.setattr(tables, "CELLS_PER_BATCH", 2**20)
-    table = pd.DataFrame(rng.random((2, 1100))).add_prefix("v").assign(y=1.0)
+    table = pd.DataFrame(np.random.default_rng(2).random((2, 1100))).add_prefix("v").assign(y=1.0)
     terms = [*table.columns[:-1], "v0:v1"]
     assert list(design("y ~ " + " + ".join(terms), table)) == terms
 

@@ -58,6 +58,7 @@ def test_a_column_crossed_with_itself(terms):
 
 
 def test_a_high_power_of_a_sum():
+    rng = np.random.default_rng(1)
     table = pd.DataFrame(rng.choice([-1.0, 1.0], (3000, 10))).add_prefix("x").assign(y=rng.normal(size=3000))
     model = fit_formula(f"y ~ ({' + '.join(table.columns[:10])})**6", table, variance="~ 1", cov_type=None)
     assert model.coef_.size == sum(comb(10, k) for k in range(1, 7))
