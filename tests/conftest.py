@@ -9,6 +9,16 @@ os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")
 
+MARKED_BY_FIXTURE = {"cluster": "cluster", "tls": "cluster", "s3": "slow"}
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for fixture, mark in MARKED_BY_FIXTURE.items():
+            if fixture in item.fixturenames:
+                item.add_marker(mark)
+
 
 @pytest.fixture(scope="session")
 def cluster(tmp_path_factory):

@@ -160,6 +160,7 @@ def test_a_second_tls_cluster_cannot_take_the_folder(tls):
     assert "Stop the cluster that wrote it" in done.stderr
 
 
+@pytest.mark.cluster
 def test_a_stopped_tls_cluster_leaves_no_process_and_no_key(tmp_path):
     with tls_script(tmp_path) as running:
         processes = family(running.process)
@@ -225,6 +226,8 @@ def on_loopback(host, commands, port, dashboard_port, data):
     return SimpleNamespace(scheduler=scheduler, worker=worker, job=job, data=data)
 
 
+@pytest.mark.cluster
+@pytest.mark.slow
 def test_the_containers_commands_fit_the_example(tmp_path, local_fit):
     ports = free_ports(2)
     compose = on_loopback(*compose_commands(), *ports, tmp_path / "compose")
@@ -297,6 +300,8 @@ def slurm_script(tmp_path, sbatch, *arguments):
     return finished(["python", "deploy/slurm_cluster.py", *options, *arguments], {"PATH": f"{tmp_path}:{PATH}"})
 
 
+@pytest.mark.cluster
+@pytest.mark.slow
 def test_the_slurm_script_runs_a_command_over_tls_and_cancels_its_jobs(tmp_path):
     # Without the caller's environment, as under `sbatch --export=NONE`.
     sbatch = f"""cd "{tmp_path}"; cp "$1" job.sh; sed '$s/^/exec /' job.sh > run.sh
@@ -320,6 +325,7 @@ raise SystemExit(7)"""
     assert not list((tmp_path / "shared").rglob("*.pem"))
 
 
+@pytest.mark.cluster
 def test_a_job_that_slurm_rejects_is_an_error_and_not_a_wait(tmp_path):
     done = slurm_script(tmp_path, "echo 'invalid partition specified' >&2; exit 1")
     assert done.returncode == 1

@@ -32,6 +32,7 @@ def run_console(block):
         assert_shown(shown, run.stdout)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if re.search("```(python|console)", p.read_text())], ids=lambda p: p.name
 )
@@ -76,6 +77,7 @@ def run_example(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_the_flights_example_reaches_the_log_likelihood_that_r_does(run_example):
     namespace, printed = run_example("flights.py")
     assert namespace["store"].chunks[1] < namespace["store"].shape[1]
@@ -88,6 +90,7 @@ def test_the_parquet_example_runs_on_a_cluster(run_example, cluster):
     assert loglik / 327_346 == pytest.approx(score, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_scan_example_finds_what_it_planted_and_nothing_else(run_example):
     namespace, _ = run_example("genome_scan.py", "--variants", "500", "--plot", "scan.png")
     assert namespace["result"].query("p_joint < 5e-8").index.tolist() == namespace["planted"].index.tolist()
@@ -97,6 +100,7 @@ def test_the_diagnostics_example_finds_heteroscedasticity(run_example):
     assert (run_example("diagnostics.py", "plots.png")[0]["model"].tests()["pvalue"] < 1e-6).all()
 
 
+@pytest.mark.slow
 def test_the_papers_solvers_stop_near_the_optimum(run_example):
     arguments = ["--rows", "200", "--columns", "3", "--replications", "2", "--plot", "figure.png"]
     runs = run_example("paper_table.py", *arguments)[0]["measure"]([200], [3], 1).set_index("method")

@@ -48,6 +48,7 @@ def run(capsys, tmp_path, monkeypatch):
 FIT = ("fit", "t.csv", "y ~ x + g", "--variance", "~ x")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dataset", "formula", "variance", "loglik", "n_obs"),
     [
@@ -113,6 +114,7 @@ def test_a_fit_that_does_not_converge_fails_and_resumes(run, reference):
     assert "other data" in run(*FIT[:2], "I(y + x) ~ x + g", *FIT[3:], "--checkpoint", "c.json", status=1).err
 
 
+@pytest.mark.cluster
 def test_a_scheduler_address(run, reference):
     with LocalCluster(
         n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
@@ -252,6 +254,7 @@ def test_help_imports_nothing_heavy():
     assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0
 
 
+@pytest.mark.slow
 def test_a_pipe_in_an_ascii_locale(reference):
     done = subprocess.run(
         [sys.executable, "-m", "daskhet", "fit", "-", *FIT[2:]],
@@ -263,6 +266,7 @@ def test_a_pipe_in_an_ascii_locale(reference):
     assert f"{reference.loglik_:.3f}".encode() in done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows ends a process without a signal")
 def test_termination_removes_temporary_files(tmp_path):
     command = [sys.executable, "-m", "daskhet", "fit", "-", "y ~ x", "--temp-dir", tmp_path]

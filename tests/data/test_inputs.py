@@ -62,6 +62,7 @@ SHUFFLES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shuffle", SHUFFLES)
 def test_columns_of_a_shuffled_dask_frame_stay_paired(shuffle, expected):
     frame = dd.from_pandas(FRAME.assign(y=y, key=np.arange(3000) * 7 % 20), npartitions=5)

@@ -156,7 +156,7 @@ def test_a_store_with_damaged_metadata_can_be_replaced(tmp_path):
     overwrite_in_turn(tmp_path, [(BASE.ravel(), 8)])
 
 
-@pytest.mark.parametrize("remote", [False, True])
+@pytest.mark.parametrize("remote", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_consolidated_groups_show_the_new_array(remote, tmp_path, request):
     root = "s3://bucket/consolidated" if remote else str(tmp_path)
     options = {"storage_options": request.getfixturevalue("s3").options} if remote else {}

@@ -16,7 +16,7 @@ from daskhet._tables.writing import write_table
 X, y = sample(600, 2)
 
 
-@pytest.fixture(params=["disk", "memory", "s3"])
+@pytest.fixture(params=["disk", "memory", pytest.param("s3", marks=pytest.mark.slow)])
 def place(request, tmp_path):
     """A folder, its storage options, and a function that gives the content of each file in it."""
     if request.param == "s3":

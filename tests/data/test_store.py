@@ -132,6 +132,7 @@ def test_a_full_disk_loses_nothing(tmp_path):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_a_killed_write_is_recognised_as_incomplete(tmp_path):
     path = tmp_path / "X"
     code = "import sys, daskhet; daskhet.to_zarr(daskhet.simulate(20_000_000, 5)[0], sys.argv[1])"

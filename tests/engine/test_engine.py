@@ -81,6 +81,7 @@ def test_the_current_client_is_the_default_and_its_persisted_arrays_work(cluster
     cluster.client.cancel(persisted)  # other tests count what is left, and must not wait for the garbage collector
 
 
+@pytest.mark.slow
 @given(st.integers(40, 3000), st.integers(1, 6), st.integers(40, 3000))
 def test_chunks_change_only_the_rounding(rows, columns, y_rows):
     chunked = HetRegressor().fit(da.from_array(X[:3000], (rows, columns)), da.from_array(y[:3000], y_rows))
@@ -121,6 +122,7 @@ def test_wide_stripes_run_unfused_on_a_cluster(cluster, tmp_path):
     assert local.loglik_ == pytest.approx(fused.loglik_, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_read_is_one_graph_and_tiny_chunks_share_tasks(tmp_path):
     store = to_zarr(X[:20_000], tmp_path / "X", (100, 1))
     model = HetRegressor()
@@ -151,6 +153,7 @@ def test_a_compressed_store_is_decoded_once(tmp_path):
     assert Counter(key for key in keys if key.startswith("c/")) == {f"c/{i}/{j}": 1 for i in range(4) for j in range(3)}
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_rows(tmp_path):
     peaks = []
     for n in (200_000, 2_000_000):

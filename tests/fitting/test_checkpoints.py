@@ -19,6 +19,7 @@ def path(tmp_path):
     return tmp_path / "fit.json"
 
 
+@pytest.mark.slow
 def test_a_killed_fit_resumes_to_the_same_optimum(path, tmp_path):
     np.savez(tmp_path / "data.npz", X=X, y=y)
     code = (

@@ -98,6 +98,7 @@ def test_clusters_may_have_any_labels(labels):
     assert_same_covariance(found, expected, 1e-10)
 
 
+@pytest.mark.slow
 def test_a_million_scattered_clusters(monkeypatch):
     monkeypatch.setattr(covariance, "CLUSTER_TABLE_BYTES", 16 << 20)
     matrix, response = sample(1_000_000, 1)
@@ -109,6 +110,7 @@ def test_a_million_scattered_clusters(monkeypatch):
     assert "1000000" in str(clustered.summary()).split("No. Clusters:")[1].splitlines()[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cov_type", "df", "low", "high"),
     [
@@ -132,6 +134,7 @@ def test_intervals_cover_at_their_rate(cov_type, df, low, high):
     assert low < np.mean(covered, axis=0)[3:].mean() < high
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["mm", "mm-plain", "newton"])
 def test_reml_maximizes_the_restricted_likelihood(solver):
     model = HetRegressor(method="reml", solver=solver, tol=1e-6, max_iter=5000).fit(X[:60], y[:60], Z[:60])

@@ -125,6 +125,7 @@ assert hits(lambda: (shutil.rmtree(cache), cache.touch())) == 0
 """
 
 
+@pytest.mark.slow
 def test_kernels_run_with_a_damaged_full_or_unwritable_cache(tmp_path):
     pytest.importorskip("resource")
     (tmp_path / "script.py").write_text(KERNEL)

@@ -157,6 +157,7 @@ def test_an_unbounded_likelihood_ends_promptly_as_degenerate(kind, solver):
     assert "degenerate" in str(model.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_small_samples_find_the_local_maximum_that_scoring_finds():
     agreed = 0

@@ -141,6 +141,7 @@ def test_bad_columns_get_a_status_and_never_a_hit(dosages, cov_type):
     assert scan(matrix[:, :2], response, cov_type=cov_type)["status"].tolist() == statuses[:2]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:The residuals are not normal")
 def test_p_values_are_uniform_under_the_null_and_the_sandwich_mends_a_skewed_trait():
     generator, null = np.random.default_rng(2), calls(8000, 2000, seed=3)
@@ -164,6 +165,7 @@ def test_columns_with_few_carriers_give_no_false_hits(cov_type):
     assert found[P_VALUES].min(axis=None) > 5e-8
 
 
+@pytest.mark.slow
 def test_a_killed_scan_resumes(tmp_path, monkeypatch):
     matrix, folder = calls(300, 3000), tmp_path / "scan.parquet"
     np.savez(tmp_path / "data.npz", G=matrix, y=y[:300])

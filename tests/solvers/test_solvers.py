@@ -69,6 +69,7 @@ def test_both_minorizers_touch_lie_below_and_are_what_plain_mm_maximizes(seed):
         assert_allclose(reference.jacobian(minorizer, found, 1e-6), 0, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("solver", SOLVERS)
 @given(seeds)
@@ -111,6 +112,7 @@ def test_mm_and_newton_agree_on_light_and_heavy_tails(seed, df):
     assert mm.loglik_ == pytest.approx(newton.loglik_, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_wide_data_is_fitted_in_blocks_even_with_a_copy_in_another_block():
     rng = np.random.default_rng(0)
     X = rng.binomial(2, 0.3, (6000, 1100)).astype(np.int8)

@@ -250,6 +250,7 @@ def test_every_format_gives_the_same_fit(form, tmp_path):
     assert_same(outcome(tmp_path), outcome(frame))
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(
     seed=st.integers(0, 999),
