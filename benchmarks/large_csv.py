@@ -44,16 +44,25 @@ def write_table(path: Path, n_bytes: float) -> None:
             pyarrow.csv.write_csv(pa.table(columns), file, pyarrow.csv.WriteOptions(include_header=not file.tell()))
 
 
+def _warm(path: Path) -> None:
+    """Bring it into the operating system's cache, so that neither reader waits for the disk."""
+    with path.open("rb", buffering=0) as file:
+        while file.read(1 << 22):
+            pass
+
+
 def _fit(path: Path, small: Path) -> tuple[float, float]:
     """Seconds, and the largest error in standard errors."""
     warnings.filterwarnings("ignore", "Dropped")
     fit_formula(FORMULA, small, variance=VARIANCE)  # loads the compiled kernels
+    _warm(path)
     seconds, model = timed(lambda: fit_formula(FORMULA, path, variance=VARIANCE, temp_dir=path.parent))
     at = [model.param_names_.index(name) for name in TRUTH]
     return seconds, float(max(abs(model.params_[at] - list(TRUTH.values())) / model.bse_[at]))
 
 
 def _read(path: Path) -> float:
+    _warm(path)
     return timed(lambda: sum(map(len, pyarrow.csv.open_csv(path))))[0]
 
 

@@ -51,8 +51,12 @@ def categories(folder: Path) -> Iterator[Figure]:
 def levels(folder: Path) -> Iterator[Figure]:
     """The extra time of more rows, so that what the driver does with the parameters cancels."""
     paths = {(zones, files): datasets.write_trips(folder, files, zones) for zones in (10, 1000) for files in (4, FILES)}
-    seconds, _ = race({str(key): lambda path=path: fit(path) for key, path in paths.items()}, 3)
+    seconds, found = race(
+        {str(key): lambda path=path: fit(path, cov_type="observed") for key, path in paths.items()}, 3
+    )
     few, many = (seconds[str((zones, FILES))] - seconds[str((zones, 4))] for zones in (10, 1000))
+    for zones in (10, 1000):
+        yield Figure(f"reads with {zones:,} levels", found[str((zones, FILES))].n_reads_)
     yield Figure("time of a row with 1,000 levels over that with 10", many / few)
 
 

@@ -8,6 +8,7 @@ import re
 import sys
 from pathlib import Path
 
+import dask.array as da
 import dask.dataframe as dd
 import numba
 import numpy as np
@@ -18,6 +19,7 @@ from clusters import wait_until
 from formulaic.parser import DefaultFormulaParser
 from formulaic.transforms import poly
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import daskhet
 from daskhet import _internals
@@ -60,6 +62,12 @@ def test_unordered_shuffles(method, merged, unordered):
     else:
         frame = frame.shuffle("k", shuffle_method=method)
     assert bool(_internals.unordered_shuffles(frame.to_dask_array())) == unordered
+
+
+def test_has_sparse_blocks():
+    dense = da.ones((4, 2))
+    assert _internals.has_sparse_blocks(dense.map_blocks(sparse.csr_matrix))
+    assert not _internals.has_sparse_blocks(dense)
 
 
 def test_frame_origin():

@@ -135,9 +135,13 @@ class _Split:
     """Some columns of a batch: the dense ones, which are gathered as lines, and the others' entries."""
 
     def __init__(self, batch: MatrixBatch, columns: Columns) -> None:
+        self.entries: list[Entries] = []
+        if len(batch.blocks) == 1 and isinstance(only := batch.blocks[0], DenseBlock):  # the usual case, made quick
+            self.sides, self.dense = [Side(np.arange(1 + columns.positions.size))], columns
+            self._holders = [(only, columns.positions - only.first)]
+            return
         holders = batch.holding(columns.positions)
         is_dense = np.ones(1 + columns.positions.size, bool)
-        self.entries: list[Entries] = []
         others = []
         for block, own in holders:
             if not isinstance(block, DenseBlock):

@@ -36,7 +36,8 @@ def warn_of_dropped_columns(problem: Problem, wording: Wording) -> None:
         listed = "; ".join(f"{columns} (from {' and '.join(where)})" for columns, where in parts.items())
         warn(
             f"Left out as constant or collinear with earlier columns: {listed}. "
-            "Each has the coefficient 0 and no standard error. Remove them to silence this warning."
+            "Each has the coefficient 0 and no standard error. Remove them to silence this warning. If one holds a "
+            "number that lies far from zero, such as a year or a timestamp, centre that number instead."
         )
 
 

@@ -19,6 +19,7 @@ from daskhet._types import EPSILON, Floats, Indices
 # Chosen on the `wide` benchmarks. With the intercept and the response, 126 columns make 128 lines.
 _BLOCK_COLUMNS, _LEAST_BLOCK_COLUMNS = 126, 32
 _COMPACT_BLOCK_COLUMNS = 512  # each block of coded or sparse columns costs a pass over them all; tuned on `sparse`
+_LEAST_SPARSE_RANGE = 3e-3  # over a column's size; below it, a Gram matrix that is not centred loses six digits
 _GRAM_ENTRIES = 1 << 23  # in all the blocks of a predictor together: 64 MiB
 
 BlocksOfMoments = Sequence[tuple[Indices, Moments]]
@@ -81,7 +82,7 @@ class Problem:
             return [(b.positions, found[id(b)].about(np.append(centres[b.positions], response_mean))) for b in blocks]
 
         moments = (shared := centred(of_mean)), (shared if is_shared else centred(of_variance))
-        _refuse_tiny([*moments[0], *moments[1]], names)
+        _refuse_extremes([*moments[0], *moments[1]], names)
         first = second = Predictor.of(moments[0], centres, bool(mean.intercept))
         if not is_shared or bool(variance.intercept) != mean.intercept:
             second = Predictor.of(moments[1], centres, bool(variance.intercept))
@@ -201,9 +202,16 @@ def _in_commas(column: str) -> str:
     return column.replace(" column ", ", column ", 1) + ","
 
 
-def _refuse_tiny(blocks: BlocksOfMoments, names: Names) -> None:
+def _refuse_extremes(blocks: BlocksOfMoments, names: Names) -> None:
     for positions, moments in blocks:
         size = np.maximum(np.abs(moments.low), np.abs(moments.high))
         for line in np.flatnonzero((size > 0) & (size < 1 / LARGEST)):
             name = _in_commas(names.column(int(positions[line]))) if line < positions.size else "y"
             raise ValueError(f"{name} has only values too small to compute with (at most {size[line]:g}). Rescale it.")
+        is_far = (moments.low < moments.high) & (moments.high - moments.low < _LEAST_SPARSE_RANGE * size)
+        for line in np.flatnonzero(is_far & ~moments.is_dense):
+            raise ValueError(
+                f"{_in_commas(names.column(int(positions[line])))} lies between {moments.low[line]:.10g} and "
+                f"{moments.high[line]:.10g}, too far from zero for a sparse matrix, whose columns are not centred. "
+                "Subtract its mean: it has no zeros to lose."
+            )

@@ -41,7 +41,7 @@ class _ColumnarTable(TypedTable):
 
     def _runs(self, positions: list[int]) -> Iterator[dict[int, pa.Array]]:
         names = {at: self._stored_names[at] for at in positions}
-        start = self._first_row
+        start = self.first_row
         for part in self._parts([names[at] for at in positions if at < self._width] or self._stored_names[:1]):
             rows = slice(start, start := start + len(part))
             yield {
@@ -61,7 +61,9 @@ def _opened(file: File, form: str) -> Iterator[Any]:
         try:
             # Arrow reads a local path without Python's lock.
             yield file.path if file.is_local and isinstance(stream, LocalFileOpener) else stream
-        except pa.ArrowInvalid as error:
+        except (pa.ArrowInvalid, OSError) as error:
+            if isinstance(error, OSError) and (type(error) is not OSError or error.errno):
+                raise  # of the storage; Arrow's own have no number
             raise ValueError(
                 f"{file.label} is a damaged or unfinished {form} file ({error}). Copy or write it again."
             ) from None
@@ -75,13 +77,15 @@ class ParquetTable(_ColumnarTable):
             schema, about = parquet.schema_arrow, parquet.metadata
         super().__init__(file, schema, about.num_rows)
         self._texts = {field.name for field in schema if field.type in (pa.string(), pa.large_string())}
-        self._edges = [0, *accumulate(about.row_group(k).num_rows for k in range(about.num_row_groups))]
-        self._groups = range(about.num_row_groups)
+        self.group_edges = [0, *accumulate(about.row_group(k).num_rows for k in range(about.num_row_groups))]
+        self.row_groups = range(about.num_row_groups)
 
     def partitions(self, uses: Collection[Use]) -> Sequence[Table]:
         return [
-            self.changed(_first_row=a, rows_guess=b - a, _groups=range(*map(self._edges.index, (a, b))), _edges=[])
-            for a, b in pairwise(join_edges(self._edges, PARTITION_ROWS))
+            self.changed(
+                first_row=a, rows_guess=b - a, row_groups=range(*map(self.group_edges.index, (a, b))), group_edges=[]
+            )
+            for a, b in pairwise(join_edges(self.group_edges, PARTITION_ROWS))
         ]
 
     def _parts(self, names: list[str]) -> Iterator[pa.RecordBatch]:
@@ -89,7 +93,7 @@ class ParquetTable(_ColumnarTable):
         options = {"pre_buffer": False, "buffer_size": 2**16, "read_dictionary": list(self._texts.intersection(names))}
         with _opened(self._file, "Parquet") as stream, pq.ParquetFile(stream, **options) as parquet:
             rows = even_size(self.rows_guess, rows_per_batch(len(names)))
-            yield from parquet.iter_batches(rows, list(self._groups), names, use_threads=False)
+            yield from parquet.iter_batches(rows, list(self.row_groups), names, use_threads=False)
 
 
 class FeatherTable(_ColumnarTable):

@@ -38,7 +38,7 @@ class DelimitedTable(Table):
     """Arrow parses the blocks that have one row on each line. The `csv` module takes the rest, and names faults."""
 
     delimiter: str
-    _span: Span | None = None
+    span: Span | None = None
 
     def __init__(self, file: File, options: ReadOptions, keep_empty_rows: bool) -> None:
         csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
@@ -81,7 +81,7 @@ class DelimitedTable(Table):
         edges, counter = cut_edges([len(top), file.size], length), _LineCounter(file)
         return [
             self.changed(
-                _span=(a, b),
+                span=(a, b),
                 origin=Origin(self.source, "line", partial(counter.before, a)),
                 rows_guess=self.rows_guess * (b - a) // file.size,
             )
@@ -90,14 +90,14 @@ class DelimitedTable(Table):
 
     def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
         positions = {use: self.position(use.name) for use in uses}
-        if self._span is None:
+        if self.span is None:
             with self._decoder.open() as reader:
                 for _ in range(self._header_end):
                     reader.read_line()
                 yield from self._parse(reader, positions, True)
             return
         with self._file.open_raw() as raw:
-            start, stop = (_line_start(raw, edge) for edge in self._span)
+            start, stop = (_line_start(raw, edge) for edge in self.span)
             raw.seek(start)
             content, is_last = raw.read(stop - start), stop == self._file.size
         if not is_last and self._is_plain(content) and (batch := self._parse_regular(content, None, positions)):
@@ -160,7 +160,7 @@ class DelimitedTable(Table):
                 pyarrow.csv.ReadOptions(
                     column_names=[str(position) for position in range(len(self.names))],
                     block_size=2**20 * self._stretch,
-                    use_threads=self._span is None,
+                    use_threads=self.span is None,
                 ),
                 pyarrow.csv.ParseOptions(delimiter=self.delimiter, ignore_empty_lines=False),
                 pyarrow.csv.ConvertOptions(
@@ -216,7 +216,7 @@ class DelimitedTable(Table):
                 if len(taken) > 1:
                     # A stray quote would swallow rows up to the next one, so a row of many lines must be flawless.
                     list(csv.reader(taken, delimiter=self.delimiter, skipinitialspace=True, strict=True))
-                    if sum(map(self._is_like_a_row, taken)) > 1:
+                    if sum(self._is_like_a_row(own, taken[0]) for own in taken) > 1:
                         raise csv.Error
                 yield line, cells
                 line += len(taken)
@@ -225,10 +225,13 @@ class DelimitedTable(Table):
                     return
         except csv.Error:
             raise ValueError(
-                f'Line {line} of {self.source} opens a quote (") that is not properly closed. Close or remove it.'
+                f'Line {line} of {self.source} opens a quote (") that is not properly closed. Close or remove it. '
+                "If one cell does hold lines that look like rows, save the table as Parquet."
             ) from None
 
-    def _is_like_a_row(self, line: str) -> bool:
+    def _is_like_a_row(self, line: str, first: str) -> bool:
+        if line.count(spaced := self.delimiter + " ") == line.count(self.delimiter) and spaced not in first:
+            return False  # prose, such as an address
         cells = [cell.strip(' "\n') for cell in (line.split() if self.delimiter == " " else line.split(self.delimiter))]
         if len(cells) != len(self.names):
             cells = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True), [])

@@ -54,7 +54,7 @@ def from_pandas(series: pd.Series, name: str) -> pa.Array:
 class TypedTable(Table):
     """A table whose columns come with their types, in runs of rows."""
 
-    _first_row = 0
+    first_row = 0
 
     def __init__(self, source: str, stored_names: Iterable[Any]) -> None:
         self._stored_names = list(stored_names)
@@ -62,7 +62,7 @@ class TypedTable(Table):
 
     def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
         positions = {use: self.position(use.name) for use in uses}
-        start = self._first_row
+        start = self.first_row
         for columns in self._runs(sorted(set(positions.values())) or [0]):
             rows = range(start, start := start + len(next(iter(columns.values()))))
             batch = Batch({use: columns[at] for use, at in positions.items()}, Places(self.origin, rows))

@@ -117,7 +117,7 @@ class _Part(Table):
     """A file, with a column for each key=value folder above it."""
 
     def __init__(self, file: File, table: Table) -> None:
-        self._table, self._texts = table, {*table.texts, *(name for name, is_text in file.declared.items() if is_text)}
+        self.inner, self._texts = table, {*table.texts, *(name for name, is_text in file.declared.items() if is_text)}
         # A column that was added to a data lake later is missing from the files before it.
         constants = {**dict.fromkeys(file.declared, ""), **file.partitions}
         self._constants = [(key, value) for key, value in constants.items() if not table.has(key)]
@@ -131,13 +131,13 @@ class _Part(Table):
         )
 
     def partitions(self, uses: Collection[Use]) -> Sequence[Table]:
-        return [self.changed(_table=p, origin=p.origin, rows_guess=p.rows_guess) for p in self._table.partitions(uses)]
+        return [self.changed(inner=p, origin=p.origin, rows_guess=p.rows_guess) for p in self.inner.partitions(uses)]
 
     def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
-        beyond = {use: self.position(use.name) - len(self._table.names) for use in uses}
+        beyond = {use: self.position(use.name) - len(self.inner.names) for use in uses}
         constants = {use: self._constants[at] for use, at in beyond.items() if at >= 0}
-        for batch in self._table.batches([use for use in uses if use not in constants]):
+        for batch in self.inner.batches([use for use in uses if use not in constants]):
             for use, (key, value) in constants.items():
-                column, is_category = pa.repeat(value, len(batch)), key in self._table.categories
+                column, is_category = pa.repeat(value, len(batch)), key in self.inner.categories
                 batch.columns[use] = from_arrow(column, is_category) if is_category or key in self._texts else column
             yield batch

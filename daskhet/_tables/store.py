@@ -29,17 +29,17 @@ class StoreTable(TypedTable):
     def __init__(self, path: str, storage_options: Mapping[str, Any] | None) -> None:
         source = as_source("data", path, storage_options)
         super().__init__(without_url_secrets(path), source.names or [f"x{j}" for j in range(source.width)])
-        self._source, self._stop, self.is_cheap = source, source.n_rows, True
+        self._source, self.stop_row, self.is_cheap = source, source.n_rows, True
         self.on_driver, self.rows_guess = source.on_driver, source.n_rows
 
     def partitions(self, uses: Collection[Use]) -> Sequence[Table]:
         edges = join_edges(self._source.row_edges, min(PARTITION_ROWS, rows_per_batch(len(uses))))
-        return [self.changed(_first_row=a, _stop=b, rows_guess=b - a) for a, b in pairwise(edges)]
+        return [self.changed(first_row=a, stop_row=b, rows_guess=b - a) for a, b in pairwise(edges)]
 
     def _runs(self, positions: list[int]) -> Iterator[dict[int, pa.Array]]:
         reader, edges = self._source.reader, self._source.column_edges
         assert reader is not None
-        rows, columns = (self._first_row, self._stop), dict[int, pa.Array]()
+        rows, columns = (self.first_row, self.stop_row), dict[int, pa.Array]()
         for k in dict.fromkeys(bisect_right(edges, at) - 1 for at in positions):
             values = joined(next(reader.stream(rows, (edges[k], edges[k + 1]), verify=True)))
             columns |= {

@@ -31,6 +31,7 @@ def lazy(X, chunks):
 
 
 @pytest.mark.filterwarnings("ignore:.*did not converge")
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(
     st.sampled_from(OPTIONS),
@@ -88,3 +89,13 @@ def test_a_value_that_is_not_finite_is_placed():
     X[1500, 2] = np.nan
     with pytest.raises(ValueError, match=r"row 1,?500"):
         HetRegressor().fit(X, y)
+
+
+@pytest.mark.parametrize("shift", [2013, 1e6, -1.4e9])
+def test_a_column_far_from_zero_is_refused_with_its_remedy(shift):
+    X, y = sample(2000, 4, 0.3)
+    far = np.arange(2000)[:, None] % 3.0
+    with pytest.raises(ValueError, match=r"column 4, lies between .* Subtract its mean"):
+        HetRegressor().fit(sparse.hstack([X, far + shift]), y)
+    near = sparse.hstack([X, far + 500])
+    assert_allclose(HetRegressor().fit(near, y).bse_, HetRegressor().fit(near.toarray(), y).bse_, rtol=1e-5)

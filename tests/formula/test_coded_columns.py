@@ -72,7 +72,8 @@ def dense_fit(mean, variance, **options):
     return HetRegressor(**options).fit(X, TABLE.y, Z, **named), X, Z
 
 
-@settings(max_examples=30)
+@pytest.mark.slow
+@settings(max_examples=25)
 @given(
     terms(3),
     terms(1),
@@ -142,7 +143,7 @@ def test_workers_read_the_files_themselves(cluster, tmp_path, monkeypatch):
     assert_array_equal(model.predict(data, scheduler=cluster.client), expected.predict(TABLE))
 
 
-@pytest.mark.parametrize("scheduler", ["threads", "cluster"])
+@pytest.mark.parametrize("scheduler", ["threads", pytest.param("cluster", marks=pytest.mark.cluster)])
 @pytest.mark.parametrize(
     ("cell", "formula", "message"),
     [

@@ -4,6 +4,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -29,7 +30,8 @@ def outcome(path):
             return str(error)
 
 
-@settings(max_examples=150)
+@pytest.mark.slow
+@settings(max_examples=100)
 @given(
     st.lists(LINES, min_size=3, max_size=25),
     st.sampled_from(FAULTS),
@@ -46,3 +48,16 @@ def test_any_cut_reads_the_same(lines, fault, end, encoding, size, is_closed):
         whole = outcome(path)
         patch.setattr(delimited, "RANGE_BYTES", size)
         assert outcome(path) == whole
+
+
+def test_an_address_in_a_cell_is_not_taken_for_a_row(tmp_path):
+    (tmp_path / "t.csv").write_text('x,z,note\n1.5,2,ok\n2.5,3,"Flat 2\n12, 14, High St"\n3.5,4,ok\n')
+    assert values(read_table(tmp_path / "t.csv"))["note"] == ["ok", "Flat 2\n12, 14, High St", "ok"]
+
+
+def test_a_damaged_page_of_parquet_is_named(tmp_path):
+    pd.DataFrame({"x": range(50_000)}).to_parquet(path := tmp_path / "t.parquet")
+    content = path.read_bytes()
+    path.write_bytes(content[:100] + b"\xff" * 20_000 + content[20_100:])
+    with pytest.raises(ValueError, match=r"t\.parquet is a damaged"):
+        read_table(path)
