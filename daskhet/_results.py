@@ -66,7 +66,7 @@ class Model(RegressorMixin, BaseEstimator, ABC):
 
     def summary(self, level: float = 0.95) -> Summary:
         """The table of results. Print it, show it in a notebook, or call its `as_text` or `as_html`."""
-        return summarize(self._fitted(), level, self._notes())
+        return summarize(self._fitted(), level, self._notes(), self._components())
 
     def coef_table(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each of `param_names_`: `estimate`, `std_error`, `z`, `pvalue`, `lower` and `upper`."""
@@ -160,6 +160,9 @@ class Model(RegressorMixin, BaseEstimator, ABC):
 
     def _notes(self) -> list[str]:
         return []
+
+    def _components(self) -> pd.DataFrame | None:
+        return None
 
     def _fitted(self) -> Result:
         if not hasattr(self, "_result"):

@@ -44,6 +44,7 @@ temp_dir_option = click.option("--temp-dir", metavar="PATH", help="The folder fo
 @click.argument("data")
 @click.argument("formula", required=False)
 @click.option("--variance", metavar="FORMULA", help='The log-variance, such as "~ a". By default, as the mean.')
+@click.option("--absorb", metavar="COLUMN", help='Fixed effects of the mean, with any number of levels: "firm + year".')
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the table.")
 @click.option("--save", metavar="FILE", help="Write the model as JSON, for daskhet predict.")
 @overwrite_option
@@ -52,7 +53,9 @@ temp_dir_option = click.option("--temp-dir", metavar="PATH", help="The folder fo
 @click.option("--variance-offset", metavar="COLUMN", help='Added to the log-variance: "-log(w)" for precision weights.')
 @click.option("--groups", metavar="COLUMN", help='Clusters, for standard errors: "firm + year" is two-way.')
 @click.option("--response", metavar="Y.zarr", help="Fit this array to all columns of DATA, a Zarr array, in place.")
-@click.option("--method", type=click.Choice(["ml", "reml", "twostep"]), help="The estimator. Default: ml.")
+@click.option(
+    "--method", type=click.Choice(["ml", "reml", "twostep"]), help="Default: ml, or reml with effects or smooths."
+)
 @click.option("--solver", type=click.Choice(["mm", "mm-plain", "newton"]), help="The algorithm. Default: mm.")
 @click.option(
     "--cov-type",

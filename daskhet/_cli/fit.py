@@ -59,6 +59,7 @@ def _report(model: Model) -> dict[str, Any]:
         "n_obs": int(result.n_obs) if float(result.n_obs).is_integer() else result.n_obs,
         "n_dropped": getattr(model, "n_dropped_", 0),
         **{name: getattr(result, name) for name in ("n_iter", "n_reads", "method", "cov_type")},
+        "components": {} if (found := model._components()) is None else found.to_dict("index"),
         "tests": {
             name: {"statistic": to_json(statistic), "df": int(df), "pvalue": to_json(pvalue)}
             for name, statistic, df, pvalue in tests

@@ -55,6 +55,8 @@ def _read_traits(
     with workspace("threads") as space, open_table(traits, reading) as opened:
         key = None if identifier is None else Use(opened.names[opened.position(identifier)], "text")
         plan = Plan(opened, formula, variance, {}, taken=[key.name] if key else [])
+        if plan.effects:
+            raise ValueError("A scan cannot have shrunken or smooth terms. Write C(g) or bs(x, df=...) instead.")
         with PartitionedTable(opened, dict.fromkeys([*plan.uses, key] if key else plan.uses), reading, space) as table:
             if not (summary := table.read(plan.summarize)) or not summary.n_complete:
                 raise ValueError(f"No row of {opened.source} has the trait and every covariate. Use fewer covariates.")

@@ -18,10 +18,12 @@ _WORK_PER_WRITE = 4  # a cycle is not saved unless this many times the last writ
 
 
 class Checkpoint:
-    def __init__(self, location: Location, structure: Structure, method: str, problem: Problem) -> None:
+    def __init__(
+        self, location: Location, structure: Structure, method: str, problem: Problem, effects: Any = None
+    ) -> None:
+        """A model with `effects`, the sizes of those terms, saves the variance's coefficients only."""
         self._location = location
-        self._n_params = structure.n_params
-        self._model = {
+        self._model: dict[str, Any] = {
             "method": method,
             "n_features": structure.n_features,
             "variance_features": structure.variance_features,
@@ -29,11 +31,12 @@ class Checkpoint:
             "intercept": structure.intercept,
             "variance_intercept": structure.variance_intercept,
         }
+        self._model |= {"effects": effects} if effects else {}
         self._n_rows = problem.n_rows
         self._moments, self._slack = np.hstack(list(map(_fingerprint, problem.moments)))
         self._next_write = 0.0
 
-    def resume(self) -> tuple[Floats, Trace] | None:
+    def resume(self, size: int) -> tuple[Floats, Trace] | None:
         """The saved parameters and how they were reached, or None if nothing is saved yet."""
         try:
             document = read_document(self._location, "checkpoint", CHECKPOINT_VERSION)
@@ -41,14 +44,16 @@ class Checkpoint:
             return None
         with understanding(self._location, "checkpoint"):
             if document["model"] != self._model:
-                differing = [name for name, value in self._model.items() if document["model"].get(name) != value]
+                differing = [
+                    k for k in self._model | document["model"] if document["model"].get(k) != self._model.get(k)
+                ]
                 raise self._refusal(f"another model (it differs in {', '.join(differing)})")
             moments = from_json(document["moments"], self._moments.shape)
             if document["n_rows"] != self._n_rows or not (np.abs(moments - self._moments) <= self._slack).all():
                 raise self._refusal("other data")
             history = from_json(document["history"], (-1, 3))
             steps = [Step(int(cycle), float(loglik), float(distance)) for cycle, loglik, distance in history]
-            return from_json(document["params"], (self._n_params,), finite=True), Trace(int(document["cycles"]), steps)
+            return from_json(document["params"], (size,), finite=True), Trace(int(document["cycles"]), steps)
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._next_write

@@ -14,6 +14,19 @@ from daskhet._solvers.loop import Solution
 from daskhet._solvers.objective import Point
 
 
+def why_no_covariance(status: str, options: Options, structure: Structure) -> str | None:
+    if status == "degenerate":
+        return hypotheses.DEGENERATE
+    if options.cov_type is None:
+        return "The model was fitted with cov_type=None."
+    if options.covariance_for(structure.n_params) is None:
+        return (
+            f'The model has {structure.n_params:,} parameters, too many for cov_type="auto", which stops at '
+            f'{AUTO_COVARIANCE_PARAMETERS:,}. Ask for one by name, such as cov_type="observed".'
+        )
+    return None
+
+
 def conclude(
     likelihood: Likelihood,
     solution: Solution,
@@ -25,19 +38,10 @@ def conclude(
 ) -> Result:
     problem, (point, status, trace) = likelihood.problem, solution
     assert isinstance(point, Evaluation)
-    found, why_no_cov = None, None
-    if status == "degenerate":
-        why_no_cov = hypotheses.DEGENERATE
-    elif options.cov_type is None:
-        why_no_cov = "The model was fitted with cov_type=None."
-    elif cov_type is None:
-        why_no_cov = (
-            f'The model has {structure.n_params:,} parameters, too many for cov_type="auto", which stops at '
-            f'{AUTO_COVARIANCE_PARAMETERS:,}. Ask for one by name, such as cov_type="observed".'
-        )
-    else:
+    found = None
+    if not (why_no_cov := why_no_covariance(status, options, structure)):
         try:
-            found = covariance(likelihood, point, closing, options.method, cov_type)
+            found = covariance(likelihood, point, closing, options.method, str(cov_type))
         except NoCovariance as reason:
             why_no_cov = str(reason)
     statistics = np.full(len(TESTS), np.nan)

@@ -45,11 +45,11 @@ def fit(
     if engine.row_entries is not None:
         limit = max(limit, ONE_BLOCK_COMPACT_COLUMNS)
     with arithmetic(), progress_bar(options.progress, "Fitting", 100) as bar:
-        progress = _Progress(bar, options.tol)
+        progress = Progress(bar, options.tol)
         engine.after_read = progress.read
         problem = Problem.prepare(engine, mean, variance, structure.has_variance_offset, limit, wording)
         structure = replace(structure, variance_intercept=problem.variance.asked_intercept)
-        _check_size(problem, structure, options)
+        check_size(problem, structure, options)
         notices.warn_of_dropped_columns(problem, wording)
 
         cov_type = options.covariance_for(structure.n_params)
@@ -60,19 +60,19 @@ def fit(
             checkpoint = Checkpoint(
                 Location.of(options.checkpoint, storage_options), structure, options.method, problem
             )
-        initial = None if start is None else _checked_start(start, structure)
+        initial = None if start is None else checked_start(start, structure)
         solution, least_squares = _solve(likelihood, options, initial, checkpoint, progress)
         degeneracy = likelihood.blame(solution.point) if solution.status == "degenerate" else None
         result = conclude(likelihood, solution, least_squares, closing, structure, options, cov_type)
     if degeneracy:
         notices.warn_of_degeneracy(degeneracy, problem.variance.culprit(solution.point.alpha), wording)
-    notices.warn_of_status(solution, options.solver)
+    notices.warn_of_status(result, solution.point.distance)
     notices.warn_of_covariance(result, problem.estimated)
     return result
 
 
 def _solve(
-    likelihood: Likelihood, options: Options, start: Floats | None, checkpoint: Checkpoint | None, progress: "_Progress"
+    likelihood: Likelihood, options: Options, start: Floats | None, checkpoint: Checkpoint | None, progress: "Progress"
 ) -> tuple[Solution, Point | None]:
     """Also gives least squares, if the solver started there."""
     problem, trace = likelihood.problem, Trace()
@@ -82,7 +82,7 @@ def _solve(
         return Solution(point, "degenerate" if point.degeneracy else "converged", trace), None
 
     may_retry = start is None and options.solver == "mm" and problem.is_one_block
-    if checkpoint and (saved := checkpoint.resume()):
+    if checkpoint and (saved := checkpoint.resume(problem.estimated.size)):
         start, trace = saved
     # Tiny weights make standard errors huge, which must not loosen the stop.
     tol = options.tol * min(1.0, float(np.sqrt(problem.total_weight / problem.n_rows)))
@@ -111,7 +111,7 @@ def _solve(
     return solution, first if start is None and options.method == "ml" else None
 
 
-def _check_size(problem: Problem, structure: Structure, options: Options) -> None:
+def check_size(problem: Problem, structure: Structure, options: Options) -> None:
     structure.check_enough_rows(problem.n_rows, "rows of positive sample_weight")
     if min(problem.n_clusters.values(), default=2) < 2:
         raise ValueError('groups has only one cluster. Cluster-robust errors need many; try cov_type="robust".')
@@ -122,7 +122,7 @@ def _check_size(problem: Problem, structure: Structure, options: Options) -> Non
         )
 
 
-def _checked_start(start: Any, structure: Structure) -> Floats:
+def checked_start(start: Any, structure: Structure) -> Floats:
     try:
         values = np.array(start, np.float64)
     except (TypeError, ValueError):
@@ -135,7 +135,7 @@ def _checked_start(start: Any, structure: Structure) -> Floats:
     return values
 
 
-class _Progress:
+class Progress:
     """Fills the bar by the share of the digits still to be gained that have been gained."""
 
     def __init__(self, bar: Any, tol: float) -> None:
@@ -146,7 +146,7 @@ class _Progress:
         self._bar.set_postfix_str(f"read {n_reads}{self._state}", refresh=False)
         self._bar.update(0)
 
-    def reached(self, point: Point) -> None:
+    def reached(self, point: Point | Step) -> None:
         if not self._bar.disable and np.isfinite(point.distance):
             self._first = self._first or max(point.distance, 2 * self._goal)
             share = np.log(self._first / max(point.distance, self._goal)) / np.log(self._first / self._goal)

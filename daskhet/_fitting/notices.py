@@ -9,7 +9,6 @@ from sklearn.exceptions import ConvergenceWarning
 from daskhet._errors import warn
 from daskhet._inference.result import FEW_CLUSTERS, Result
 from daskhet._model.problem import Names, Problem
-from daskhet._solvers.loop import Solution
 from daskhet._solvers.objective import Degeneracy
 
 _MOST_NAMED = 20
@@ -52,21 +51,20 @@ def warn_of_degeneracy(degeneracy: Degeneracy, culprit: int | None, wording: Wor
     )
 
 
-def warn_of_status(solution: Solution, solver: str) -> None:
-    point, status, trace = solution
-    short = f"about {point.distance:.2g} standard errors from the optimum"
+def warn_of_status(result: Result, distance: float) -> None:
+    short = f"about {distance:.2g} standard errors from the optimum"
     messages = {
         "max_iter": (
-            f"The fit did not converge in max_iter={trace.cycles} cycles, and stopped {short}. "
-            + ("Raise max_iter." if solver == "mm" else 'Raise max_iter, or use solver="mm".')
+            f"The fit did not converge in max_iter={result.n_iter} cycles, and stopped {short}. "
+            + ("Raise max_iter." if result.solver == "mm" else 'Raise max_iter, or use solver="mm".')
         ),
         "stalled": (
             f"The fit stalled {short}: no step raised the log-likelihood. "
             "Loosen tol, remove nearly collinear columns, or try another start."
         ),
     }
-    if status in messages:
-        warn(messages[status], ConvergenceWarning)
+    if result.status in messages:
+        warn(messages[result.status], ConvergenceWarning)
 
 
 def warn_of_covariance(result: Result, estimated: np.ndarray) -> None:

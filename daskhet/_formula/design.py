@@ -112,7 +112,7 @@ class Design:
     @cached_property
     def _groups(self) -> list[tuple[Shape, list[tuple[Term, Shape | None]]]]:
         """Each block, and its terms with their codings. Adjacent dense terms make one block."""
-        coded = {term: _shape(term) for term in self.terms if _width(term) and any(f.n_codes for f, _ in term)}
+        coded = {term: shape_of(term) for term in self.terms if _width(term) and any(f.n_codes for f, _ in term)}
         least = _LEAST_CODED if len(coded) <= _MANY_TERMS else _LEAST_CODED_AMONG_MANY
 
         def is_dense(term: Term) -> bool:
@@ -140,11 +140,11 @@ class Design:
         with np.errstate(all="ignore"):
             for shape, terms in self._groups:
                 if shape.coding is not None:
-                    arrays += [own for own in _entries(terms[0][0], entries) if own is not None]
+                    arrays += [own for own in entries_of(terms[0][0], entries) if own is not None]
                     continue
                 lines, start = np.empty((shape.width, len(batch))), 0
                 for term, own in terms:
-                    codes, values = _entries(term, entries)
+                    codes, values = entries_of(term, entries)
                     out = lines[start : (start := start + (len(values) if own is None else own.width))]
                     out[:] = values if own is None else 0.0
                     if own is not None:
@@ -175,7 +175,7 @@ def blocks_of(shapes: Sequence[Shape], arrays: Iterable[Array]) -> list[Block]:
     return blocks
 
 
-def _shape(term: Term) -> Shape:
+def shape_of(term: Term) -> Shape:
     """The first factor varies fastest: in the codes, in the values and in the columns."""
     coding, depth = term[0][0].coding(term[0][1])
     for factor, reduced in term[1:]:
@@ -187,7 +187,7 @@ def _shape(term: Term) -> Shape:
     return Shape(coding.shape[1], sparse.csr_array(coding, dtype=np.float64), depth)
 
 
-def _entries(term: Term, entries: Callable[[Factor, bool], Any]) -> tuple[Any, Any]:
+def entries_of(term: Term, entries: Callable[[Factor, bool], Any]) -> tuple[Any, Any]:
     codes, values, count = None, None, 1
     for factor, reduced in term:
         own_codes, own = entries(factor, reduced)

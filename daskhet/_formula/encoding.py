@@ -12,6 +12,7 @@ import pyarrow as pa
 from dask.task_spec import TaskRef
 
 from daskhet._blocks.batch import MatrixBatch
+from daskhet._effects.layout import Stored
 from daskhet._engine.engine import Engine
 from daskhet._engine.graph import Graph
 from daskhet._engine.grid import power_of_two_below
@@ -19,6 +20,7 @@ from daskhet._engine.merging import tree_sum
 from daskhet._engine.tasks import Found, Job, Sums, arithmetic, check_version, sum_batches
 from daskhet._errors import holding_warnings
 from daskhet._formula.design import Design, Shape, blocks_of
+from daskhet._formula.effects import Effects
 from daskhet._formula.factors import Factor
 from daskhet._model.clusters import GROUPS, combined
 from daskhet._tables.labels import visible
@@ -32,6 +34,7 @@ ROW_BITS = 40  # a fitted row's number is its partition's, and then its own amon
 # Tuned on the benchmark `categories`.
 _BATCH_ROWS = 1 << 16
 _ROWS_PER_TABLE_ENTRY = 2  # so that clearing and adding cross-tabulations costs less than filling them
+_SPARSE_ENTRIES = 1 << 21  # a batch is as long as the levels are many, within this, since each costs a pass over them
 _WIDE = 512  # a category of more columns is kept apart from others in a fit in blocks
 _RUN_BYTES = 128 << 20
 
@@ -62,7 +65,7 @@ class Encoded:
 
 @dataclass(frozen=True)
 class Encoder:
-    designs: Sequence[Design]  # of X, and of Z if it is separate
+    designs: Sequence[Design | Effects]  # of X, of Z if it is separate, and of any effects
     vectors: Mapping[str, Factor]
     groups: Sequence[Sequence[Factor]]
 
@@ -100,11 +103,14 @@ class TableEngine(Engine):
         entries = sum(shape.width if shape.coding is None else max(shape.depth, 1) for shape in shapes)
         super().__init__(table.cache, list(pairwise(edges)), entries if is_coded else None)
         self._table, self._encoder = table, encoder
+        self.stored = [Stored(end - own.width, *own) for own, end in zip(shapes, ends, strict=True)]
 
         sizes = sorted(
             shape.coding.shape[0] for shape in shapes if shape.coding is not None and shape.width <= 10 * _WIDE
         )
         self._batch_rows = max(_BATCH_ROWS, _ROWS_PER_TABLE_ENTRY * sizes[-1] * sizes[-2] if sizes[1:] else 0)
+        if any(isinstance(design, Effects) for design in encoder.designs):
+            self._batch_rows = max(_BATCH_ROWS // 8, min(_SPARSE_ENTRIES // entries, max(_BATCH_ROWS, ends[-1])))
         # A power of two, so that each task sums a whole branch of the one binary tree over all partitions.
         tasks, run_rows = runner.threads * (2 if runner.is_remote else 8), _RUN_BYTES // encoder.row_bytes
         length = power_of_two_below(min(len(heights) // tasks, run_rows * len(heights) // sum(heights)))

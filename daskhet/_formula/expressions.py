@@ -14,11 +14,13 @@ import numpy as np
 from formulaic.transforms import contrasts as codings
 
 from daskhet._formula.nodes import DATE_PARTS, Column, Comparison, Constant, DatePart, IsAmong, Learner, Node, Operation
-from daskhet._formula.transforms import TRANSFORMS, Scale
+from daskhet._formula.smooths import Smooth
+from daskhet._formula.transforms import FIXED_TRANSFORMS, Scale
 from daskhet._tables.dates import parse_date
 from daskhet._tables.labels import label_of
 from daskhet._tables.table import Role
 
+TRANSFORMS: dict[str, Any] = {**FIXED_TRANSFORMS, "s": Smooth}
 _FUNCTION_NAMES = """abs arccos arccosh arcsin arcsinh arctan arctan2 arctanh cbrt ceil clip cos cosh exp exp2 expm1
 floor hypot log log10 log1p log2 maximum minimum power round sign sin sinh sqrt square tan tanh where"""
 FUNCTIONS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _FUNCTION_NAMES.split()}
@@ -55,7 +57,6 @@ _CONTRASTS: dict[str, Any] = {
 _INSTEAD = {
     "factor": "Write C(...) for a category.",
     "ns": "Write cr(...) for a natural spline.",
-    "s": "Write bs(x, df=...) or cr(x, df=...) for a spline.",
     "day": "Write days(...) for a count of days, or weekday(...).",
     "quarter": "Write ceil(month(...) / 3).",
     "ln": "Write log(...).",

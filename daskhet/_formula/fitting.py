@@ -4,6 +4,7 @@ import difflib
 import os
 from typing import Any
 
+from daskhet._effects import driver as effects_driver
 from daskhet._errors import warn
 from daskhet._fitting import driver
 from daskhet._fitting.options import Options
@@ -31,6 +32,7 @@ def fit_formula(
     data: Any,
     *,
     variance: str | None = None,
+    absorb: str | None = None,
     sample_weight: str | None = None,
     offset: str | None = None,
     variance_offset: str | None = None,
@@ -53,6 +55,9 @@ def fit_formula(
     variance : str, optional
         The log-variance, such as ``"~ education"``, or ``"~ 1"`` for a constant. By default, the mean's terms
         and an intercept.
+    absorb : str, optional
+        Fixed effects of the mean with any number of levels, such as ``"firm + year"`` or ``"firm:year"``. With these,
+        or with terms such as ``(1 | school)`` or ``s(age)`` in either formula, the default `method` is ``"reml"``.
     sample_weight, offset, variance_offset, groups : str, optional
         As in `HetRegressor.fit`, but each a column's name or an expression such as ``"-log(w)"``.
         `groups` makes the standard errors cluster-robust: ``"firm + year"`` in two ways, and ``"firm:year"`` by
@@ -80,7 +85,9 @@ def fit_formula(
         workspace(checked.scheduler, checked.cache, temp_dir, reading.storage_options, checked.progress) as space,
         open_table(data, reading, temp_dir=space.local_folder) as opened,
     ):
-        plan = Plan(opened, formula, variance, named, groups)
+        plan = Plan(opened, formula, variance, named, groups, absorb=absorb)
+        if plan.effects and "method" not in options:
+            checked = model.set_params(method="reml")._options()
         with PartitionedTable(opened, plan.uses, reading, space) as table:
             summary = table.read(plan.summarize)
             n_dropped = _report_dropped(summary, sum(table.heights), opened.source)
@@ -97,11 +104,17 @@ def fit_formula(
                 variance_features=shared, fit_intercept=mean.has_intercept, fit_variance_intercept=spread.has_intercept
             )
             designs = [mean] if shared is not None else [mean, spread]
-            engine = TableEngine(table, Encoder(designs, plan.vectors, plan.groups))
+            effects = specification.effects
+            engine = TableEngine(table, Encoder([*designs, *[effects] * bool(plan.effects)], plan.vectors, plan.groups))
             wording = FormulaWording(table, spread, [name for design in designs for name in design.names])
             # Without a level of its own, the variance would depend on the units of the response.
             needs_level = variance is None and not spread.spans_intercept
-            result = driver.fit(engine, structure, checked, wording, start, reading.storage_options, needs_level)
+            arguments = structure, checked, wording, start, reading.storage_options, needs_level
+            if plan.effects:
+                terms = effects.terms(sum(len(design.shapes) for design in designs))
+                result, effects.estimates = effects_driver.fit(engine, engine.stored, terms, *arguments)
+            else:
+                result = driver.fit(engine, *arguments)
     if result.structure.variance_intercept != spread.has_intercept:
         model.fit_variance_intercept = spread.has_intercept = True
         specification.variance_formula = with_intercept(specification.variance_formula)

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from formulaic.transforms.contrasts import TreatmentContrasts
 from daskhet._data.missing_codes import MinusNines, warn_of_rounded_labels
 from daskhet._errors import warn
 from daskhet._formula.design import Design
+from daskhet._formula.effects_plan import EffectsPlan
 from daskhet._formula.factors import Factor
 from daskhet._formula.levels import Levels, order_levels, used_labels, warn_of_twins
 from daskhet._formula.limits import MAX_COLUMNS, MAX_LEVELS_UNMARKED
@@ -47,6 +49,7 @@ class Plan:
         vectors: Mapping[str, str | None],
         groups: str | None = None,
         taken: Collection[str] = (),
+        absorb: Any = None,
     ) -> None:
         parser = FormulaParser(table)
         response, mean_text = parser.split(formula, "formula")
@@ -68,6 +71,8 @@ class Plan:
         self._clusters = [factor for way in self.groups for factor in way]
         self._others = [*self.vectors.values(), *self._clusters]
         taken = [*taken, *(use.name for factor in self._others for use in factor.uses)]
+        absorbed = [] if absorb is None else parser.groupings(absorb, "absorb")
+        taken += parser.columns_of(factor for grouping in absorbed for factor in grouping)
         mean = parser.terms(mean_text, taken)
         self._sides = {"formula": mean, "variance": mean if variance is None else parser.terms(variance_text, taken)}
         for argument, side in self._sides.items():
@@ -75,8 +80,9 @@ class Plan:
                 raise ValueError(f"{argument} has {len(side.terms):,} terms, and the limit is {MAX_COLUMNS:,} columns.")
         written = dict.fromkeys(factor for side in self._sides.values() for term in side.terms for factor in term)
         self._factors = {factor: _compile(factor, "auto") for factor in written}
+        self.effects = EffectsPlan([side.effects for side in self._sides.values()], absorbed, self._factors)
         self._refuse_response_as_term(table)
-        self.uses = list(dict.fromkeys(use for f in (*self._others, *self._factors.values()) for use in f.uses))
+        self.uses = list(dict.fromkeys(use for f in self._all_factors() for use in f.uses))
 
     def summarize(self, batch: Batch) -> Summary:
         """Runs on workers."""
@@ -104,7 +110,7 @@ class Plan:
                     f"values. If that is a code for a missing value, as in PLINK, pass "
                     f"{spell_option('missing', [-9])}."
                 )
-        for factor in (*self._others, *self._factors.values()):
+        for factor in self._all_factors():
             _learn_transforms(factor, table)
         for k, factor in enumerate(self._factors.values()):
             levels = summary.levels.get(k)
@@ -115,6 +121,7 @@ class Plan:
         for k, spellings in summary.clusters.items():
             warn_of_twins(f"groups: {self._clusters[k].name}", spellings)
         mean, variance = (self._design(side, argument) for argument, side in self._sides.items())
+        effects = self.effects.learn(table, self.vectors, summary.n_complete)
         offsets = {argument: factor for argument, factor in self.vectors.items() if argument.endswith("offset")}
         return Specification(
             self._formula,
@@ -127,10 +134,16 @@ class Plan:
             list(reading.missing),
             list(reading.not_missing),
             reading.day_first,
+            effects,
         )
+
+    def _all_factors(self) -> list[Factor]:
+        return [*self._others, *self._factors.values(), *self.effects.grouping_factors]
 
     def _design(self, side: Terms, argument: str) -> Design:
         terms = [[self._factors[factor] for factor in term] for term in side.terms]
+        if argument == "formula" and self.effects.absorbed:  # which take the intercept's place
+            return replace(Design.of(True, terms, f"The {argument}"), has_intercept=False)
         return Design.of(side.has_intercept, terms, f"The {argument}")
 
     def _refuse_response_as_term(self, table: Table) -> None:
@@ -138,7 +151,9 @@ class Plan:
         response = self.vectors["y"]
         own = {table.position(use.name) for use in response.uses}
         for argument, side in self._sides.items():
-            for factor in (self._factors[written] for term in side.terms for written in term):
+            effects = self.effects.sides[argument == "variance"]
+            plain = (self._factors[written] for term in side.terms for written in term)
+            for factor in (*plain, *(factor for effect in effects for factor in effect.all_factors)):
                 if own and own <= {table.position(use.name) for use in factor.uses}:
                     raise ValueError(
                         f"The {argument} has the term {factor.name}, but the response, {response.name}, cannot explain "

@@ -67,15 +67,26 @@ def order_levels(
     return found if None in numbers else [level for _, level in sorted(zip(numbers, found, strict=True))]
 
 
-def level_positions(name: str, levels: list[str], labels: pa.DictionaryArray, batch: Batch) -> np.ndarray:
-    """Give each row the position of its level."""
-    known = pa.array(levels, pa.string())
+def find_levels(known: pa.Array, labels: pa.DictionaryArray) -> pa.Array:
+    """Give each row the position of its level, or null."""
     positions = pc.index_in(labels.dictionary, known)
     # One source may spell a code 07 where another has the number 7.
-    for loosen in (visible, unguarded, parse_numbers):
-        if positions.null_count and pc.count_distinct(loose := loosen(known)).as_py() == len(loose) - loose.null_count:
+    for loosen in (visible, unguarded, _exact_numbers):
+        if not (positions.null_count and positions.take(labels.indices).null_count):
+            break
+        if pc.count_distinct(loose := loosen(known)).as_py() == len(loose) - loose.null_count:
             positions = pc.coalesce(positions, pc.index_in(loosen(labels.dictionary), loose, skip_nulls=True))
-    positions = positions.cast(pa.uint32()).take(labels.indices)
+    return positions.cast(pa.uint32()).take(labels.indices)
+
+
+def _exact_numbers(labels: pa.Array) -> pa.Array:
+    """Null for identifiers so long that a float would merge them."""
+    numbers = parse_numbers(labels).cast(pa.float64(), safe=False)
+    return pc.if_else(pc.less(pc.abs(numbers), 2.0**53), numbers, None)
+
+
+def level_positions(name: str, levels: list[str], labels: pa.DictionaryArray, batch: Batch) -> np.ndarray:
+    positions = find_levels(pa.array(levels, pa.string()), labels)
     if positions.null_count:
         row = pc.index(positions.is_null(), True).as_py()
         raise ValueError(
@@ -117,11 +128,12 @@ def _too_many(name: str, levels: list[str], is_meant: bool) -> ValueError:
     if is_meant:
         return ValueError(
             f"{name} has more than {MAX_LEVELS:,} levels ({list_some(levels, 3)}), which is the limit. "
-            "Merge rare levels, or use it as a number or as groups (--groups)."
+            "Absorb it with absorb= (--absorb), shrink it with (1 | ...), or merge rare levels."
         )
     return ValueError(
         f"Column {name!r} is text with more than {MAX_LEVELS_UNMARKED:,} different values ({list_some(levels, 3)}). "
-        f"Leave it out if it is an identifier, or write C({in_formula(name)}) for up to {MAX_LEVELS:,} levels."
+        f"Leave it out, write C({in_formula(name)}) for up to {MAX_LEVELS:,} levels, or for any number absorb it with "
+        f"absorb= (--absorb) or shrink it with (1 | {in_formula(name)})."
     )
 
 

@@ -7,6 +7,8 @@ from operator import attrgetter
 from typing import Any, NoReturn, Self
 
 import numpy as np
+import pandas as pd
+from scipy.special import ndtri
 
 from daskhet._errors import warn
 from daskhet._estimator import HetRegressor
@@ -65,13 +67,37 @@ class FormulaModel(Model):
         """A Matplotlib figure of the residuals of at most 20,000 complete rows."""
         return plots.diagnostics(self._predictions(data, reading, with_y=True))
 
+    def effects(self, category: str) -> pd.DataFrame:
+        """The absorbed or shrunken effects of a category, such as ``"school"`` or ``"firm:year"``, by its levels.
+
+        The columns are those of `mean` and `variance` that the model has. A slope's is named like `mean: x`. Each
+        shrunken one is followed by its standard error, such as `mean_se`.
+        """
+        return self._specification.effects.of_levels(category)
+
+    def components(self) -> pd.DataFrame:
+        """A row for each shrunken or smooth term, the mean's first: its spread, `sd`, and its `edf`."""
+        return self._specification.effects.components()
+
+    def plot_smooths(self, level: float = 0.95) -> Any:
+        """A Matplotlib figure of each smooth term, with a pointwise band."""
+        if not (panels := self._specification.effects.curves(-ndtri(check_level(level)))):
+            raise ValueError("The model has no smooth terms. Write s(x) in either formula.")
+        return plots.smooths(panels)
+
     def __repr__(self) -> str:
         if not hasattr(self, "formula_"):
             return super().__repr__()
-        return f"{type(self).__name__}({self.formula_!r}, variance={self.variance_formula_!r})"
+        absorbed = " + ".join(own.name for own in self._specification.effects.sides[0] if own.is_absorbed)
+        absorb = f", absorb={absorbed!r}" * bool(absorbed)
+        return f"{type(self).__name__}({self.formula_!r}, variance={self.variance_formula_!r}{absorb})"
 
     def _notes(self) -> list[str]:
-        return [f"Rows dropped for missing values: {self.n_dropped_:,}."] if self.n_dropped_ else []
+        notes = [f"Rows dropped for missing values: {self.n_dropped_:,}."] if self.n_dropped_ else []
+        return notes + self._specification.effects.notes()
+
+    def _components(self) -> pd.DataFrame:
+        return self.components()
 
     def _describe(self, specification: Specification, n_dropped: int) -> Self:
         self._specification = specification
@@ -87,6 +113,7 @@ class FormulaModel(Model):
         result, specification = self._fitted(), self._specification
         vectors = specification.response if with_y else None, None if weight is None else Factor.of_column(weight)
         # The covariance would travel with every task.
+        specification = replace(specification, effects=specification.effects.for_prediction())
         predictor = BatchPredictor(replace(result, cov=None), specification, with_variance, *vectors)
         # A frame in memory is quicker to predict here, and a model outlives the cluster that fitted it.
         is_here = not (isinstance(data, str | os.PathLike | list | tuple) or is_dask_frame(data))

@@ -5,7 +5,7 @@ import keyword
 import math
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import pairwise
@@ -25,6 +25,7 @@ from daskhet._tables.table import Table, in_formula, quote
 _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _PLAIN_NAME = re.compile(r"[^\W\d][\w.]*")
 _STAND_IN = re.compile(r"_daskhet(\d+)_")
+_BAR, _OPENS_CALL = "_shrunken(", re.compile(r"(\w\s*\(|\{)$")
 _ROW_NUMBERS = ("index", "level_0", "rownames", "row.names", "...1")  # as pandas and R name them
 _OPERATOR_WORDS = ("in", "and", "or", "not", "True", "False", "None")
 
@@ -38,9 +39,19 @@ class Written:
 
 
 @dataclass(frozen=True)
+class WrittenEffect:
+    """A grouping with any slope, or a smooth with any `by`."""
+
+    name: str
+    factors: tuple[Written, ...]
+    grouping: tuple[Written, ...] = ()
+
+
+@dataclass(frozen=True)
 class Terms:
     has_intercept: bool
     terms: list[tuple[Written, ...]]
+    effects: list[WrittenEffect]
 
 
 class _Operators(DefaultOperatorResolver):
@@ -116,7 +127,8 @@ class FormulaParser:
         """Parse one side. A dot stands for every column that is not `taken`."""
         if not text:
             raise ValueError("Nothing follows the ~ of a formula. Write ~ 1 for a constant.")
-        hidden = self._hide(text)
+        hidden, bars = self._without_bars(self._hide(text))
+        taken = [*taken, *self.columns_of(factor for bar in bars for effect in bar for factor in effect.grouping)]
         try:
             available = self._available(hidden, taken)
             self._check_products(hidden, len(available))
@@ -124,12 +136,105 @@ class FormulaParser:
         except (FormulaicError, SyntaxError, RecursionError) as error:
             reason = _STAND_IN.sub(lambda found: self._restore(found[0]).name, str(error).splitlines()[0]).rstrip(".")
             if "|" in hidden:
-                reason = "| has no meaning here; the variance has a formula of its own"
+                raise ValueError(
+                    f"A bare | has no meaning in {quote(text)}. For fixed effects, as in fixest, pass absorb= "
+                    "(--absorb). For the variance, as in crch, pass variance= (--variance). For random effects, "
+                    "write + (1 | g)."
+                ) from None
             raise ValueError(
                 f"Cannot parse {quote(text)}: {reason}. Put `backticks` round a name with spaces or symbols."
             ) from None
         terms = [tuple(map(self._written, term.factors)) for term in parsed if str(term) != "1"]
-        return Terms(len(terms) < len(parsed), terms)
+        plain, effects = [], []
+        for term in terms:
+            if not (special := [own for own in term if own.code.startswith((_BAR, "s("))]):
+                plain.append(term)
+            elif term[1:]:
+                raise ValueError(
+                    f"In {quote(text)}, a smooth or a term with | is part of an interaction. Write s(x, by=g) for a "
+                    "curve in each level, (0 + x | g) for a slope in each, or (1 | g:h) for combinations of levels."
+                )
+            else:
+                code = special[0].code
+                effects += bars[int(code[len(_BAR) : -1])] if code.startswith(_BAR) else [self._smooth(special[0])]
+        return Terms(len(terms) < len(parsed), plain, list(dict.fromkeys(effects)))
+
+    def groupings(self, text: object, argument: str) -> list[tuple[Written, ...]]:
+        """The categories in "firm + year", "firm:year" or "school / class"."""
+        if isinstance(text, list | tuple) and all(isinstance(own, str) for own in text):
+            return list(dict.fromkeys(found for own in text for found in self.groupings(own, argument)))
+        if not isinstance(text, str):
+            raise ValueError(f"{argument} must be text such as 'firm' or 'firm + year', not a {type(text).__name__}.")
+        if self._table.has(text):
+            return [(_column(text),)]
+        found = self.terms(text.strip().removeprefix("~").strip() or "1")
+        if found.effects or not found.terms:
+            raise ValueError(f"{argument} must name categories, as 'firm + year' or 'firm:year' does, not {text!r}.")
+        return found.terms
+
+    def columns_of(self, factors: Iterable[Written]) -> list[str]:
+        return [factor.name for factor in factors if self._table.has(factor.name)]
+
+    def _without_bars(self, hidden: str) -> tuple[str, list[list[WrittenEffect]]]:
+        """Put a numbered call in the place of each (... | ...) that is not within a call."""
+        bars: list[list[WrittenEffect]] = []
+        opened: list[int] = []
+        at, bar = 0, -1
+        while at < len(hidden):
+            if hidden[at] in "({":
+                opened.append(at)
+            elif (
+                hidden[at] == "|"
+                and opened
+                and bar < 0
+                and not any(_OPENS_CALL.search(hidden[: k + 1]) for k in opened)
+            ):
+                bar, depth = at, len(opened)
+            elif hidden[at] in ")}" and opened:
+                start = opened.pop()
+                if bar >= 0 and len(opened) < depth:
+                    bars.append(
+                        self._shrunken(
+                            *(self._restore(own).name for own in (hidden[start + 1 : bar], hidden[bar + 1 : at]))
+                        )
+                    )
+                    call = f"{_BAR}{len(bars) - 1})"
+                    hidden, at, bar = hidden[:start] + call + hidden[at + 1 :], start + len(call) - 1, -1
+            at += 1
+        return hidden, bars
+
+    def _shrunken(self, left: str, right: str) -> list[WrittenEffect]:
+        whole, slopes = f"({left}|{right})", self.terms(left.strip() or "0")
+        groupings = self.groupings(right.removeprefix("|").strip(), f"The right of the | in {whole}")
+        found = [()] * slopes.has_intercept + slopes.terms
+        if slopes.effects or not found:
+            raise ValueError(
+                f"Cannot use {whole}. Write (1 | g) for a level in each group, or (0 + x | g) for a slope."
+            )
+        effects = [
+            WrittenEffect(f"({'0 + ' + _joined(slope) if slope else 1} | {_joined(grouping)})", slope, grouping)
+            for grouping in groupings
+            for slope in found
+        ]
+        if found[1:] and not right.startswith("|"):
+            raise ValueError(
+                f"{whole} asks for correlated effects, and only independent ones can be fitted. Write "
+                f"{' + '.join(effect.name for effect in effects)}, or || in place of |. "
+                "Centre the slope's variable too."
+            )
+        return effects
+
+    def _smooth(self, written: Written) -> WrittenEffect:
+        call = ast.parse(written.code, mode="eval").body
+        if not isinstance(call, ast.Call) or len(call.args) != 1 or {own.arg for own in call.keywords} - {"k", "by"}:
+            raise ValueError(f"Cannot use {written.name}. A smooth has one variable, and may have k= and by=.")
+        by = [ast.unparse(own.value) for own in call.keywords if own.arg == "by"]
+        call.keywords = [own for own in call.keywords if own.arg != "by"]
+        # A column in quotes is taken as that column.
+        factors = [own for text in by for own in self.terms(re.sub(r"^'(.*)'$", r"`\1`", text)).terms]
+        if len(factors) != len(by) or any(own[1:] for own in factors):
+            raise ValueError(f"Cannot use {written.name}. by= takes one column or expression.")
+        return WrittenEffect(written.name, (Written(written.name, ast.unparse(call)), *(own[0] for own in factors)))
 
     def _available(self, hidden: str, taken: Collection[str]) -> list[str]:
         """List the columns for a dot, spelt as the formula spells them, so that `. - Age` removes "age"."""
@@ -218,6 +323,10 @@ class FormulaParser:
         if factor.eval_method.value == "literal":
             raise ValueError(f"The number {factor.expr} is not a term. To multiply, write I({factor.expr} * x).")
         return self._lookup(factor.expr) if factor.eval_method.value == "lookup" else self._restore(factor.expr)
+
+
+def _joined(term: tuple[Written, ...]) -> str:
+    return ":".join(factor.name for factor in term)
 
 
 def _column(name: str) -> Written:

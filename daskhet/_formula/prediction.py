@@ -48,11 +48,17 @@ class BatchPredictor:
 
     def __call__(self, batch: Batch) -> Prediction:
         batch = Batch({use: batch.columns[read] for use, read in self.uses.items()}, batch.places)
-        mean = self._predictor(0, batch)
-        y, weight = (_where_complete(batch, [own], own.numbers) if own else None for own in (self.y, self.weight))
+        mean, of_new_levels = self._predictor(0, batch)
+        y, weight = (
+            _where_complete(batch, [own], partial(_alone, own))[0] if own else None for own in (self.y, self.weight)
+        )
         if weight is not None and (weight < 0).any():
             raise ValueError(f"The weight is negative on {batch.places.at(int(np.argmax(weight < 0)))}. Correct it.")
-        log_variance = self._predictor(1, batch) if self.with_variance else np.zeros(len(batch))
+        log_variance, its_spread = self._predictor(1, batch) if self.with_variance else np.zeros((2, len(batch)))
+        if self.specification.effects.distinct:
+            # A new level's variance is the mean of a log-normal one, plus that of its own mean.
+            with np.errstate(all="ignore"):
+                log_variance = np.logaddexp(log_variance + its_spread / 2, np.log(of_new_levels))
         return Prediction.of(self.result, np.array([mean, log_variance]), y, weight)
 
     def then(self, function: Callable[[Prediction], T], batch: Batch) -> T:
@@ -64,10 +70,12 @@ class BatchPredictor:
 
     def _factors(self, k: int) -> list[Factor]:
         design, offset = self._side(k)
-        return [*design.factors, offset] if offset else design.factors
+        of_effects = (factor for effect in self.specification.effects.sides[k] for factor in effect.all_factors)
+        return [*design.factors, *of_effects, *filter(None, [offset])]
 
     def _predictor(self, k: int, batch: Batch) -> Floats:
-        design, offset = self._side(k)
+        """Two lines: its values, and their variance from levels that the fit did not see."""
+        (design, offset), effects = self._side(k), self.specification.effects
         # The two slots of `forward` take the coefficients and the alias.
         both = np.zeros((3, self.result.params.size))
         both[1], both[2] = self.result.params, 0 if self.result.alias is None else self.result.alias
@@ -80,16 +88,25 @@ class BatchPredictor:
             for piece in rows.pieces(design.rows_at_once):
                 blocks = blocks_of(design.shapes, design.arrays(piece, must_be_finite=False))
                 parts.append(MatrixBatch(0, len(piece), blocks, {}).forward(slopes.copy()))
-            values, alias = np.hstack(parts) + levels[1:].sum(axis=1, keepdims=True)
-            warn_of_aliases(alias[None], lambda row: str(rows.places.at(row)))
-            return values + offset.numbers(rows) if offset else values
+            found = np.zeros((4, len(rows)))
+            found[:2] = np.hstack(parts) + levels[1:].sum(axis=1, keepdims=True)
+            for effect, estimate in zip(effects.sides[k], effects.estimates[k], strict=True):
+                found += effect.predict(estimate, rows)
+            warn_of_aliases(found[1:2], lambda row: str(rows.places.at(row)))
+            found[0] += offset.numbers(rows) if offset else 0
+            return found[[0, 2, 3]]
 
         return _where_complete(batch, self._factors(k), of_complete)
 
 
+def _alone(factor: Factor, rows: Batch) -> Floats:
+    return np.vstack([factor.numbers(rows), np.zeros((2, len(rows)))])
+
+
 def _where_complete(batch: Batch, factors: Sequence[Factor], function: Callable[[Batch], Floats]) -> Floats:
+    """The function's first two lines. Its third has 0, or NaN in the rows that it has itself warned of."""
     batch = Batch({use: batch.columns[use] for factor in factors for use in factor.uses}, batch.places)
-    complete, values = batch.complete_rows(), np.full(len(batch), np.nan)
+    complete, values = batch.complete_rows(), np.full((2, len(batch)), np.nan)
     if not len(rows := batch.filter(complete)):
         return values
     with np.errstate(all="ignore"):
@@ -97,10 +114,10 @@ def _where_complete(batch: Batch, factors: Sequence[Factor], function: Callable[
     for learner in (learner for factor in factors for learner in factor.expression.node.learners()):
         if learner.transform.warns_outside_range and (row := learner.first_outside(rows)) is not None:
             warn(f"{learner.describe_outside(rows, row)} The spline is extended there, which may be far off.")
-    if (unusable := ~np.isfinite(found)).any():
+    if (unusable := ~np.isfinite(found[0])).any():
         place = rows.places.at(int(unusable.argmax()))
         warn(f"Rows in which a term is not a finite number get NaN. The first is {place}.")
-    values[complete] = np.where(unusable, np.nan, found)
+    values[:, complete] = np.where(unusable, np.nan, found[:2] + found[2])
     return values
 
 

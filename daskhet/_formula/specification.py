@@ -1,9 +1,10 @@
 """Everything that turns a table's rows into the inputs of a fit or a prediction."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, get_args
 
 from daskhet._formula.design import Design
+from daskhet._formula.effects import Effects
 from daskhet._formula.factors import Factor
 from daskhet._formula.nodes import Comparison
 from daskhet._inference.result import Structure
@@ -27,6 +28,7 @@ class Specification:
     missing: list[str]
     not_missing: list[str]
     day_first: bool | None
+    effects: Effects = field(default_factory=Effects)
 
     @classmethod
     def of_arrays(cls, structure: Structure) -> "Specification":
@@ -67,7 +69,8 @@ class Specification:
         return replace(given, missing=missing, not_missing=not_missing, day_first=day_first)
 
     def to_document(self) -> dict[str, Any]:
-        factors = list(dict.fromkeys([*self.mean.factors, *self.variance.factors]))
+        of_effects = (factor for effect in self.effects.distinct for factor in effect.factors)
+        factors = list(dict.fromkeys([*self.mean.factors, *self.variance.factors, *of_effects]))
         return {
             "version": VERSION,
             "formula": self.formula,
@@ -81,6 +84,7 @@ class Specification:
             "mean": self.mean.to_document(factors),
             "variance": self.variance.to_document(factors),
             "offsets": {argument: factor.to_document() for argument, factor in self.offsets.items()},
+            "effects": self.effects.to_document(factors),
         }
 
     @classmethod
@@ -103,6 +107,7 @@ class Specification:
             document["missing"],
             document["not_missing"],
             document.get("day_first"),
+            Effects.from_document(document["effects"], factors) if "effects" in document else Effects(),
         )
 
 

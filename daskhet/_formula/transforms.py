@@ -231,7 +231,7 @@ class CubicSpline(_Spline):
         return [str(k + 1) for k in range(len(state["knots"]) + 2 - self.cyclic - bool(self.constraints))]
 
 
-TRANSFORMS: dict[str, Callable[..., Transform]] = {
+FIXED_TRANSFORMS: dict[str, Callable[..., Transform]] = {
     "center": _center,
     "scale": Scale,
     "standardize": _standardize,

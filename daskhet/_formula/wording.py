@@ -12,9 +12,10 @@ from daskhet._fitting.notices import some
 from daskhet._formula.design import Design
 from daskhet._formula.encoding import ROW_BITS
 from daskhet._formula.factors import Factor
+from daskhet._formula.nodes import Column
 from daskhet._solvers.objective import Degeneracy
 from daskhet._tables.partitioned import PartitionedTable
-from daskhet._tables.table import Batch, quote
+from daskhet._tables.table import Batch, in_formula, quote
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,9 @@ class FormulaWording:
         places = some([str(first), *others], degeneracy.n_rows)
         if levels := self._rare_levels(blamed, degeneracy.n_rows):
             return (
-                f"The cause is {some(levels)}, on {places}. Merge such levels with others, drop their rows, or give "
-                "the variance a formula without that term, such as variance='~ 1' (--variance)."
+                f"The cause is {some(list(levels))}, on {places}. Merge such levels with others, drop their rows, or "
+                f"give the variance a formula (--variance) that shrinks them, with (1 | {next(iter(levels.values()))}) "
+                "in place of that term, or that leaves it out, such as variance='~ 1'."
             )
         what = f"{column}, which sets them apart," if column else "the terms that set them apart"
         return f"The rows are {places}. Drop them, or leave {what} out of the variance's formula (--variance)."
@@ -55,15 +57,15 @@ class FormulaWording:
                 yield from (batch.slice(row, row + 1) for row in wanted[(wanted >= 0) & (wanted < len(batch))])
                 wanted -= len(batch)
 
-    def _rare_levels(self, blamed: list[Batch], n_blamed: int) -> list[str]:
-        """The levels, or combinations of them, most of whose rows are to blame."""
+    def _rare_levels(self, blamed: list[Batch], n_blamed: int) -> dict[str, str]:
+        """The levels, or combinations of them, most of whose rows are to blame, each with its term."""
         categories = (tuple(factor for factor, _ in term if factor.levels) for term in self.variance.terms)
         terms = sorted(filter(None, dict.fromkeys(categories)), key=len)
         cells = [[int(_cells(factors, row)[0]) for row in blamed] for factors in terms]
         if not terms:
-            return []
+            return {}
         sizes = self.table.total(partial(_count, terms, cells)) or []
-        found, explained = [], set[int]()
+        found, explained = {}, set[int]()
         for factors, own, size in zip(terms, cells, sizes, strict=True):
             for cell, count in Counter(own).items():
                 members = {k for k, other in enumerate(own) if other == cell}
@@ -71,8 +73,13 @@ class FormulaWording:
                     explained |= members
                     row = blamed[min(members)]
                     named = (f"{f.name} = {quote(f.levels[f.codes(row)[0]])}" for f in factors if f.levels)
-                    found.append(f"{' with '.join(named)} ({size[cell]:,} row{'s' * (size[cell] > 1)})")
+                    term = ":".join(_column(factor) or factor.name for factor in factors)
+                    found[f"{' with '.join(named)} ({size[cell]:,} row{'s' * (size[cell] > 1)})"] = term
         return found
+
+
+def _column(factor: Factor) -> str | None:
+    return in_formula(node.name) if isinstance(node := factor.expression.node, Column) else None
 
 
 def _count(terms: list[tuple[Factor, ...]], cells: list[list[int]], batch: Batch) -> list[Counter[int]] | None:

@@ -1,6 +1,6 @@
 """The covariance of the estimates, from sums that the engine streams."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -53,7 +53,7 @@ def covariance(
 ) -> Covariance:
     problem, sums = likelihood.problem, point.closing
     assert sums is not None
-    root = _inverse_root(_information(likelihood, point, list(map(np.asarray, sums[closing[0]]))))
+    root = inverse_root(_information(likelihood, point, list(map(np.asarray, sums[closing[0]]))))
     if cov_type == "robust":
         count = max(problem.total_weight, problem.n_rows)
         return _sandwich(
@@ -71,19 +71,28 @@ def covariance(
 
 
 def _sandwich(problem: Problem, point: Point, root: Floats, meat: Floats) -> Covariance:
-    """Directions in which the scores vary no more than the stop leaves of their sum, or negatively, get no variance."""
-    white = root @ meat @ root.T
-    floor = 4 * min(point.distance, 0.01) ** 2 + 1e-12 * abs(np.trace(white)) / max(problem.size, 1)
-    if not white.size or not lapack.dpotrf(white - floor * np.eye(problem.size))[1]:
-        return Covariance(root.T @ white @ root, rank=problem.size)
+    def variances(matrix: Floats) -> Floats:
+        return np.diag(problem.report_covariance(matrix))
+
+    return sandwich(root, root @ meat @ root.T, point.distance, variances, problem.total_weight / problem.n_rows)
+
+
+def sandwich(
+    root: Floats, white: Floats, distance: float, variances: Callable[[Floats], Floats], weight_per_row: float
+) -> Covariance:
+    """Directions in which the scores vary no more than the stop leaves of their sum, or negatively, get no variance.
+
+    The bread is root' root, and `white` is the meat where the bread is the identity.
+    """
+    size = len(white)
+    floor = 4 * min(distance, 0.01) ** 2 + 1e-12 * abs(np.trace(white)) / max(size, 1)
+    if not size or not lapack.dpotrf(white - floor * np.eye(size))[1]:
+        return Covariance(root.T @ white @ root, rank=size)
     values, vectors = np.linalg.eigh(white)
     directions, seen = root.T @ vectors, values > floor
     matrix = directions[:, seen] * values[seen] @ directions[:, seen].T
-    own, missed, usual = (
-        np.diag(problem.report_covariance(part))
-        for part in (matrix, directions[:, ~seen] @ directions[:, ~seen].T, root.T @ root)
-    )
-    too_small = own < 0.05 * usual * min(1, problem.total_weight / problem.n_rows)
+    own, missed, usual = map(variances, (matrix, directions[:, ~seen] @ directions[:, ~seen].T, root.T @ root))
+    too_small = own < 0.05 * usual * min(1, weight_per_row)
     return Covariance(matrix, rank=int(seen.sum()), unsupported=too_small & (missed > 0.98 * usual))
 
 
@@ -117,7 +126,7 @@ def _cluster_meat(likelihood: Likelihood, point: Point, ways: tuple[int, ...]) -
     return problem.contract(meat[:k, :k], meat[:k, k:], meat[k:, k:]), count
 
 
-def _inverse_root(information: Floats) -> Floats:
+def inverse_root(information: Floats) -> Floats:
     """R such that R'R is the inverse."""
     if not information.size:
         return information

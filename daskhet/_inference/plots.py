@@ -54,6 +54,24 @@ def diagnostics(predictions: Predictions) -> Any:
     return figure
 
 
+def smooths(panels: list[tuple[str, str, Floats, dict[str, Floats]]]) -> Any:
+    """Each has a title, its variable's name and values, and under each curve's label its values and half-widths."""
+    figure, axes = new_figure(len(panels), (3.9 * len(panels), 3.3))
+    for panel, (title, name, x, curves) in zip(axes, panels, strict=True):
+        for label, (values, width) in curves.items():
+            [line] = panel.plot(x, values, label=_literal(label), color=None if label else BLUE)
+            panel.fill_between(x, values - width, values + width, color=line.get_color(), alpha=0.2, linewidth=0)
+        panel.axhline(0, color=GREY, linewidth=0.5)
+        panel.set(title=_literal(title), xlabel=_literal(name))
+        if 1 < len(curves) <= 10:
+            panel.legend(frameon=False)
+    return figure
+
+
+def _literal(text: str) -> str:
+    return text.replace("$", r"\$")
+
+
 def _spread(panel: Any, fitted: Floats, values: Floats, title: str) -> None:
     opacity = float(np.clip(30 / np.sqrt(fitted.size), 0.1, 0.8))
     panel.plot(

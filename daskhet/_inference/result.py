@@ -1,6 +1,6 @@
 """All that a fitted model knows, and its form in a saved file."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -95,6 +95,12 @@ class Result:
     alias: Floats | None = None
     """Where columns were left out, coefficients that give both predictors 0 in the fitted rows. A new row in which
     they do not has a prediction that depends on which columns were left out."""
+    edf: float | None = None  # of all coefficients, where there are more than `params`
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        return self.n_estimated if self.edf is None else self.edf
 
     @property
     def family(self) -> Family:
@@ -116,11 +122,11 @@ class Result:
 
     @property
     def aic(self) -> float:
-        return 2 * self.n_estimated - 2 * self.loglik
+        return 2 * self.degrees_of_freedom - 2 * self.loglik
 
     @property
     def bic(self) -> float:
-        return float(np.log(self.n_obs) * self.n_estimated - 2 * self.loglik)
+        return float(np.log(self.n_obs) * self.degrees_of_freedom - 2 * self.loglik)
 
     def to_document(self) -> dict[str, Any]:
         document = {**vars(self), "structure": asdict(self.structure)}

@@ -67,7 +67,7 @@ class Summary:
     _repr_html_ = as_html
 
 
-def summarize(result: Result, level: float, notes: list[str]) -> Summary:
+def summarize(result: Result, level: float, notes: list[str], components: pd.DataFrame | None) -> Summary:
     left = [
         ("Dep. Variable:", _printable(result.structure.response_name)),
         ("Method:", _METHODS[result.method]),
@@ -77,7 +77,7 @@ def summarize(result: Result, level: float, notes: list[str]) -> Summary:
     ]
     right = [
         ("No. Observations:", f"{result.n_obs:.12g}"),
-        ("No. Parameters:", str(result.n_estimated)),
+        ("No. Parameters:", str(result.n_estimated)) if result.edf is None else ("Effective df:", f"{result.edf:.1f}"),
         ("Log-Likelihood:", f"{result.loglik:.3f}"),
         ("AIC:", f"{result.aic:.3f}"),
         ("BIC:", f"{result.bic:.3f}"),
@@ -85,7 +85,11 @@ def summarize(result: Result, level: float, notes: list[str]) -> Summary:
     if result.n_clusters:
         left.append(("No. Clusters:", str(result.n_clusters)))
     facts = [[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))]
-    return Summary(facts, [*_coefficient_tables(result, level), *_test_tables(result)], [*notes, *_notes(result)])
+    tables = [*_coefficient_tables(result, level), *_test_tables(result)]
+    if components is not None and len(components):
+        rows = ([_printable(name), _number(sd), f"{edf:.2f}", *[""] * 4] for name, sd, edf in components.itertuples())
+        tables.append([["Shrunken and smooth", "sd", "edf", *[""] * 4], *rows])
+    return Summary(facts, tables, [*map(_printable, notes), *_notes(result), *result.notes])
 
 
 def _coefficient_tables(result: Result, level: float) -> list[Table]:

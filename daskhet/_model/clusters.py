@@ -111,8 +111,7 @@ class ClusterScores:
         return np.concatenate([self.mean.positions, self.variance.positions])
 
     def __call__(self, batch: MatrixBatch, rows: Rows) -> ClusterTable:
-        labels, variance_score = _labels(rows.vectors, self.ways), rows.variance_score
-        chosen = ((_mixed(labels) >> np.uint64(32)) % np.uint64(self.shares) == self.share) & (rows.weights > 0)
+        (labels, chosen), variance_score = share_of(rows, self.ways, self.share, self.shares), rows.variance_score
 
         def table(own: slice, X: Any, Z: Any) -> ClusterTable:
             scores = _stacked([X * rows.scores.mean[own], Z * variance_score[own]]).T
@@ -120,6 +119,12 @@ class ClusterScores:
 
         both = zip(batch.lines(self.mean), batch.lines(self.variance), strict=True)
         return tree_sum(table(own, X, Z) for (own, X), (_, Z) in both)
+
+
+def share_of(rows: Rows, ways: Sequence[int], share: int, shares: int) -> tuple[Array, Array]:
+    """Each row's cluster, and whether that is in this share."""
+    labels = _labels(rows.vectors, ways)
+    return labels, ((_mixed(labels) >> np.uint64(32)) % np.uint64(shares) == share) & (rows.weights > 0)
 
 
 def _stacked(parts: list[Any]) -> Any:

@@ -75,7 +75,7 @@ def maximize(
             want = (Want.MEAN_GRAM if stale else Want.NOTHING) | Want.CLOSING
             point = objective.evaluate(point.theta, point, want)
             continue
-        if status := _stop_short(rule, trace, gain, stalled):
+        if status := stop_short(rule, trace, gain, stalled):
             point = point if point.closed else objective.evaluate(point.theta, point, Want.CLOSING)
             return Solution(point, "degenerate" if point.degeneracy else status, trace)
         if trace.cycles == _LOOK_AHEAD_AT and not isinstance(solver, Accelerated):
@@ -107,7 +107,7 @@ def retry_cautiously(objective: Objective, start: Point, rule: StopRule) -> Solu
     return Solution(point, status, trace) if status == "converged" else None
 
 
-def _stop_short(rule: StopRule, trace: Trace, gain: float, stalled: bool) -> str | None:
+def stop_short(rule: StopRule, trace: Trace, gain: float, stalled: bool) -> str | None:
     if stalled:
         return "stalled"
     if rule.loglik_tol is not None and gain < rule.loglik_tol:

@@ -1,0 +1,200 @@
+"""The likelihood as a function of the variance's coefficients, at the best mean for them, and its maximization.
+
+An evaluation takes two reads. The first brings the mean's Gram matrix, from which the driver finds the mean's
+coefficients, their penalties and the variance's intercept. The second brings the variance's score and Gram matrix.
+"""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from daskhet._effects.layout import Layout
+from daskhet._effects.regression import Regression
+from daskhet._effects.sums import LeverageRule, WorkingGram, of_mean, of_variance
+from daskhet._effects.system import Factored, Gram, SingularError
+from daskhet._engine.engine import Engine
+from daskhet._engine.tasks import Job, Reduction, Sums
+from daskhet._model.family import Normal
+from daskhet._model.rows import LikelihoodRule, Totals
+from daskhet._solvers.loop import Step, StopRule, Trace, stop_short
+from daskhet._solvers.safeguard import ascend
+from daskhet._types import Array, Floats
+
+_VANISHED, _LOPSIDED = 27.0, 14.0  # how far the least log-variance lies below the mean one
+_SAMPLED_TOLERANCE = 0.003  # in standard errors, and well below the error of the sample
+_MOST_PAIRS = 20
+
+
+@dataclass(frozen=True)
+class Point:
+    theta: Floats  # the variance's coefficients
+    mean: Regression
+    totals: Totals
+    gram: Gram  # the variance's
+    prior: Floats  # the precision of each of `theta`
+    noise: float = 0.0
+
+    @cached_property
+    def unpenalized(self) -> float:
+        mean = self.mean
+        return self.totals.loglik - float(mean.system.penalties @ mean.theta**2) / (2 * mean.scale) - mean.complexity
+
+    @property
+    def loglik(self) -> float:
+        return self.unpenalized - float(self.prior @ self.theta**2) / 2
+
+    @cached_property
+    def score(self) -> Floats:
+        return self.gram.score - self.prior * self.theta
+
+    @property
+    def rounding(self) -> float:
+        return 1e-10 * (abs(self.loglik) + self.totals.weight) if self.mean.system.is_exact else np.inf
+
+    @property
+    def depth(self) -> float:
+        return float(self.totals.log_variance / self.totals.weight - self.totals.least.value)
+
+
+@dataclass(frozen=True)
+class _Overflow:
+    theta: Floats
+    loglik: float = -np.inf
+
+
+@dataclass(frozen=True)
+class Objective:
+    engine: Engine
+    mean: Layout
+    variance: Layout
+    response_centre: float
+    is_restricted: bool
+
+    def read(self, beta: Floats, alpha: Floats, reductions: Sequence[Reduction[Any]]) -> Sums[Totals]:
+        return self.engine.run(Job(*self._plain(beta, alpha), reductions))
+
+    def read_at(self, mean: Regression, alpha: Floats, reductions: Sequence[Reduction[Any]], shrink: Any = None) -> Any:
+        """With the leverages, if anything is integrated out."""
+        coefficients, rule = self._plain(mean.theta, alpha)
+        if mean.integrated is not None:
+            starts, columns, values = mean.integrated.inverse[0]
+            rule = LeverageRule(**vars(rule), mean=self.mean.slots, inverse=(starts, columns, values * mean.scale))
+        return self.engine.run(Job(coefficients, rule, reductions, shrink))
+
+    def evaluate(self, alpha: Floats, beta: Floats, penalties: Floats | None, kept: Array, tolerance: float) -> Point:
+        sums = self.read(beta, alpha, [of_mean_ := WorkingGram(self.mean.slots, of_mean)])
+        if not np.isfinite(sums[of_mean_].sums).all():
+            raise SingularError
+        n_obs = sums.totals.weight if self.variance.slots.intercept else None
+        mean = Regression.of(Gram.of(self.mean, sums[of_mean_]), beta, penalties, kept, self.is_restricted, n_obs)
+        free = mean.system.rank - mean.counts.sum()
+        if penalties is None and sums.totals.weight < free + 0.5:
+            raise ValueError(
+                f"The mean has {free:,.0f} free parameters, which leave none of the {sums.totals.weight:,g} "
+                "observations for the variance. Absorb fewer levels. Weights count rows: do not normalize them."
+            )
+        mean, alpha = mean.tuned(tolerance), alpha.copy()
+        if n_obs is not None:
+            alpha[self.variance.ordinary.start] += np.log(mean.scale)
+        sums = self.read_at(mean, alpha, [working := WorkingGram(self.variance.slots, of_variance)])
+        return Point(alpha, mean, sums.totals, Gram.of(self.variance, sums[working]), np.zeros(alpha.size))
+
+    def _plain(self, beta: Floats, alpha: Floats) -> tuple[Floats, LikelihoodRule]:
+        centres = np.where(self.mean.centres != 0, self.mean.centres, self.variance.centres)
+        sides = [(layout, own, layout.slopes(own)) for layout, own in ((self.mean, beta), (self.variance, alpha))]
+        levels = (layout.level(own) + float((centres - layout.centres) @ slopes) for layout, own, slopes in sides)
+        return np.array([centres, sides[0][2], sides[1][2]]), LikelihoodRule(Normal(), self.response_centre, *levels)
+
+
+@dataclass(frozen=True)
+class Solution:
+    point: Point
+    variance: Regression  # the working one, which chose the variance's penalties
+    status: str
+    trace: Trace
+
+
+def maximize(
+    objective: Objective,
+    point: Point,
+    kept: Array,
+    rule: StopRule,
+    trace: Trace,
+    least_variance: float,
+    after_cycle: Callable[[Solution], None],
+) -> Solution:
+    """L-BFGS, steered by the variance's Gram matrix. Before each step, that also chooses the variance's penalties."""
+    history: deque[tuple[Floats, Floats]] = deque(maxlen=_MOST_PAIRS)
+    penalties, distance, gain, stalled, variance = None, 10.0, np.inf, False, None
+    while True:
+        try:
+            variance = Regression.of(point.gram, point.theta, penalties, kept, True, None)
+        except SingularError:
+            assert variance is not None
+            return Solution(point, variance, "degenerate" if point.depth > _LOPSIDED else "stalled", trace)
+        is_exact = variance.system.is_exact and point.mean.system.is_exact
+        tol = rule.tol if is_exact else max(rule.tol, _SAMPLED_TOLERANCE)
+        variance = variance.tuned(tolerance := min(max(tol / 10, distance / 100), 0.1))
+        penalties, kept = variance.penalties, variance.system.kept
+        point = replace(point, prior=variance.system.penalties)
+        step = _accelerated(point, variance.system, history)
+        distance = float(np.sqrt(max(abs(point.score @ step), abs(point.score @ (variance.theta - point.theta)))))
+        del trace.steps[trace.cycles :]
+        trace.steps.append(Step(trace.cycles, point.loglik - _complexity(variance), distance))
+
+        is_tuned = tolerance <= tol or not (penalties.size or point.mean.penalties.size)
+        status = "converged" if distance <= tol and is_tuned and gain < np.inf else None
+        status = status or stop_short(rule, trace, gain, stalled)
+        if point.totals.least.value < least_variance or point.depth > (_LOPSIDED if stalled else _VANISHED):
+            status = "degenerate"
+        after_cycle(solution := Solution(point, variance, status or "max_iter", trace))
+        if status:
+            return solution
+
+        def evaluate(
+            alpha: Floats, base: Point = point, tolerance: float = min(max(tol / 10, distance / 300), 0.1)
+        ) -> Any:
+            try:
+                found = objective.evaluate(
+                    alpha, base.mean.theta, base.mean.precisions, base.mean.system.kept, tolerance
+                )
+            except SingularError:
+                return _Overflow(alpha)
+            return replace(found, prior=base.prior) if np.isfinite(found.gram.values).all() else _Overflow(alpha)
+
+        found: Any = ascend(replace(point, noise=tol), step, evaluate)  # type: ignore[arg-type]
+        stalled = found is None and not history
+        if found is None:
+            history.clear()
+            continue
+        history.append((found.theta - point.theta, point.gram.score - found.gram.score))
+        if distance > 10 and abs(history[-1][0]).max() > 1:
+            history.clear()  # a long step says little of the curvature at its end
+        gain, point, trace.cycles = found.loglik - point.loglik, found, trace.cycles + 1
+
+
+def _accelerated(point: Point, system: Factored, history: Sequence[tuple[Floats, Floats]]) -> Floats:
+    """The two-loop recursion. The history leaves the penalties out, so it outlives a change in them."""
+    pairs = [(moved, change + point.prior * moved) for moved, change in history]
+    pairs = [(moved, change) for moved, change in pairs if moved @ change > 0]
+    score, shares = point.score.copy(), []
+    for moved, change in reversed(pairs):
+        shares.append(moved @ score / (moved @ change))
+        score -= shares[-1] * change
+    step = system.solve(score)
+    for (moved, change), share in zip(pairs, reversed(shares), strict=True):
+        step += (share - change @ step / (moved @ change)) * moved
+    return step * system.kept
+
+
+def _complexity(variance: Regression) -> float:
+    """Laplace's approximation for the variance's penalized coefficients, which is 0 where their spread is."""
+    own = variance.system
+    if not variance.penalties.size:
+        return 0.0
+    free = Factored(own.gram, own.penalties, own.kept & (own.penalties == 0))
+    return float(own.log_determinant - free.log_determinant - variance.counts @ np.log(variance.penalties)) / 2

@@ -1,0 +1,224 @@
+"""Absorbed, shrunken and smooth terms: their blocks, their estimates, and their share of a prediction."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from daskhet._blocks.coded import read_only
+from daskhet._data.documents import from_json, to_json
+from daskhet._effects.driver import Estimate
+from daskhet._effects.layout import Term
+from daskhet._errors import warn
+from daskhet._formula.design import BYTES_AT_ONCE, Shape, blocks_of, entries_of, shape_of
+from daskhet._formula.factors import Factor
+from daskhet._formula.groupings import Grouping
+from daskhet._formula.nodes import Column, Learner
+from daskhet._tables.table import Batch, list_some, quote
+from daskhet._types import Array, Floats
+
+SIDES = ("mean", "variance")
+
+
+@dataclass(eq=False)
+class Effect:
+    """A grouping's levels, times any slope; or else a smooth, times any `by`."""
+
+    name: str
+    factors: Sequence[Factor]
+    grouping: Grouping | None = None
+    is_absorbed: bool = False
+
+    @property
+    def all_factors(self) -> list[Factor]:
+        return [*self.factors, *(self.grouping.factors if self.grouping else ())]
+
+    @cached_property
+    def shape(self) -> Shape:
+        if self.grouping is None:
+            return shape_of(tuple((factor, False) for factor in self.factors))
+        return Shape(size := len(self.grouping.levels), sparse.eye_array(size, format="csr"), int(bool(self.factors)))
+
+    @property
+    def is_penalized(self) -> Array:
+        if self.grouping:
+            return np.full(self.shape.width, not self.is_absorbed)
+        return np.arange(self.shape.width) % len(self.factors[0].names(False)) >= 2  # not a level, nor a slope
+
+    def entries(self, rows: Batch, must_be_finite: bool) -> tuple[Any, Any]:
+        term = tuple((factor, False) for factor in self.factors)
+        return entries_of(term, lambda factor, reduced: factor.entries(rows, reduced, must_be_finite))
+
+    def predict(self, estimate: Estimate, rows: Batch) -> Floats:
+        """Four lines: its values, those of the alias, the variance from levels that are new, and any NaN."""
+        found, (codes, values) = np.zeros((4, len(rows))), self.entries(rows, False)
+        both = np.array(
+            [estimate.coefficients, estimate.coefficients * 0 if estimate.alias is None else estimate.alias]
+        )
+        if (grouping := self.grouping) is None:
+            [block] = blocks_of([self.shape], [codes, read_only(values)])
+            block.forward(np.vstack([both[:1], both]), 0, found[0], found[1])
+            return found
+        levels, slope = grouping.find(rows), 1.0 if values is None else values[0]
+        is_new, codes = levels.is_null().to_numpy(zero_copy_only=False), levels.fill_null(0).to_numpy()
+        if self.is_absorbed and is_new.any():
+            raise ValueError(
+                f"{self.name} has the level {quote(grouping.label(rows, row := int(is_new.argmax())))} on "
+                f"{rows.places.at(row)}, which the model does not know. An absorbed effect says nothing of a new "
+                f"level. Remove such rows, or fit (1 | {self.name}) instead."
+            )
+        found[:2], found[2] = both[:, codes] * ~is_new * slope, is_new * ((estimate.sd or 0) * slope) ** 2
+        if self.is_absorbed and grouping.is_dropped is not None and (lost := grouping.is_dropped[codes]).any():
+            found[1, lost] = found[3, lost] = np.nan
+            warn(
+                f"Rows whose level of {self.name} was dropped from the fit get NaN. "
+                f"The first is {rows.places.at(int(lost.argmax()))}."
+            )
+        return found
+
+
+@dataclass
+class Effects:
+    """Those of the mean, and those of the variance, which may share some."""
+
+    sides: Sequence[Sequence[Effect]] = ((), ())
+    estimates: Sequence[Sequence[Estimate]] = ((), ())
+    n_singletons: int = 0
+    distinct: list[Effect] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.distinct = list(dict.fromkeys(effect for side in self.sides for effect in side))
+
+    @property
+    def groupings(self) -> list[Grouping]:
+        return list(dict.fromkeys(effect.grouping for effect in self.distinct if effect.grouping))
+
+    # As a Design
+
+    @property
+    def shapes(self) -> list[Shape]:
+        return [effect.shape for effect in self.distinct]
+
+    @property
+    def rows_at_once(self) -> int:
+        return BYTES_AT_ONCE // max(sum(shape.row_bytes for shape in self.shapes), 1)
+
+    def arrays(self, batch: Batch) -> list[Array]:
+        found, codes_of = list[Array](), cache(lambda grouping: grouping.codes(batch))
+        for effect in self.distinct:
+            codes, values = effect.entries(batch, True)
+            found += [codes_of(effect.grouping) if effect.grouping else codes, *[values] * (values is not None)]
+        return found
+
+    def terms(self, first_block: int) -> list[list[Term]]:
+        def term(effect: Effect) -> Term:
+            grouping = self.groupings.index(effect.grouping) if effect.grouping else None
+            return Term(first_block + self.distinct.index(effect), effect.is_penalized, grouping)
+
+        return [list(map(term, side)) for side in self.sides]
+
+    # Results
+
+    def fitted(self) -> list[tuple[str, Effect, Estimate]]:
+        sides = zip(SIDES, self.sides, self.estimates, strict=True)
+        return [(name, *pair) for name, *both in sides for pair in zip(*both, strict=True)]  # type: ignore[misc]
+
+    def components(self) -> pd.DataFrame:
+        found = {
+            f"variance: {effect.name}" if side == "variance" else effect.name: (estimate.sd, estimate.edf)
+            for side, effect, estimate in self.fitted()
+            if not effect.is_absorbed
+        }
+        return pd.DataFrame(list(found.values()), list(found), ["sd", "edf"], float)
+
+    def of_levels(self, name: str) -> pd.DataFrame:
+        def plain(text: str) -> str:
+            return ":".join(part.strip().removeprefix("C(").removesuffix(")").strip("`") for part in text.split(":"))
+
+        known = [own.name for own in self.groupings]
+        if not (matches := [own for own in self.groupings if plain(own.name) == plain(str(name))]):
+            raise ValueError(
+                f"The model has no absorbed or shrunken effects of {name!r}."
+                + f" It has {list_some(known)}." * bool(known)
+            )
+        columns, grouping = {}, matches[0]
+        for side, effect, estimate in self.fitted():
+            if effect.grouping is grouping:
+                label = f"{side}: {':'.join(own.name for own in effect.factors)}" if effect.factors else side
+                is_lost = effect.is_absorbed and grouping.is_dropped is not None and grouping.is_dropped
+                columns[label] = np.where(is_lost, np.nan, estimate.coefficients)
+                columns |= {} if estimate.errors is None else {f"{label}_se": estimate.errors}
+        return pd.DataFrame(columns, grouping.index())
+
+    def notes(self) -> list[str]:
+        absorbed = [
+            f"{own.name} ({len(own.levels) - (0 if own.is_dropped is None else own.is_dropped.sum()):,} levels)"
+            for effect in self.distinct
+            if effect.is_absorbed and (own := effect.grouping)
+        ]
+        dropped = f" Rows dropped as alone in their level: {self.n_singletons:,}." * bool(self.n_singletons)
+        return [f"Absorbed: {', '.join(absorbed)}.{dropped}"] if absorbed else []
+
+    def curves(self, n_errors: float) -> list[tuple[str, str, Floats, dict[str, Floats]]]:
+        """What `plots.smooths` draws."""
+        panels = []
+        for side, effect, estimate in self.fitted():
+            if estimate.cov is None or not isinstance(node := effect.factors[0].expression.node, Learner):
+                continue
+            x = np.linspace(node.state["lower_bound"], node.state["upper_bound"], 200)
+            basis, curves = node.transform.apply(x, node.state), {}
+            labels = effect.factors[-1].levels or [""]
+            for label, own in zip(labels, np.arange(effect.shape.width).reshape(len(labels), -1), strict=True):
+                errors = np.sqrt(np.abs(np.einsum("ij,ij->i", basis @ estimate.cov[np.ix_(own, own)], basis)))
+                curves[label] = np.array([basis @ estimate.coefficients[own], n_errors * errors])
+            name = node.argument.name if isinstance(node.argument, Column) else ""
+            panels.append((f"{'Mean' if side == 'mean' else 'Log-variance'}: {effect.name}", name, x, curves))
+        return panels
+
+    def for_prediction(self) -> "Effects":
+        return replace(
+            self, estimates=[[replace(own, errors=None, cov=None) for own in side] for side in self.estimates]
+        )
+
+    def to_document(self, factors: list[Factor]) -> dict[str, Any]:
+        def described(effect: Effect) -> dict[str, Any]:
+            grouping = self.groupings.index(effect.grouping) if effect.grouping else None
+            own = [factors.index(factor) for factor in effect.factors]
+            return {"name": effect.name, "factors": own, "grouping": grouping, "absorbed": effect.is_absorbed}
+
+        return {
+            "groupings": [grouping.to_document() for grouping in self.groupings],
+            "terms": list(map(described, self.distinct)),
+            "sides": [list(map(self.distinct.index, side)) for side in self.sides],
+            "estimates": [
+                [{name: None if value is None else to_json(value) for name, value in vars(own).items()} for own in side]
+                for side in self.estimates
+            ],
+            "n_singletons": self.n_singletons,
+        }
+
+    @classmethod
+    def from_document(cls, document: dict[str, Any], factors: list[Factor]) -> "Effects":
+        groupings = dict(enumerate(map(Grouping.from_document, document["groupings"])))
+        distinct = [
+            Effect(own["name"], [factors[k] for k in own["factors"]], groupings.get(own["grouping"]), own["absorbed"])
+            for own in document["terms"]
+        ]
+        sides = [[distinct[k] for k in side] for side in document["sides"]]
+        estimates = [
+            [_estimate(own, effect.shape.width) for effect, own in zip(*both, strict=True)]
+            for both in zip(sides, document["estimates"], strict=True)
+        ]
+        return cls(sides, estimates, int(document["n_singletons"]))
+
+
+def _estimate(document: dict[str, Any], size: int) -> Estimate:
+    shapes = {"coefficients": (size,), "alias": (size,), "errors": (size,), "cov": (size, size), "edf": (), "sd": ()}
+    found: dict[str, Any] = {
+        name: from_json(document[name], shape)[()] for name, shape in shapes.items() if document[name] is not None
+    }
+    return Estimate(alias=found.pop("alias", None), **found)

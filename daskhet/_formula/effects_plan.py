@@ -1,0 +1,91 @@
+"""From the absorbed, shrunken and smooth terms as they are written to what the table makes of them."""
+
+from collections.abc import Sequence
+
+from daskhet._errors import warn
+from daskhet._formula.effects import Effect, Effects
+from daskhet._formula.expressions import Expression
+from daskhet._formula.factors import Factor
+from daskhet._formula.groupings import Grouping, KeptWeight, drop_singletons, label_role
+from daskhet._formula.limits import MAX_SMOOTH_COLUMNS
+from daskhet._formula.parsing import Written, WrittenEffect
+from daskhet._tables.partitioned import PartitionedTable
+
+
+class EffectsPlan:
+    def __init__(
+        self,
+        sides: Sequence[Sequence[WrittenEffect]],
+        absorbed: Sequence[tuple[Written, ...]],
+        factors: dict[Written, Factor],
+    ) -> None:
+        """Slopes and smooths are added to `factors`, to be learnt as the others are."""
+        groupings: dict[frozenset[Written], Grouping] = {}
+        effects: dict[WrittenEffect, Effect] = {}
+
+        def grouping(written: tuple[Written, ...]) -> Grouping:
+            compiled = [Factor.compile(own.name, own.code, label_role(own.code)) for own in written]
+            return groupings.setdefault(frozenset(written), Grouping(compiled))
+
+        def effect(written: WrittenEffect) -> Effect:
+            own = [factors.setdefault(each, Factor.compile(each.name, each.code)) for each in written.factors]
+            return effects.setdefault(
+                written, Effect(written.name, own, grouping(written.grouping) if written.grouping else None)
+            )
+
+        self.absorbed = list(dict.fromkeys(map(grouping, absorbed)))
+        fixed = [Effect(own.name, [], own, is_absorbed=True) for own in self.absorbed]
+        self._effects = Effects([[*fixed, *map(effect, sides[0])], list(map(effect, sides[1]))])
+        self.sides = self._effects.sides
+        self.grouping_factors = [factor for own in groupings.values() for factor in own.factors]
+        for own in self._effects.sides[0]:
+            if own.grouping in self.absorbed and not (own.is_absorbed or own.factors):
+                raise ValueError(f"The mean has {own.name}, whose levels are also absorbed. Keep one of the two.")
+
+    def __bool__(self) -> bool:
+        return bool(self._effects.distinct)
+
+    def learn(self, table: PartitionedTable, vectors: dict[str, Factor], n_rows: int) -> Effects:
+        """If rows are dropped with their levels, `vectors` gets weights that say so."""
+        effects, weight = self._effects, vectors.get("sample_weight")
+        counts = {grouping: grouping.learn(table, weight) for grouping in effects.groupings}
+        for effect in effects.distinct:
+            _check(effect)
+        for effect in effects.sides[0]:
+            if effect.grouping and not (effect.factors or effect.is_absorbed) and len(effect.grouping.levels) == n_rows:
+                warn(
+                    f"{effect.name} has a level for each row, so its spread can be told from the errors' only by "
+                    "how their variance differs between rows."
+                )
+        if self.absorbed:
+            effects.n_singletons = drop_singletons(table, self.absorbed, [counts[own] for own in self.absorbed], weight)
+            names = ", ".join(own.name for own in self.absorbed)
+            if effects.n_singletons and effects.n_singletons == counts[self.absorbed[0]].sum():
+                raise ValueError(
+                    f"Every row is alone in its level of {names}, or is left so by others. Absorb fewer levels."
+                )
+            if effects.n_singletons:
+                warn(f"Dropped {effects.n_singletons:,} of {n_rows:,} rows that are alone in their level of {names}.")
+                kept = Expression(KeptWeight(weight, self.absorbed))
+                vectors["sample_weight"] = Factor(weight.name if weight else "", "", kept)
+        return effects
+
+
+def _check(effect: Effect) -> None:
+    multipliers = effect.factors if effect.grouping else effect.factors[1:]
+    for factor in multipliers:
+        if (factor.levels is None and len(factor.names(False)) > 1) or (effect.grouping and factor.levels is not None):
+            raise ValueError(
+                f"In {effect.name}, {factor.name} must be one number."
+                + f" For each combination of levels, write (1 | {effect.grouping.name}:{factor.name})."
+                * bool(factor.levels)
+                if effect.grouping
+                else f"In {effect.name}, by= must be a category or one number."
+            )
+    if effect.grouping and not effect.is_absorbed and len(effect.grouping.levels) < 2:
+        raise ValueError(f"{effect.name} has only one level, so it has no spread to estimate. Leave it out.")
+    if not effect.grouping and effect.shape.width > MAX_SMOOTH_COLUMNS:
+        raise ValueError(
+            f"{effect.name} has {effect.shape.width:,} coefficients, and the limit is {MAX_SMOOTH_COLUMNS:,}. Lower k, "
+            "merge levels, or give each level a slope with (0 + x | g)."
+        )

@@ -1,0 +1,201 @@
+"""A category of any number of levels, or the combinations of several that occur."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from daskhet._formula.factors import Factor
+from daskhet._formula.levels import find_levels, warn_of_twins
+from daskhet._formula.nodes import Column, Node
+from daskhet._tables.labels import Spellings, visible
+from daskhet._tables.partitioned import PartitionedTable
+from daskhet._tables.table import Batch
+from daskhet._types import Array, Floats
+
+_JOINT = "\x1f"
+_MOST_SPELT = 100_000  # levels that are searched for twins
+
+
+@dataclass(frozen=True)
+class _Counts:
+    labels: pa.Array
+    rows: Array  # of those that have a weight
+
+    @classmethod
+    def of(cls, labels: pa.Array, rows: Array) -> "_Counts":
+        distinct = labels.dictionary_encode()
+        return cls(distinct.dictionary, np.bincount(distinct.indices.to_numpy(), rows, len(distinct.dictionary)))
+
+    def __add__(self, other: "_Counts") -> "_Counts":
+        return self.of(pa.concat_arrays([self.labels, other.labels]), np.append(self.rows, other.rows))
+
+
+@dataclass(eq=False)
+class Grouping:
+    factors: Sequence[Factor]
+    levels: pa.Array = None
+    kinds: Sequence[str] = ()  # of each factor's levels in the table
+    is_dropped: Array | None = None  # the absorbed levels that have no rows left
+
+    @property
+    def name(self) -> str:
+        return ":".join(factor.name for factor in self.factors)
+
+    def learn(self, table: PartitionedTable, weight: Factor | None) -> Floats:
+        """Find the levels, and give the rows of each."""
+        found = table.total(partial(_count, self.factors, weight))
+        assert found is not None
+        parts = pc.split_pattern(found.labels, _JOINT).flatten() if self.factors[1:] else found.labels
+        if len(parts) != len(found.labels) * len(self.factors):
+            raise ValueError(f"A level of {self.name} holds the control character U+001F. Remove it from the table.")
+        columns = [parts[k :: len(self.factors)] for k in range(len(self.factors))]
+        self.kinds = [
+            _kind(factor.expression.node, own, table) for factor, own in zip(self.factors, columns, strict=True)
+        ]
+        typed = {str(k): _typed(own, kind) for k, (own, kind) in enumerate(zip(columns, self.kinds, strict=True))}
+        order = pc.sort_indices(pa.table(typed), [(name, "ascending") for name in typed])
+        self.levels = found.labels.take(order)
+        for factor, own, kind in zip(self.factors, columns, self.kinds, strict=True):
+            if kind == "text":
+                warn_of_twins(factor.name, Spellings.of_levels(own.take(order[:_MOST_SPELT]).unique()))
+        return found.rows[order.to_numpy()]
+
+    def find(self, rows: Batch) -> pa.Array:
+        """Each row's level, or null."""
+        return find_levels(self.levels, _labels(self.factors, rows))
+
+    def codes(self, rows: Batch) -> Array:
+        return self.find(rows).to_numpy()
+
+    def label(self, rows: Batch, row: int) -> str:
+        return _labels(self.factors, rows)[row].as_py().replace(_JOINT, ":")
+
+    def index(self) -> pd.Index:
+        parts = pc.split_pattern(self.levels, _JOINT).flatten() if self.factors[1:] else self.levels
+        columns = [_typed(parts[k :: len(self.kinds)], kind).to_pandas() for k, kind in enumerate(self.kinds)]
+        names = [factor.name for factor in self.factors]
+        return pd.MultiIndex.from_arrays(columns, names=names) if names[1:] else pd.Index(columns[0], name=names[0])
+
+    def to_document(self) -> dict[str, Any]:
+        return {
+            "factors": [factor.to_document() for factor in self.factors],
+            "levels": self.levels.to_pylist(),
+            "kinds": list(self.kinds),
+            "dropped": None if self.is_dropped is None else np.flatnonzero(self.is_dropped).tolist(),
+        }
+
+    @classmethod
+    def from_document(cls, document: dict[str, Any]) -> "Grouping":
+        factors = [Factor.from_document(own, label_role(own["code"])) for own in document["factors"]]
+        levels, dropped = pa.array(document["levels"], pa.string()), document["dropped"]
+        return cls(
+            factors, levels, document["kinds"], None if dropped is None else np.isin(range(len(levels)), dropped)
+        )
+
+
+def label_role(code: str) -> Any:
+    return "auto" if code.startswith("C(") else "label"
+
+
+def drop_singletons(
+    table: PartitionedTable, groupings: Sequence[Grouping], counts: Sequence[Floats], weight: Factor | None
+) -> int:
+    """Mark the levels of one row, and those that are left with one in turn. Gives the number of rows that go.
+
+    A level's sum of its rows' codes is, once it has a single row, that row's codes. So one pass is enough.
+    """
+    n_rows = counts[0].sum()
+    if len(groupings) > 1 and any((own == 1).any() for own in counts):
+        tables = table.total(partial(_code_sums, groupings, weight))
+        assert tables is not None
+        while any((own[0] == 1).any() for own in tables):
+            for own in tables:
+                rows = own[:, own[0] == 1]
+                for other, codes in zip(tables, rows[1:].astype(np.intp), strict=True):
+                    np.subtract.at(other.T, codes, rows.T)
+        counts = [own[0] for own in tables]
+    for grouping, own in zip(groupings, counts, strict=True):
+        grouping.is_dropped = own < 2 if (own < 2).any() else None
+    return int(n_rows - counts[0][counts[0] > 1].sum())
+
+
+@dataclass
+class KeptWeight(Node):
+    """A row's weight, or 0 if it was dropped with its level."""
+
+    weight: Factor | None
+    groupings: Sequence[Grouping]
+
+    def numbers(self, batch: Batch) -> Floats:
+        found = (
+            np.ones(len(batch))
+            if self.weight is None
+            else self.weight.expression.node.finite_numbers(batch, self.weight.name)
+        )
+        for grouping in self.groupings:
+            if grouping.is_dropped is not None:
+                found = np.where(grouping.is_dropped[grouping.codes(batch)] & (found > 0), 0.0, found)
+        return found
+
+
+def _kind(node: Node, labels: pa.Array, table: PartitionedTable) -> str:
+    is_column = isinstance(node, Column)
+    kind = table.schema.kinds.get(node.use) if isinstance(node, Column) else "number"
+    if kind == "number" or (is_column and node.use in table.schema.declared_levels):  # type: ignore[attr-defined]
+        if pc.all(pc.match_substring_regex(labels, r"^(0|-?[1-9]\d{0,17})$")).as_py():
+            return "integer"
+        if kind == "number" and pc.all(pc.match_substring_regex(labels, r"^-?\d{1,15}(\.\d+)?(e[-+]?\d+)?$")).as_py():
+            return "number"
+    return "boolean" if set(labels[:3].to_pylist()) <= {"True", "False"} and kind != "text" else "text"
+
+
+def _typed(labels: pa.Array, kind: str) -> pa.Array:
+    return labels.cast({"integer": pa.int64(), "number": pa.float64(), "boolean": pa.bool_()}.get(kind, pa.string()))
+
+
+# These run on workers.
+
+
+def _labels(factors: Sequence[Factor], rows: Batch) -> pa.DictionaryArray:
+    for factor in factors:
+        if not isinstance(factor.expression.node, Column):
+            factor.expression.node.finite_numbers(rows, factor.name)
+    found = [factor.expression.node.labels(rows) for factor in factors]
+    if not found[1:]:
+        return found[0]
+    return pc.binary_join_element_wise(
+        *(visible(own.dictionary).take(own.indices) for own in found), _JOINT
+    ).dictionary_encode()
+
+
+def _counted(weight: Factor | None, rows: Batch) -> Array:
+    return np.ones(len(rows), bool) if weight is None else weight.numbers(rows) > 0
+
+
+def _count(factors: Sequence[Factor], weight: Factor | None, batch: Batch) -> _Counts | None:
+    if not len(rows := batch.complete()):
+        return None
+    labels = _labels(factors, rows)
+    codes, size = labels.indices.to_numpy(), len(labels.dictionary)
+    is_used = np.bincount(codes, minlength=size) > 0
+    return _Counts.of(
+        visible(labels.dictionary.filter(is_used)), np.bincount(codes, _counted(weight, rows), size)[is_used]
+    )
+
+
+def _code_sums(groupings: Sequence[Grouping], weight: Factor | None, batch: Batch) -> list[Floats] | None:
+    """For each level, its rows and the sums of their codes."""
+    if not len(rows := batch.complete()):
+        return None
+    codes = [grouping.codes(rows)[_counted(weight, rows)] for grouping in groupings]
+    sizes = (len(grouping.levels) for grouping in groupings)
+    return [
+        np.array([np.bincount(own, line, size) for line in (None, *codes)], float)
+        for own, size in zip(codes, sizes, strict=True)
+    ]
