@@ -17,6 +17,7 @@ nav:
   - Tutorial: tutorial.md
   - Fitting:
       - formulas.md
+      - effects.md
       - tables.md
       - fitting.md
       - inference.md

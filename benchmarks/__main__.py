@@ -7,7 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import calibration, chart, cost_model, in_memory, large_csv, scans, soak, stores, tables, wide
+from benchmarks import calibration, chart, cost_model, effects, in_memory, large_csv, scans, soak, stores, tables, wide
 
 BENCHMARKS = {
     benchmark.__name__.replace("_", "-"): benchmark
@@ -23,6 +23,10 @@ BENCHMARKS = {
         tables.flights_formula,
         tables.sparse,
         large_csv.large_csv,
+        effects.absorbed,
+        effects.absorbed_reads,
+        effects.against_mgcv,
+        effects.shrunken_flights,
         wide.wide,
         wide.very_wide,
         stores.out_of_core,

@@ -1,9 +1,11 @@
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.peers import Unavailable
 
@@ -20,20 +22,39 @@ seconds <- system.time(fit <- gam(list(y ~ X, ~Z), family = gaulss(b = 0)))[["el
 cat(sprintf("%.17g", c(seconds, sum(dnorm(y, fitted(fit)[, 1], 1 / fitted(fit)[, 2], log = TRUE)))))
 """
 
+_TERMS_SCRIPT = """
+if (!suppressMessages(require(mgcv))) quit(status = 9)
+arguments <- commandArgs(TRUE)
+both <- read.csv(arguments[1], stringsAsFactors = TRUE)
+fitted <- seq_len(as.integer(arguments[2]))
+formulas <- list(as.formula(paste("y ~", arguments[3])), as.formula(paste("~", arguments[3])))
+seconds <- system.time(fit <- gam(formulas, data = both[fitted, ], family = gaulss(b = 0)))[["elapsed"]]
+new <- predict(fit, both[-fitted, ], type = "response")
+cat(sprintf("%.17g", c(seconds, mean(dnorm(both$y[-fitted], new[, 1], 1 / new[, 2], log = TRUE)))))
+"""
+
 
 def fit(X: np.ndarray, y: np.ndarray, features: list[int]) -> tuple[float, float]:
+    """Seconds, and the log-likelihood."""
+    return _run(_SCRIPT, np.column_stack([y, X]).T.tofile, len(y), *features)
+
+
+def fit_terms(terms: str, table: pd.DataFrame, held_out: pd.DataFrame) -> tuple[float, float]:
+    """Seconds, and the held-out log score of y, with the same terms in both predictors."""
+    return _run(_TERMS_SCRIPT, pd.concat([table, held_out]).to_csv, len(table), terms)
+
+
+def _run(code: str, write: Callable[[Path], object], *arguments: object) -> tuple[float, float]:
     missing = Unavailable("R with mgcv is not installed (Debian: r-cran-mgcv)")
     if not shutil.which("Rscript"):
         raise missing
     with tempfile.TemporaryDirectory() as folder:
         script, data = Path(folder, "fit.R"), Path(folder, "data")
-        script.write_text(_SCRIPT)
-        np.column_stack([y, X]).T.tofile(data)
-        run = subprocess.run(
-            ["Rscript", script, data, *map(str, [len(y), *features])], stdout=subprocess.PIPE, text=True
-        )
+        script.write_text(code)
+        write(data)
+        run = subprocess.run(["Rscript", script, data, *map(str, arguments)], stdout=subprocess.PIPE, text=True)
     if run.returncode == 9:
         raise missing
     run.check_returncode()
-    seconds, loglik = map(float, run.stdout.split())
-    return seconds, loglik
+    seconds, result = map(float, run.stdout.split())
+    return seconds, result
