@@ -18,6 +18,7 @@ nav:
   - Fitting:
       - formulas.md
       - effects.md
+      - families.md
       - tables.md
       - fitting.md
       - inference.md

@@ -7,7 +7,20 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import calibration, chart, cost_model, effects, in_memory, large_csv, scans, soak, stores, tables, wide
+from benchmarks import (
+    calibration,
+    chart,
+    cost_model,
+    effects,
+    families,
+    in_memory,
+    large_csv,
+    scans,
+    soak,
+    stores,
+    tables,
+    wide,
+)
 
 BENCHMARKS = {
     benchmark.__name__.replace("_", "-"): benchmark
@@ -27,6 +40,8 @@ BENCHMARKS = {
         effects.absorbed_reads,
         effects.against_mgcv,
         effects.shrunken_flights,
+        families.families,
+        families.censored_flights,
         wide.wide,
         wide.very_wide,
         stores.out_of_core,

@@ -2,12 +2,20 @@
 
 from collections.abc import Mapping
 from functools import partial
+from numbers import Real
 from typing import Any, Self
 
+import numpy as np
+import pandas as pd
+
+from daskhet._errors import warn
 from daskhet._fitting.arrays import fit_arrays
+from daskhet._fitting.limits import constant_limits
 from daskhet._inference import plots
 from daskhet._inference.arrays import ArrayPredictions
-from daskhet._inference.prediction import Prediction, check_level
+from daskhet._inference.marginal import table_of_effects
+from daskhet._inference.prediction import Prediction, check_level, check_quantiles
+from daskhet._model.censoring import LIMITS, stand_in
 from daskhet._results import Model
 
 StorageOptions = Mapping[str, Any] | None
@@ -24,6 +32,10 @@ class HetRegressor(Model):
         The columns of X that are z. None is all of them, and ``[]`` a constant variance.
     fit_intercept, fit_variance_intercept : bool
         Whether that predictor has an intercept.
+    family : str
+        The errors: "normal", "logistic" or "student-t". For the last two, z'α is the log of the squared scale.
+    df : float, optional
+        Of Student's t. None estimates it.
     solver : str
         "mm" is accelerated block MM; "mm-plain" the paper's update, column by column; "newton" Fisher scoring.
     method : str
@@ -57,6 +69,8 @@ class HetRegressor(Model):
         A name for each of `params_`.
     loglik_, aic_, bic_ : float
         The log-likelihood and the information criteria.
+    df_, df_se_ : float
+        Of Student's t, where `df_` is infinite if the tails are normal. None and NaN for other families.
     converged_ : bool
         Whether `status_` is "converged".
     status_ : str
@@ -77,6 +91,9 @@ class HetRegressor(Model):
         offset: Any = None,
         variance_offset: Any = None,
         groups: Any = None,
+        left: Any = None,
+        right: Any = None,
+        upper: Any = None,
         start: Any = None,
         storage_options: StorageOptions = None,
     ) -> Self:
@@ -98,13 +115,23 @@ class HetRegressor(Model):
             Added to the mean and to the log-variance. Precision weights w are ``variance_offset=-log(w)``.
         groups : (n,) or (n, k), optional
             Labels of any type: the clusters of cluster-robust errors, with a column for each way of clustering.
+        left, right : float or (n,), optional
+            A response at or beyond a limit is censored there. A row's limit may be infinite.
+        upper : (n,), optional
+            Makes each response the interval from y to this. An end may be infinite, and equal ends are an exact value.
         start : array, optional
             In the order of `params_`. The default is least squares with a constant variance.
         storage_options : dict, optional
             Passed to fsspec for each URL, the checkpoint's too. The model does not keep them.
         """
         arguments = {"X": X, "Z": Z, "y": y, "sample_weight": sample_weight, "groups": groups}
-        arguments |= {"offset": offset, "variance_offset": variance_offset}
+        arguments |= {
+            "offset": offset,
+            "variance_offset": variance_offset,
+            "left": left,
+            "right": right,
+            "upper": upper,
+        }
         return self._adopt(fit_arrays(self._options(), arguments, start, storage_options))
 
     def predict(
@@ -124,17 +151,62 @@ class HetRegressor(Model):
     def predict_interval(self, X: Any, level: float = 0.95, **data: Any) -> Any:
         """Bounds, of shape (n, 2), that hold a new response with probability `level` under the fitted model.
 
-        They ignore the error in the coefficients. Takes the keywords of `predict`.
+        They ignore the error in the coefficients. Takes the keywords of `predict_quantile`.
         """
         interval = partial(Prediction.interval, tail=check_level(level))
-        return self._predictions(True, X=X, **data).each(interval)
+        return self._predictions(True, X=X, **self._limited(data)).each(interval)
+
+    def predict_quantile(self, X: Any, q: Any, **data: Any) -> Any:
+        """Each row's quantile `q` of the response as it is observed, so within its limits; or a column for each of `q`.
+
+        Lazy like `predict`. Takes its keywords, and `left` and `right`, which are the fit's if that had one number.
+        """
+        return self._predictions(True, X=X, **self._limited(data)).each(
+            partial(Prediction.quantile, q=check_quantiles(q))
+        )
+
+    def predict_cdf(self, X: Any, y: Any, **data: Any) -> Any:
+        """Each row's probability of `y`, which may be one number, or less. Takes `predict_quantile`'s keywords."""
+        return self._predictions(True, X=X, y=y, **self._limited(data)).each(Prediction.cdf)
+
+    def crps(self, X: Any, y: Any, **data: Any) -> Any:
+        """Each row's continuous ranked probability score: lower is better. Takes the keywords of `predict_quantile`."""
+        return self._predictions(True, X=X, y=y, **self._limited(data)).each(Prediction.crps)
+
+    def marginal_effects(self, X: Any, **data: Any) -> pd.DataFrame:
+        """Each column's average slope of the `mean` and of the `std`, with `mean_se` and `std_se`.
+
+        They are of the uncensored response. Takes the keywords of `predict`, and `sample_weight`.
+        """
+        return table_of_effects(self._fitted(), self._predictions(True, X=X, **data).changes())
+
+    def plot_fit(self, X: Any, y: Any, column: int | str, q: Any = plots.CENTILES, **data: Any) -> Any:
+        """A Matplotlib figure of centile curves over the data, along one column of X. Others are at their medians."""
+        structure, data = self._fitted().structure, self._limited(data, True)
+        names = structure.names()[0][structure.intercept :]
+        if (name := dict[Any, str](enumerate(names)).get(column, str(column))) not in names:
+            raise ValueError(f"column must be the name or the position of a column of X, not {column!r}.")
+        predictions = self._predictions(True, X=X, y=y, **data)
+        rows, at = predictions.some_rows(plots.CHART_ROWS), names.index(name)
+        typical = {
+            key: np.tile(np.median(own, axis=0), (200, 1)) for key, own in rows.items() if key not in ("y", "upper")
+        }
+        typical["X"][:, at] = grid = np.linspace(rows["X"][:, at].min(), rows["X"][:, at].max(), 200)
+        if name in (z_names := structure.z_names or []):
+            typical["Z"][:, z_names.index(name)] = grid
+        constants, q = constant_limits(data), np.atleast_1d(check_quantiles(q))
+        curves = self.predict_quantile(q=q, **typical, **constants)
+        ends: dict[str, Any] = constants
+        shown = stand_in({**ends, **{key: own[:, 0] for key, own in rows.items() if key not in ("X", "Z")}})
+        return plots.centiles(plots.Chart(name, structure.response_name, rows["X"][:, at], shown, grid, q, curves))
 
     def standardized_residuals(self, X: Any, y: Any, **data: Any) -> Any:
         """Each residual over its fitted standard deviation. Lazy like `predict`, and takes its keywords."""
-        return self._predictions(True, X=X, y=y, **data).each(Prediction.standardized)
+        return self._predictions(True, X=X, y=y, **self._limited(data, True)).each(Prediction.standardized)
 
     def log_score(self, X: Any, y: Any, sample_weight: Any = None, **data: Any) -> float:
-        """The mean log density of y: higher is better. Takes the keywords of `predict`."""
+        """The mean log density of y: higher is better. Takes the keywords of `predict`, and the limits of `fit`."""
+        data = self._limited(data, True)
         return self._scores(self._predictions(True, X=X, y=y, sample_weight=sample_weight, **data)).log_score
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, **data: Any) -> float:
@@ -143,16 +215,32 @@ class HetRegressor(Model):
 
     def plot_diagnostics(self, X: Any, y: Any, **data: Any) -> Any:
         """A Matplotlib figure of the residuals of at most 20,000 rows. Takes the keywords of `predict`."""
-        return plots.diagnostics(self._predictions(True, X=X, y=y, **data))
+        return plots.diagnostics(self._predictions(True, X=X, y=y, **self._limited(data, True)))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
+    def _limited(self, data: dict[str, Any], with_upper: bool = False) -> dict[str, Any]:
+        """The keywords, with the fit's limits where none are given."""
+        found = dict(data)
+        for name, text in self._fitted().structure.limits.items():
+            if found.get(name) is None and (with_upper or name != "upper"):
+                if text is None and with_upper:
+                    raise ValueError(f"The model was fitted with {name} for each row. Pass {name}= for these rows.")
+                if text is None:
+                    warn(f"The model was fitted with {name} for each row, but none is given here, so none is used.")
+                found[name] = text and float(text)
+        return found
+
     def _predictions(
         self, with_variance: bool, storage_options: StorageOptions = None, **data: Any
     ) -> ArrayPredictions:
-        if unknown := data.keys() - {"X", "y", "sample_weight", "Z", "offset", "variance_offset"}:
-            raise TypeError(f"Unexpected keyword {min(unknown)!r}. Use Z, offset, variance_offset or storage_options.")
-        return ArrayPredictions(self._fitted(), data, storage_options, with_variance, self.scheduler)
+        if unknown := data.keys() - {"X", "y", "sample_weight", "Z", "offset", "variance_offset", *LIMITS}:
+            raise TypeError(
+                f"Unexpected keyword {min(unknown)!r}. Use Z, offset, variance_offset, a limit or storage_options."
+            )
+        constants = constant_limits(data) | ({"y": float(data["y"])} if isinstance(data.get("y"), Real) else {})
+        arrays = {name: values for name, values in data.items() if name not in constants}
+        return ArrayPredictions(self._fitted(), arrays, storage_options, with_variance, self.scheduler, constants)

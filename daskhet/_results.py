@@ -28,7 +28,7 @@ MODEL_VERSION = 2
 # The others say where and how to compute, belong to one machine, and may hold credentials.
 _SAVED_OPTIONS = (
     "variance_features", "fit_intercept", "fit_variance_intercept", "solver", "method", "cov_type", "tol", "loglik_tol",
-    "max_iter",
+    "max_iter", "family", "df",
 )  # fmt: skip
 
 
@@ -39,6 +39,8 @@ class Model(RegressorMixin, BaseEstimator, ABC):
         variance_features: Any = None,
         fit_intercept: bool = True,
         fit_variance_intercept: bool = True,
+        family: str = "normal",
+        df: float | None = None,
         solver: str = "mm",
         method: str = "ml",
         cov_type: str | None = "auto",
@@ -53,6 +55,8 @@ class Model(RegressorMixin, BaseEstimator, ABC):
         self.variance_features = variance_features
         self.fit_intercept = fit_intercept
         self.fit_variance_intercept = fit_variance_intercept
+        self.family = family
+        self.df = df
         self.solver = solver
         self.method = method
         self.cov_type = cov_type
@@ -187,6 +191,7 @@ class Model(RegressorMixin, BaseEstimator, ABC):
         self.n_iter_, self.n_reads_ = result.n_iter, result.n_reads
         cycle, loglik, distance = result.history.T
         self.history_ = pd.DataFrame({"cycle": cycle.astype(int), "loglik": loglik, "distance": distance})
+        self.df_, self.df_se_ = result.df, result.df_error
         self.n_features_in_ = structure.n_features
         if are_names(structure.feature_names):
             self.feature_names_in_ = np.array(structure.feature_names, dtype=object)
@@ -203,7 +208,7 @@ class Model(RegressorMixin, BaseEstimator, ABC):
 
     @classmethod
     def _from_document(cls, document: dict[str, Any]) -> Self:
-        model = cls(**{name: document["options"][name] for name in _SAVED_OPTIONS})
+        model = cls(**{name: value for name, value in document["options"].items() if name in _SAVED_OPTIONS})
         return model._adopt(Result.from_document(document["result"]))
 
     def __getstate__(self) -> dict[str, Any]:

@@ -96,6 +96,11 @@ def test_the_scan_example_finds_what_it_planted_and_nothing_else(run_example):
     assert namespace["result"].query("p_joint < 5e-8").index.tolist() == namespace["planted"].index.tolist()
 
 
+def test_the_rain_example_beats_the_raw_ensemble(run_example):
+    crps = run_example("rain.py")[0]["table"]["CRPS"]
+    assert (crps[1:] < 0.8 * crps["the raw ensemble"]).all()
+
+
 def test_the_diagnostics_example_finds_heteroscedasticity(run_example):
     assert (run_example("diagnostics.py", "plots.png")[0]["model"].tests()["pvalue"] < 1e-6).all()
 

@@ -1,13 +1,7 @@
-import shutil
-import subprocess
-import tempfile
-from collections.abc import Callable
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 
-from benchmarks.peers import Unavailable
+from benchmarks.peers.r import run
 
 # Only the call to gam is timed, not starting R or loading the data.
 _SCRIPT = """
@@ -36,25 +30,9 @@ cat(sprintf("%.17g", c(seconds, mean(dnorm(both$y[-fitted], new[, 1], 1 / new[, 
 
 def fit(X: np.ndarray, y: np.ndarray, features: list[int]) -> tuple[float, float]:
     """Seconds, and the log-likelihood."""
-    return _run(_SCRIPT, np.column_stack([y, X]).T.tofile, len(y), *features)
+    return run("mgcv", _SCRIPT, np.column_stack([y, X]).T.tofile, len(y), *features)
 
 
 def fit_terms(terms: str, table: pd.DataFrame, held_out: pd.DataFrame) -> tuple[float, float]:
     """Seconds, and the held-out log score of y, with the same terms in both predictors."""
-    return _run(_TERMS_SCRIPT, pd.concat([table, held_out]).to_csv, len(table), terms)
-
-
-def _run(code: str, write: Callable[[Path], object], *arguments: object) -> tuple[float, float]:
-    missing = Unavailable("R with mgcv is not installed (Debian: r-cran-mgcv)")
-    if not shutil.which("Rscript"):
-        raise missing
-    with tempfile.TemporaryDirectory() as folder:
-        script, data = Path(folder, "fit.R"), Path(folder, "data")
-        script.write_text(code)
-        write(data)
-        run = subprocess.run(["Rscript", script, data, *map(str, arguments)], stdout=subprocess.PIPE, text=True)
-    if run.returncode == 9:
-        raise missing
-    run.check_returncode()
-    seconds, result = map(float, run.stdout.split())
-    return seconds, result
+    return run("mgcv", _TERMS_SCRIPT, pd.concat([table, held_out]).to_csv, len(table), terms)

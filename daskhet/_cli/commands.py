@@ -40,6 +40,13 @@ overwrite_option = click.option("--overwrite", is_flag=True, help="Replace the o
 temp_dir_option = click.option("--temp-dir", metavar="PATH", help="The folder for temporary files.")
 
 
+def _limit(context: click.Context, option: click.Parameter, text: str | None) -> float | str | None:
+    try:
+        return text and float(text)
+    except ValueError:
+        return text
+
+
 @click.command(short_help="Fit a model to a table.")
 @click.argument("data")
 @click.argument("formula", required=False)
@@ -52,6 +59,11 @@ temp_dir_option = click.option("--temp-dir", metavar="PATH", help="The folder fo
 @click.option("--offset", metavar="COLUMN", help="Added to the mean.")
 @click.option("--variance-offset", metavar="COLUMN", help='Added to the log-variance: "-log(w)" for precision weights.')
 @click.option("--groups", metavar="COLUMN", help='Clusters, for standard errors: "firm + year" is two-way.')
+@click.option("--family", type=click.Choice(["normal", "logistic", "student-t"]), help="The errors. Default: normal.")
+@click.option("--df", type=float, help="Of Student's t. By default it is estimated.")
+@click.option("--left", metavar="LIMIT", callback=_limit, help="Censored at or below this number, or column.")
+@click.option("--right", metavar="LIMIT", callback=_limit, help="Censored at or above this number, or column.")
+@click.option("--upper", metavar="COLUMN", help="The upper ends of intervals, whose lower ends are the response.")
 @click.option("--response", metavar="Y.zarr", help="Fit this array to all columns of DATA, a Zarr array, in place.")
 @click.option(
     "--method", type=click.Choice(["ml", "reml", "twostep"]), help="Default: ml, or reml with effects or smooths."
@@ -101,6 +113,9 @@ def fit(data: str, formula: str | None, as_json: bool, save: str | None, overwri
 @overwrite_option
 @click.option("--keep", multiple=True, metavar="COLUMN", help="Copy this column of DATA, such as an identifier.")
 @click.option("--level", default=0.95, show_default=True, help="The probability between lower and upper.")
+@click.option("--quantile", "quantiles", multiple=True, type=float, help="Add this quantile, such as 0.9, as q0.9.")
+@click.option("--cdf", is_flag=True, help="Add the probability of the row's response or less.")
+@click.option("--crps", is_flag=True, help="Add the continuous ranked probability score of the row's response.")
 @scheduler_option
 @temp_dir_option
 @progress_option

@@ -13,7 +13,7 @@ from daskhet._results import Model
 from daskhet._tables.writing import check_target
 
 NOT_CONVERGED = 3
-_VECTORS = ("sample_weight", "offset", "variance_offset", "groups")
+_VECTORS = ("sample_weight", "offset", "variance_offset", "groups", "left", "right", "upper")
 
 
 def fit_and_report(
@@ -59,6 +59,9 @@ def _report(model: Model) -> dict[str, Any]:
         "n_obs": int(result.n_obs) if float(result.n_obs).is_integer() else result.n_obs,
         "n_dropped": getattr(model, "n_dropped_", 0),
         **{name: getattr(result, name) for name in ("n_iter", "n_reads", "method", "cov_type")},
+        "family": result.family,
+        "df": None if result.df is None else to_json(result.df),
+        "df_se": to_json(result.df_error),
         "components": {} if (found := model._components()) is None else found.to_dict("index"),
         "tests": {
             name: {"statistic": to_json(statistic), "df": int(df), "pvalue": to_json(pvalue)}

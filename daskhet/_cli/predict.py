@@ -1,7 +1,6 @@
 """The work of `daskhet predict`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,15 +11,13 @@ from daskhet._engine.scheduling import runner_for
 from daskhet._formula.model import FormulaModel
 from daskhet._formula.prediction import BatchPredictor, TablePredictions
 from daskhet._formula.specification import Specification
-from daskhet._inference.prediction import Prediction, check_level
+from daskhet._inference.prediction import Prediction, check_level, check_quantiles
 from daskhet._loading import load
 from daskhet._tables.options import ReadOptions
 from daskhet._tables.store import is_store
 from daskhet._tables.table import Batch, Use
 from daskhet._tables.writing import check_table_name, check_target, write_table
 from daskhet._types import Floats
-
-_OUTPUTS = [(name, pa.float64()) for name in ("mean", "std", "lower", "upper")]
 
 
 def write_predictions(
@@ -30,6 +27,9 @@ def write_predictions(
     overwrite: bool,
     keep: Sequence[str],
     level: float,
+    quantiles: Sequence[float],
+    cdf: bool,
+    crps: bool,
     scheduler: str | None,
     temp_dir: str | None,
     progress: bool | str,
@@ -37,20 +37,30 @@ def write_predictions(
 ) -> None:
     check_table_name(output)
     check_target(output, overwrite)
-    if clash := set(keep).intersection(name for name, _ in _OUTPUTS):
+    scores = ["cdf"] * cdf + ["crps"] * crps
+    q = check_quantiles(list(dict.fromkeys(quantiles))) if quantiles else np.empty(0)
+    names = ["mean", "std", "lower", "upper", *(f"q{own}" for own in q), *scores]
+    fields = [(name, pa.float64()) for name in names]
+    if clash := set(keep).intersection(names):
         raise ValueError(f"Cannot keep the column {min(clash)!r}, because the output has one of that name. Rename it.")
-    model, reading, outputs = load(path), ReadOptions(**options), partial(_outputs, tail=check_level(level))
+    model, reading, outputs = (
+        load(path),
+        ReadOptions(**options),
+        partial(_outputs, tail=check_level(level), q=q, scores=scores),
+    )
     is_formula = isinstance(model, FormulaModel)
     specification = model._specification if is_formula else Specification.of_arrays(model._fitted().structure)
-    if not (is_formula or keep or reading.missing) and is_store(data, None):
+    if not (is_formula or keep or scores or reading.missing) and is_store(data, None):
         with runner_for(scheduler) as runner:
-            found = model._predictions(True, X=data).each(outputs).compute(scheduler=runner.get)
-        write_table(output, pa.schema(_OUTPUTS), [_record([], found, pa.schema(_OUTPUTS))])
+            found = model._predictions(True, X=data, **model._limited({})).each(outputs).compute(scheduler=runner.get)
+        write_table(output, pa.schema(fields), [_record([], found, pa.schema(fields))])
         return
-    predictor = BatchPredictor(replace(model._fitted(), cov=None), specification)
+    predictor = BatchPredictor.of(
+        model._fitted(), specification, True, dict.fromkeys(["left", "right", *["y"] * bool(scores)])
+    )
     with TablePredictions(predictor, data, reading, scheduler, temp_dir).opened(keep, progress) as (table, kept):
         table.read()
-        schema = pa.schema([*((use.name, table.schema.plain_type(use)) for use in kept), *_OUTPUTS])
+        schema = pa.schema([*((use.name, table.schema.plain_type(use)) for use in kept), *fields])
         write_table(output, schema, table.each(partial(_predicted, predictor, outputs, kept, schema)))
 
 
@@ -60,8 +70,9 @@ def _predicted(
     return _record([batch.columns[use] for use in kept], outputs(predictor(batch)), schema)
 
 
-def _outputs(prediction: Prediction, tail: float) -> Floats:
-    return np.hstack([prediction.mean_and_std(), prediction.interval(tail)])
+def _outputs(prediction: Prediction, tail: float, q: Floats, scores: Sequence[str]) -> Floats:
+    others = (getattr(prediction, name)() for name in scores)
+    return np.column_stack([prediction.mean_and_std(), prediction.interval(tail), prediction.quantile(q), *others])
 
 
 def _record(kept: list[pa.Array], outputs: Floats, schema: pa.Schema) -> pa.RecordBatch:

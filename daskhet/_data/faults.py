@@ -18,17 +18,27 @@ class Fault(NamedTuple):
     value: float
 
 
-def bad_values(name: str, values: Array) -> Array:
+def bad_values(name: str, values: Array, is_an_end: bool = False) -> Array:
     if name.startswith("groups"):
         return values == MISSING_LABEL
     values = np.asarray(values, np.float64)
     bad = ~(np.abs(values) <= (_LARGEST_LOG if name == "variance_offset" else LARGEST))
+    bad &= ~np.isinf(values) if is_an_end else True
     return bad | (values < 0) if name == "sample_weight" else bad
 
 
 def describe_fault(name: str, value: float, row: str) -> str:
     if name.startswith("groups"):
         return f"groups has a missing label, first in {row}. Give every row a cluster, or drop those rows."
+    if name == "the limits":
+        return f"The limits are reversed, first in {row}: left must be below right. Swap them, or correct such rows."
+    if name == "the interval":
+        return (
+            f"The interval is reversed, or has no finite end, first in {row}. The response is the lower end and upper "
+            "the other. Swap them, or correct such rows."
+        )
+    if name in ("left", "right", "upper") and np.isnan(value):
+        return f"{name} contains NaN, first in {row}. Write {'-' * (name == 'left')}inf where a row has no such limit."
     if not np.isfinite(value):
         return (
             f"{name} contains {'NaN' if np.isnan(value) else 'infinity'}, first in {row}. "

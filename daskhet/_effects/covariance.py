@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.coded import CodedBlock
@@ -46,6 +47,7 @@ class _Sums(NamedTuple):
     cross: Floats  # by the mean's entries
     grams: list[Pairs]  # the mean's, with its weights times each direction
     ranges: dict[tuple[int, str], _Range]
+    tail: list[Floats] | None  # the information of 1 / df: with the mean's entries, the directions and itself
 
 
 @dataclass(frozen=True)
@@ -59,10 +61,12 @@ class _Information(WholeRows):
     def __call__(self, batch: MatrixBatch, rows: Rows) -> _Sums:
         mean, z = self.mean.entries(batch), self.variance.entries(batch).matrix() @ self.directions
         leverage = 0.0 if rows.leverage is None else rows.leverage
-        observed, expected, lost = ((z.T * own) @ z / 2 for own in (rows.scores.deviance, rows.weights, leverage))
+        matrix, (_, across, curvature), tail = mean.matrix().T, rows.information(), rows.scores.tail
+        observed, expected, lost = ((z.T * own) @ z for own in (curvature, rows.weights / 2, leverage / 2))
+        border = None if tail is None else [matrix @ tail[1], tail[2] @ z, tail[3].sum(keepdims=True)]
         grams = [mean.gram(rows.scores.precision * own) for own in z.T] if self.with_grams else []
         ranges = {(k, way): _range(batch, k, way, rows) for k in self.blocks for way in GROUPS if way in rows.vectors}
-        return _Sums(observed, expected, lost, mean.matrix().T @ (z * rows.scores.mean[:, None]), grams, ranges)
+        return _Sums(observed, expected, lost, matrix @ (z * across[:, None]), grams, ranges, border)
 
 
 def _range(batch: MatrixBatch, number: int, way: str, rows: Rows) -> _Range:
@@ -80,11 +84,13 @@ class _Influence(WholeRows):
 
     slots: Sequence[Slots]
     directions: Sequence[Floats]
+    tail: Floats
     clusters: tuple[Sequence[int], int, int] | None = None
 
     def __call__(self, batch: MatrixBatch, rows: Rows) -> Any:
         sides = zip(self.slots, self.directions, (rows.scores.mean, rows.variance_score), strict=True)
         pull: Any = sum(slots.entries(batch).matrix() @ own * score[:, None] for slots, own, score in sides)
+        pull = pull if rows.scores.tail is None else pull + np.outer(rows.scores.tail[0], self.tail)
         if self.clusters is None:
             return pull.T / np.where(rows.weights > 0, rows.weights, 1) @ pull
         labels, chosen = share_of(rows, *self.clusters)
@@ -92,9 +98,9 @@ class _Influence(WholeRows):
 
 
 def covariance(
-    objective: Objective, solution: Solution, problem: Problem, estimated: Array, cov_type: str
+    objective: Objective, solution: Solution, problem: Problem, estimated: Array, has_tail: bool, cov_type: str
 ) -> tuple[Covariance, bool]:
-    """Over the user's parameters that are `estimated`; and whether it rests on the average information."""
+    """Of the parameters that are `estimated` and any 1 / df; and whether it rests on the average information."""
     mean, variance, layouts = solution.point.mean, solution.variance, (objective.mean, objective.variance)
     reports = [layout.reporting() for layout in layouts]
     reports = [own[mask] for own, mask in zip(reports, np.split(estimated, [reports[0].shape[0]]), strict=True)]
@@ -129,16 +135,22 @@ def covariance(
             information = sums.expected - 2 * sums.leverage + traces
     if mean.penalties.size and np.linalg.eigvalsh(information + prior).min(initial=1) <= 0:
         information, is_average = average, True
-    root = inverse_root(information + prior)
-    reaction = reaction * (cov_type != "expected")
+    information, count = information + prior, sizes.size
+    if has_tail and sums.tail:  # which is one more direction, that moves none of the variance's coefficients
+        pull = layouts[0].from_entries(sums.tail[0])
+        reaction = np.column_stack([reaction, mean.system.solve(pull)])
+        edge = np.concatenate(sums.tail[1:]) - pull @ reaction
+        information = np.vstack([np.column_stack([information, edge[:-1]]), edge])
+        known, of_alpha = block_diag(known, 1.0), np.pad(of_alpha, [(0, 0), (0, 1)])
+    root, reaction = inverse_root(information), reaction * (cov_type != "expected")
 
     gains = root.T @ root @ np.hstack([-(reports[0] @ reaction).T, known.T])
-    directions = [np.pad(of_beta, [(0, 0), (0, sizes.size)]) - reaction @ gains, of_alpha @ gains]
-    usual = np.vstack([report @ own for report, own in zip(reports, directions, strict=True)])
+    directions = [np.pad(of_beta, [(0, 0), (0, len(root))]) - reaction @ gains, of_alpha @ gains]
+    usual = np.vstack([report @ own for report, own in zip(reports, directions, strict=True)] + [gains[count:]])
     if cov_type not in ("robust", "cluster"):
         return Covariance((usual + usual.T) / 2), is_average
     nested = {block for (block, _), own in sums.ranges.items() if (own.low >= own.high).all()}
-    meat, n_clusters = _meat(objective, solution, problem, directions, nested)
+    meat, n_clusters = _meat(objective, solution, problem, directions, gains[count:].sum(axis=0), nested)
     whitener, per_row = inverse_root(usual), problem.total_weight / problem.n_rows
     white = whitener @ meat @ whitener.T
     found = sandwich(whitener @ usual, white, solution.trace.steps[-1].distance, np.diag, per_row)
@@ -169,7 +181,7 @@ def _through_penalties(mean: Regression, reaction: Floats) -> Any:
 
 
 def _meat(
-    objective: Objective, solution: Solution, problem: Problem, directions: list[Floats], nested: set[int]
+    objective: Objective, solution: Solution, problem: Problem, directions: list[Floats], tail: Floats, nested: set[int]
 ) -> tuple[Floats, int | None]:
     """With the small-sample factors of fixest. A shrunken level within a cluster is part of that cluster's error."""
     mean, layouts, n = (
@@ -192,7 +204,7 @@ def _meat(
         lost += count * (term.block not in nested)
 
     influence = _Influence(
-        [own.slots for own in layouts], [a.to_entries(b) for a, b in zip(layouts, directions, strict=True)]
+        [own.slots for own in layouts], [a.to_entries(b) for a, b in zip(layouts, directions, strict=True)], tail
     )
     if not problem.n_clusters:
         return objective.read_at(mean, solution.point.theta, [influence])[influence] * (

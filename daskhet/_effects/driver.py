@@ -17,13 +17,17 @@ from daskhet._engine.tasks import arithmetic
 from daskhet._errors import warn
 from daskhet._fitting import notices
 from daskhet._fitting.checkpoint import Checkpoint
-from daskhet._fitting.conclusion import why_no_covariance
+from daskhet._fitting.conclusion import of_family, why_no_covariance
 from daskhet._fitting.driver import Progress, check_size, checked_start
+from daskhet._fitting.families import family_for
 from daskhet._fitting.notices import Wording, some
 from daskhet._fitting.options import MOST_DENSE_PARAMETERS, Options
 from daskhet._inference.covariance import NoCovariance
 from daskhet._inference.result import TESTS, Result, Structure
 from daskhet._model.degeneracy import Vanishing
+from daskhet._model.densities import Student
+from daskhet._model.families import FIRST_TAIL
+from daskhet._model.family import LocationScale, Normal
 from daskhet._model.problem import Problem, Side
 from daskhet._progress import progress_bar
 from daskhet._solvers.loop import StopRule, Trace
@@ -64,6 +68,15 @@ def fit(
     """`terms` and the estimates are of the mean, and of the variance."""
     _check(options, structure)
     absorbs = any(term.is_absorbed for term in terms[0])
+    family = family_for(options, structure, has_effects=True)
+    if family and absorbs:
+        raise ValueError(
+            "absorb is for uncensored normal errors: elsewhere short levels bias every coefficient. Shrink the levels "
+            "with (1 | g), or write C(g) if each has many rows."
+        )
+    if family and family.estimates_tail:
+        family = family.with_tail(FIRST_TAIL)
+    engine.constants = structure.constants
     sides = (
         Side(np.arange(structure.n_features), structure.intercept or absorbs),
         Side(structure.variance_positions, None if needs_variance_level else structure.variance_intercept),
@@ -81,16 +94,17 @@ def fit(
             )
         ]
         centre = problem.response_mean if sides[0].intercept else 0.0
-        objective = Objective(engine, mean, variance, centre, options.method == "reml")
+        objective = Objective(engine, mean, variance, centre, options.method == "reml", family or Normal())
         checkpoint = None
         if options.checkpoint is not None:
             location, shapes = (
                 Location.of(options.checkpoint, storage_options),
                 [[t.is_penalized.size for t in own] for own in terms],
             )
-            checkpoint = Checkpoint(location, structure, options.method, problem, shapes)
+            checkpoint = Checkpoint(location, structure, options, problem, shapes)
         initial = None if start is None else checked_start(start, structure)
         solution = _solve(objective, problem, options, initial, checkpoint, progress)
+        objective = replace(objective, family=solution.point.family)
         fits = solution.point.mean, replace(solution.variance, theta=solution.point.theta)
         result, aliases = _conclude(objective, solution, problem, structure, options, fits)
         _warn(objective, solution, problem, result, wording, fits)
@@ -134,7 +148,8 @@ def _solve(
         point = objective.evaluate(alpha, np.zeros(mean.size), None, kept[0], 0.1)
     except SingularError:
         raise ValueError(
-            "The log-likelihood overflows at the start. Rescale y and the offsets, or leave start out."
+            "The mean has no best coefficients at the start. Rescale y and the offsets, leave start out, or look for "
+            "a level whose rows are all censored."
         ) from None
 
     def after_cycle(solution: Solution) -> None:
@@ -164,10 +179,16 @@ def _conclude(
     fits: Sequence[Regression],
 ) -> tuple[Result, list[Floats]]:
     estimated, cov_type = _estimated(fits), options.covariance_for(structure.n_params)
+    family, tail = objective.family, np.empty(0)
+    if isinstance(family, LocationScale) and family.estimates_tail and isinstance(family.density, Student):
+        tail = np.array([family.density.tail])
+    size, estimated = estimated.size, np.append(estimated, tail > 0)
     found, cov, notes = None, None, [] if all(own.system.is_exact for own in fits) else [_SAMPLED]
     if not (why_no_cov := why_no_covariance(solution.status, options, structure)):
         try:
-            found, is_average = covariance(objective, solution, problem, estimated, str(cov_type))
+            found, is_average = covariance(
+                objective, solution, problem, estimated[:size], bool(tail.any()), str(cov_type)
+            )
             notes += [_AVERAGE] * is_average
             cov, own = np.full((estimated.size,) * 2, np.nan), np.flatnonzero(estimated)
             cov[np.ix_(own, own)] = found.matrix
@@ -186,21 +207,22 @@ def _conclude(
         params=params,
         loglik=solution.point.totals.loglik,
         n_obs=problem.total_weight,
-        n_estimated=int(estimated.sum()),
+        n_estimated=int(estimated[:size].sum()),
         n_iter=solution.trace.cycles,
         n_reads=problem.engine.n_reads,
         history=np.array(solution.trace.steps, np.float64),
         cov_type=cov_type if found else None,
-        cov=cov,
+        cov=None if cov is None else cov[:size, :size],
         why_no_cov=why_no_cov,
         n_clusters=found.n_clusters if found else None,
         statistics=np.full(len(TESTS), np.nan),
         test_df=0,
         why_no_tests=_NO_TESTS,
-        cov_rank=found.rank if found else None,
+        cov_rank=found.rank and found.rank - bool(tail.any()) if found else None,
         alias=np.concatenate([report @ own for report, own in zip(reports, aliases, strict=True)]),
         edf=float(sum(own.system.rank - own.counts.sum() + own.edf.sum() for own in fits)),
         notes=notes,
+        **of_family(options, structure, problem, tail, cov[size:] if cov is not None and tail.any() else None),
     )
     return result, aliases
 

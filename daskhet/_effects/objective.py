@@ -14,11 +14,13 @@ import numpy as np
 
 from daskhet._effects.layout import Layout
 from daskhet._effects.regression import Regression
-from daskhet._effects.sums import LeverageRule, WorkingGram, of_mean, of_variance
+from daskhet._effects.sums import LeverageRule, TailSums, WorkingGram, of_mean, of_variance
 from daskhet._effects.system import Factored, Gram, SingularError
 from daskhet._engine.engine import Engine
 from daskhet._engine.tasks import Job, Reduction, Sums
-from daskhet._model.family import Normal
+from daskhet._model.densities import Student
+from daskhet._model.families import MOST_TAIL
+from daskhet._model.family import Family, LocationScale, Normal
 from daskhet._model.rows import LikelihoodRule, Totals
 from daskhet._solvers.loop import Step, StopRule, Trace, stop_short
 from daskhet._solvers.safeguard import ascend
@@ -26,7 +28,7 @@ from daskhet._types import Array, Floats
 
 _VANISHED, _LOPSIDED = 27.0, 14.0  # how far the least log-variance lies below the mean one
 _SAMPLED_TOLERANCE = 0.003  # in standard errors, and well below the error of the sample
-_MOST_PAIRS = 20
+_MOST_PAIRS, _MOST_INNER_STEPS = 20, 200
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Point:
     totals: Totals
     gram: Gram  # the variance's
     prior: Floats  # the precision of each of `theta`
+    family: Family
     noise: float = 0.0
 
     @cached_property
@@ -52,8 +55,13 @@ class Point:
         return self.gram.score - self.prior * self.theta
 
     @property
+    def is_exact(self) -> bool:
+        """Whether the score is the criterion's. A censored row's weight moves in ways that it leaves out."""
+        return self.mean.system.is_exact and isinstance(self.family, Normal)
+
+    @property
     def rounding(self) -> float:
-        return 1e-10 * (abs(self.loglik) + self.totals.weight) if self.mean.system.is_exact else np.inf
+        return 1e-10 * (abs(self.loglik) + self.totals.weight) if self.is_exact else np.inf
 
     @property
     def depth(self) -> float:
@@ -66,6 +74,24 @@ class _Overflow:
     loglik: float = -np.inf
 
 
+class Extrapolation:
+    """Anderson's acceleration of steps towards a fixed point, from the last few."""
+
+    def __init__(self) -> None:
+        self._known: deque[tuple[Floats, Floats, Floats]] = deque(maxlen=4)
+
+    def after(self, x: Floats, step: Floats, pull: Floats) -> Floats:
+        """`pull` is the step times the information, which measures it."""
+        self._known.append((x + step, step, pull))
+        targets, steps, pulls = (np.diff(own, axis=0) for own in zip(*self._known, strict=True))
+        return x + step - (np.linalg.lstsq(pulls @ steps.T, pulls @ step, 1e-8)[0] @ targets if len(steps) else 0)
+
+    def retreat(self, x: Floats, failed: Floats) -> Floats:
+        plain = self._known[-1][0] if len(self._known) > 1 else (x + failed) / 2
+        self._known.clear()
+        return plain
+
+
 @dataclass(frozen=True)
 class Objective:
     engine: Engine
@@ -73,6 +99,7 @@ class Objective:
     variance: Layout
     response_centre: float
     is_restricted: bool
+    family: Family
 
     def read(self, beta: Floats, alpha: Floats, reductions: Sequence[Reduction[Any]]) -> Sums[Totals]:
         return self.engine.run(Job(*self._plain(beta, alpha), reductions))
@@ -86,6 +113,8 @@ class Objective:
         return self.engine.run(Job(coefficients, rule, reductions, shrink))
 
     def evaluate(self, alpha: Floats, beta: Floats, penalties: Floats | None, kept: Array, tolerance: float) -> Point:
+        if isinstance(self.family, LocationScale):
+            return self._evaluate_by_steps(self.family, alpha, beta, penalties, kept, tolerance)
         sums = self.read(beta, alpha, [of_mean_ := WorkingGram(self.mean.slots, of_mean)])
         if not np.isfinite(sums[of_mean_].sums).all():
             raise SingularError
@@ -100,14 +129,53 @@ class Objective:
         mean, alpha = mean.tuned(tolerance), alpha.copy()
         if n_obs is not None:
             alpha[self.variance.ordinary.start] += np.log(mean.scale)
+        return self._point(mean, alpha)
+
+    def _evaluate_by_steps(
+        self,
+        family: LocationScale,
+        alpha: Floats,
+        beta: Floats,
+        penalties: Floats | None,
+        kept: Array,
+        tolerance: float,
+    ) -> Point:
+        """The likelihood is not quadratic in the mean, which takes a read for each of its steps, as any df does."""
+        tail = family.density.tail if family.estimates_tail and isinstance(family.density, Student) else None
+        x, last, steps = np.append(beta, tail or 0.0), None, Extrapolation()
+        for _ in range(_MOST_INNER_STEPS):
+            own = self if tail is None else replace(self, family=family.with_tail(np.clip(x[-1], 0, MOST_TAIL)))
+            sums = own.read(x[:-1], alpha, [working := WorkingGram(self.mean.slots, of_mean), of_tail := TailSums()])
+            if last is not None:
+                prior, before, loglik = last
+                gain = sums.totals.loglik - loglik - prior @ (x[:-1] ** 2 - before[:-1] ** 2) / 2
+                if not gain > -1e-3 - 1e-10 * abs(loglik):
+                    x = steps.retreat(before, x)
+                    continue
+            if not np.isfinite(sums[working].sums).all():
+                break
+            gram = Gram.of(self.mean, sums[working])
+            mean = Regression.of(gram, x[:-1], penalties, kept, self.is_restricted, None).tuned(tolerance)
+            score, information = sums[of_tail]
+            information = max(information, 2 * abs(score), sums.totals.weight / 20 / (1 + x[-1]) ** 2)
+            step = np.append(mean.theta - x[:-1], np.clip(x[-1] + score / information, 0, MOST_TAIL) - x[-1])
+            pull = np.append(gram.score - mean.system.penalties * x[:-1], step[-1] * information)
+            if step @ pull <= tolerance**2:
+                return own._point(mean, alpha)
+            penalties, kept, last = mean.penalties, mean.system.kept, (mean.system.penalties, x, sums.totals.loglik)
+            x = steps.after(x, step, pull)
+            x[-1] = np.clip(x[-1], 0, MOST_TAIL)
+        raise SingularError
+
+    def _point(self, mean: Regression, alpha: Floats) -> Point:
         sums = self.read_at(mean, alpha, [working := WorkingGram(self.variance.slots, of_variance)])
-        return Point(alpha, mean, sums.totals, Gram.of(self.variance, sums[working]), np.zeros(alpha.size))
+        return Point(alpha, mean, sums.totals, Gram.of(self.variance, sums[working]), np.zeros(alpha.size), self.family)
 
     def _plain(self, beta: Floats, alpha: Floats) -> tuple[Floats, LikelihoodRule]:
         centres = np.where(self.mean.centres != 0, self.mean.centres, self.variance.centres)
         sides = [(layout, own, layout.slopes(own)) for layout, own in ((self.mean, beta), (self.variance, alpha))]
         levels = (layout.level(own) + float((centres - layout.centres) @ slopes) for layout, own, slopes in sides)
-        return np.array([centres, sides[0][2], sides[1][2]]), LikelihoodRule(Normal(), self.response_centre, *levels)
+        return np.array([centres, sides[0][2], sides[1][2]]), LikelihoodRule(self.family, self.response_centre, *levels)
 
 
 @dataclass(frozen=True)
@@ -159,7 +227,7 @@ def maximize(
             alpha: Floats, base: Point = point, tolerance: float = min(max(tol / 10, distance / 300), 0.1)
         ) -> Any:
             try:
-                found = objective.evaluate(
+                found = replace(objective, family=base.family).evaluate(
                     alpha, base.mean.theta, base.mean.precisions, base.mean.system.kept, tolerance
                 )
             except SingularError:

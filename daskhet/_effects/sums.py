@@ -12,6 +12,8 @@ from daskhet._blocks.block import Columns
 from daskhet._blocks.coded import CodedBlock
 from daskhet._blocks.dense import DenseBlock
 from daskhet._kernels import pairs
+from daskhet._model.censoring import censored_rows
+from daskhet._model.family import LocationScale
 from daskhet._model.rows import LikelihoodRule, Rows
 from daskhet._types import Array, Floats, Indices
 
@@ -125,7 +127,9 @@ class WorkingGram(WholeRows):
 
 
 def of_mean(rows: Rows) -> tuple[Floats, Floats]:
-    return rows.scores.precision, rows.residual
+    if rows.scores.observed is None:
+        return rows.scores.precision, rows.residual
+    return rows.scores.precision, _over(rows.scores.mean, rows.scores.precision)
 
 
 def of_variance(rows: Rows) -> tuple[Floats, Floats]:
@@ -134,5 +138,23 @@ def of_variance(rows: Rows) -> tuple[Floats, Floats]:
     With their mean, a level's step is 2 tanh(t / 2), where t is its distance from the optimum.
     """
     expected = rows.weights if rows.leverage is None else np.maximum(rows.weights - rows.leverage, 1e-14 * rows.weights)
-    both = rows.scores.deviance + expected
-    return both / 4, np.divide(2 * (rows.scores.deviance - expected), both, np.zeros(both.size), where=both > 0)
+    if not isinstance(rows.family, LocationScale):
+        weights = (rows.scores.deviance + expected) / 4
+        return weights, _over((rows.scores.deviance - expected) / 2, weights)
+    observed, expected = np.abs(rows.information()[2]), expected * rows.family.density.information[1]
+    if (censored := censored_rows(rows.vectors)) is not None:
+        own = censored.rows[np.isinf(censored.above - censored.below)]
+        expected[own] = np.maximum(observed[own], expected[own] / 100)
+    return (weights := (observed + expected) / 2), _over(rows.variance_score, weights)
+
+
+@dataclass(frozen=True)
+class TailSums(WholeRows):
+    """The score of 1 / df, and its observed information."""
+
+    def __call__(self, batch: MatrixBatch, rows: Rows) -> Floats:
+        return np.zeros(2) if rows.scores.tail is None else rows.scores.tail[::3].sum(axis=1)
+
+
+def _over(scores: Floats, weights: Floats) -> Floats:
+    return np.divide(scores, weights, np.zeros(weights.size), where=weights > 1e-200)

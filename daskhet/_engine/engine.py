@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from operator import itemgetter
 from typing import Any, Self, TypeVar
 
@@ -28,10 +29,12 @@ class Engine(ABC):
         self.spans = spans  # the columns that a task may be given alone
         self.n_reads = 0
         self.after_read: Callable[[int], None] = lambda n_reads: None
+        self.constants: Mapping[str, float] = {}  # vectors that are one number
         self._cache = cache
 
     def run(self, job: Job[T]) -> Sums[T]:
-        found = self._cache.run(lambda graph: self.build(graph, job))
+        whole = replace(job, rule=tasks.WithConstants(job.rule, self.constants)) if self.constants else job
+        found = self._cache.run(lambda graph: self.build(graph, whole))
         self.n_reads += self._count_reads(job)
         self.after_read(self.n_reads)
         return Sums(job, found)

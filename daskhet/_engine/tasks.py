@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
@@ -27,6 +27,22 @@ class RowRule(Protocol[T_co]):
     def reads_columns(self) -> bool: ...
 
     def __call__(self, batch: MatrixBatch, predictors: Any) -> tuple[Any, T_co]: ...
+
+
+@dataclass(frozen=True)
+class WithConstants:
+    """A rule that also sees some vectors which are one number."""
+
+    rule: Any
+    constants: Mapping[str, float]
+
+    @property
+    def reads_columns(self) -> bool:
+        return self.rule.reads_columns
+
+    def __call__(self, batch: MatrixBatch, predictors: Any) -> Any:
+        vectors = {name: np.broadcast_to(value, batch.n_rows) for name, value in self.constants.items()}
+        return self.rule(replace(batch, vectors=batch.vectors | vectors), predictors)
 
 
 class Reduction(Protocol[T_co]):

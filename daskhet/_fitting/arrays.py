@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -15,6 +15,7 @@ from daskhet._data.sources import Source, from_dask, from_memory
 from daskhet._engine.engine import ArrayEngine
 from daskhet._engine.scheduling import cache_budget, runner_for
 from daskhet._fitting import driver
+from daskhet._fitting.limits import constant_limits, described
 from daskhet._fitting.notices import some
 from daskhet._fitting.options import Options
 from daskhet._inference.result import Result, Structure
@@ -31,11 +32,12 @@ def fit_arrays(
     if arguments["Z"] is not None and options.variance_features is not None:
         raise ValueError("Z and variance_features both name the variance's columns. Give only one of them.")
     options = options.with_groups(arguments["groups"] is not None)
-    sources = open_sources(arguments, storage_options)
+    constants = constant_limits(arguments)
+    sources = open_sources({name: data for name, data in arguments.items() if name not in constants}, storage_options)
     if "groups" in sources:
         sources |= _ways_of_clustering(sources["groups"])
     warn_of_minus_nines("y", sources["y"].values)
-    structure = _structure(options, sources)
+    structure = replace(_structure(options, sources), limits=described(arguments))
     with runner_for(options.scheduler) as runner:
         vectors = dict(zip(sources, aligned(list(sources.values()), runner.get), strict=True))
         matrices = [with_entries_counted(vectors.pop(name), runner.get) for name in ("X", "Z") if name in vectors]
@@ -61,6 +63,8 @@ class _Wording:
         if not degeneracy.rows:
             return "If y is an exact function of X, there is no variance to model; else use fewer columns or more rows."
         rows = some(list(map(str, degeneracy.rows)), degeneracy.n_rows)
+        if degeneracy.is_censored:
+            return f"The rows are {rows} (counting from 0). Drop them, or leave out the column that sets them apart."
         what = f"{column}, which sets them apart," if column else "the columns that set them apart"
         return f"The rows are {rows} (counting from 0). Drop them, or leave {what} out of Z or variance_features."
 

@@ -8,6 +8,7 @@ import numpy as np
 from daskhet._data.documents import from_json, read_document, to_json, understanding, write_document
 from daskhet._data.location import Location
 from daskhet._errors import StoreError, StoreNotFoundError
+from daskhet._fitting.options import Options
 from daskhet._inference.result import Structure
 from daskhet._model.problem import BlocksOfMoments, Problem
 from daskhet._solvers.loop import Step, Trace
@@ -19,19 +20,25 @@ _WORK_PER_WRITE = 4  # a cycle is not saved unless this many times the last writ
 
 class Checkpoint:
     def __init__(
-        self, location: Location, structure: Structure, method: str, problem: Problem, effects: Any = None
+        self, location: Location, structure: Structure, options: Options, problem: Problem, effects: Any = None
     ) -> None:
         """A model with `effects`, the sizes of those terms, saves the variance's coefficients only."""
         self._location = location
         self._model: dict[str, Any] = {
-            "method": method,
+            "method": options.method,
             "n_features": structure.n_features,
             "variance_features": structure.variance_features,
             "n_variance_features": structure.n_variance_features,
             "intercept": structure.intercept,
             "variance_intercept": structure.variance_intercept,
         }
-        self._model |= {"effects": effects} if effects else {}
+        family = [options.family, options.df and float(options.df)] if options.family != "normal" else None
+        others = {
+            "effects": effects,
+            "family": family,
+            "limits": structure.limits and [structure.limits, *problem.censored],
+        }
+        self._model |= {name: value for name, value in others.items() if value}
         self._n_rows = problem.n_rows
         self._moments, self._slack = np.hstack(list(map(_fingerprint, problem.moments)))
         self._next_write = 0.0

@@ -12,10 +12,14 @@ from daskhet._engine.tasks import arithmetic
 from daskhet._fitting import notices
 from daskhet._fitting.checkpoint import Checkpoint
 from daskhet._fitting.conclusion import conclude
+from daskhet._fitting.families import constant_scale, family_for
+from daskhet._fitting.limits import refuse_all_censored
 from daskhet._fitting.notices import Wording
 from daskhet._fitting.options import ONE_BLOCK_COMPACT_COLUMNS, Options
-from daskhet._inference.covariance import closing_reductions
+from daskhet._inference.covariance import Closing
+from daskhet._inference.hypotheses import why_untestable
 from daskhet._inference.result import Result, Structure
+from daskhet._model.families import FamilyLikelihood
 from daskhet._model.family import Normal
 from daskhet._model.likelihood import Likelihood
 from daskhet._model.problem import Problem, Side
@@ -39,6 +43,8 @@ def fit(
     needs_variance_level: bool = False,
 ) -> Result:
     """With `needs_variance_level`, the variance gets an intercept unless its columns span one."""
+    family = family_for(options, structure)
+    engine.constants = structure.constants
     mean = Side(np.arange(structure.n_features), structure.intercept)
     variance = Side(structure.variance_positions, None if needs_variance_level else structure.variance_intercept)
     limit = options.one_block_limit(structure.n_params, max(structure.n_features, structure.n_variance_features))
@@ -53,19 +59,23 @@ def fit(
         notices.warn_of_dropped_columns(problem, wording)
 
         cov_type = options.covariance_for(structure.n_params)
-        closing = closing_reductions(problem, options.method, cov_type)
-        likelihood = _OBJECTIVES[options.method](problem, Normal(), options.tol, closing)
+        closing = Closing.of(problem, options.method, cov_type, family)
+        likelihood = (
+            FamilyLikelihood(problem, family, options.tol, closing.reductions)
+            if family
+            else _OBJECTIVES[options.method](problem, Normal(), options.tol, closing.reductions)
+        )
         checkpoint = None
         if options.checkpoint is not None:
-            checkpoint = Checkpoint(
-                Location.of(options.checkpoint, storage_options), structure, options.method, problem
-            )
+            checkpoint = Checkpoint(Location.of(options.checkpoint, storage_options), structure, options, problem)
         initial = None if start is None else checked_start(start, structure)
-        solution, least_squares = _solve(likelihood, options, initial, checkpoint, progress)
+        solution, constant = _solve(likelihood, options, initial, checkpoint, progress)
         degeneracy = likelihood.blame(solution.point) if solution.status == "degenerate" else None
-        result = conclude(likelihood, solution, least_squares, closing, structure, options, cov_type)
+        result = conclude(likelihood, solution, constant, closing, structure, options, cov_type)
     if degeneracy:
-        notices.warn_of_degeneracy(degeneracy, problem.variance.culprit(solution.point.alpha), wording)
+        notices.warn_of_degeneracy(
+            degeneracy, problem.variance.culprit(problem.split(solution.point.theta)[1]), wording
+        )
     notices.warn_of_status(result, solution.point.distance)
     notices.warn_of_covariance(result, problem.estimated)
     return result
@@ -73,22 +83,27 @@ def fit(
 
 def _solve(
     likelihood: Likelihood, options: Options, start: Floats | None, checkpoint: Checkpoint | None, progress: "Progress"
-) -> tuple[Solution, Point | None]:
-    """Also gives least squares, if the solver started there."""
+) -> tuple[Solution, Point | float | None]:
+    """Also gives what `conclude` takes of the fit with a constant variance."""
     problem, trace = likelihood.problem, Trace()
     if isinstance(likelihood, TwoStep):
         point = likelihood.estimate()
         trace = Trace(1, [Step(1, point.loglik, point.distance)])
         return Solution(point, "degenerate" if point.degeneracy else "converged", trace), None
 
-    may_retry = start is None and options.solver == "mm" and problem.is_one_block
-    if checkpoint and (saved := checkpoint.resume(problem.estimated.size)):
+    is_normal, guess, constant = not isinstance(likelihood, FamilyLikelihood), likelihood.first_guess(), None
+    may_retry = start is None and options.solver == "mm" and problem.is_one_block and is_normal
+    start = None if start is None else np.append(start, guess[problem.size :])
+    if checkpoint and (saved := checkpoint.resume(problem.report(guess).size)):
         start, trace = saved
+    nearby = None
+    if isinstance(likelihood, FamilyLikelihood) and not why_untestable(problem, ""):
+        nearby, constant = constant_scale(likelihood) or (None, None)
     # Tiny weights make standard errors huge, which must not loosen the stop.
     tol = options.tol * min(1.0, float(np.sqrt(problem.total_weight / problem.n_rows)))
     solver, rule = SOLVERS[options.solver](likelihood, tol), StopRule(tol, options.loglik_tol, options.max_iter)
     if start is None:
-        first = likelihood.begin(problem.least_squares(), solver.first_read | Want.OPENING)
+        first = nearby or likelihood.begin(guess, solver.first_read | Want.OPENING)
     else:
         first = likelihood.begin(problem.adopt(start), solver.first_read)
     if not np.isfinite(first.loglik):
@@ -108,11 +123,12 @@ def _solve(
         )
     if checkpoint:
         checkpoint.write(problem.report(solution.point.theta), solution.trace)
-    return solution, first if start is None and options.method == "ml" else None
+    return solution, first if start is None and options.method == "ml" and is_normal else constant
 
 
 def check_size(problem: Problem, structure: Structure, options: Options) -> None:
     structure.check_enough_rows(problem.n_rows, "rows of positive sample_weight")
+    refuse_all_censored(problem, structure.limits)
     if min(problem.n_clusters.values(), default=2) < 2:
         raise ValueError('groups has only one cluster. Cluster-robust errors need many; try cov_type="robust".')
     if options.method == "reml" and problem.total_weight <= problem.mean.size:

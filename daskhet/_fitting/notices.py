@@ -46,7 +46,7 @@ def warn_of_degeneracy(degeneracy: Degeneracy, culprit: int | None, wording: Wor
         f"The fit is degenerate: {degeneracy.reason}. The likelihood has no maximum, so the coefficients are not "
         f"estimates. {wording.blame(degeneracy, column)}"
         + " A spread below 1e-7 of the others' cannot be told from none: check the units."
-        * (degeneracy.n_rows > 10),
+        * (degeneracy.n_rows > 10 and not degeneracy.is_censored),
         ConvergenceWarning,
     )
 

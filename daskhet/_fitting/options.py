@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from daskhet._engine.scheduling import cache_budget
+from daskhet._inference.result import FAMILIES
 from daskhet._solvers.loop import SOLVERS
 
 AUTO_COVARIANCE_PARAMETERS = 2000
@@ -17,6 +18,7 @@ ONE_BLOCK_COMPACT_COLUMNS = 1500  # coded and sparse columns make a Gram matrix 
 
 _CHOICES = {
     "solver": tuple(SOLVERS),
+    "family": FAMILIES,
     "method": ("ml", "reml", "twostep"),
     "cov_type": ("auto", "observed", "expected", "robust", "cluster", None),
     "progress": ("auto", True, False),
@@ -30,6 +32,8 @@ class Options:
     variance_features: Any
     fit_intercept: bool
     fit_variance_intercept: bool
+    family: str
+    df: float | None
     solver: str
     method: str
     cov_type: str | None
@@ -53,6 +57,10 @@ class Options:
             raise ValueError(f"max_iter must be a whole number, 0 or more, not {self.max_iter!r}.")
         if not isinstance(self.checkpoint, str | os.PathLike | None):
             raise ValueError(f"checkpoint must be a path or a URL, not {type(self.checkpoint).__name__}.")
+        if self.df is not None and self.family != "student-t":
+            raise ValueError(f'df is for family="student-t", not {self.family!r}. Leave it out.')
+        if self.df is not None and not (isinstance(self.df, Real) and 0.1 <= self.df < np.inf):
+            raise ValueError(f"df must be a finite number, 0.1 or more, or None to estimate it, not {self.df!r}.")
         cache_budget(self.cache)
 
     def covariance_for(self, n_params: int) -> str | None:

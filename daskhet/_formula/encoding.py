@@ -22,6 +22,7 @@ from daskhet._errors import holding_warnings
 from daskhet._formula.design import Design, Shape, blocks_of
 from daskhet._formula.effects import Effects
 from daskhet._formula.factors import Factor
+from daskhet._model.censoring import LIMITS
 from daskhet._model.clusters import GROUPS, combined
 from daskhet._tables.labels import visible
 from daskhet._tables.partitioned import PartitionedTable
@@ -79,10 +80,11 @@ class Encoder:
         return sum(shape.row_bytes for shape in self.encoded.shapes) + 8 * len(self.encoded.vectors)
 
     def __call__(self, batches: Iterable[Batch]) -> Iterator[list[Array]]:
+        ends = [*LIMITS, "y"] if "upper" in self.vectors else LIMITS
         for batch in batches:
             for rows in batch.complete().pieces(min(design.rows_at_once for design in self.designs)):
                 arrays = [array for design in self.designs for array in design.arrays(rows)]
-                arrays += [_vector(name, factor, rows) for name, factor in self.vectors.items()]
+                arrays += [_vector(name, factor, rows, ends) for name, factor in self.vectors.items()]
                 yield arrays + [reduce(combined, (_hashes(factor, rows) for factor in way)) for way in self.groups]
 
     def check(self, batch: Batch) -> None:
@@ -189,7 +191,9 @@ def _sum(version: str, job: Job[Any], batch_rows: int, loader: Loader[Iterable[M
         return tree_sum(sum_batches(job, (p for batch in own for p in batch.pieces(batch_rows))) for own in loader())
 
 
-def _vector(argument: str, factor: Factor, batch: Batch) -> Array:
+def _vector(argument: str, factor: Factor, batch: Batch, ends: Sequence[str]) -> Array:
+    if argument in ends:  # which may be infinite, and which the first read checks
+        return factor.numbers(batch)
     values = factor.expression.node.finite_numbers(batch, factor.name)
     if argument == "sample_weight" and (negative := values < 0).any():
         place = batch.places.at(int(negative.argmax()))

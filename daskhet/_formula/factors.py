@@ -73,7 +73,7 @@ class Factor:
 
     def codes(self, batch: Batch) -> Array:
         assert self.levels is not None
-        return level_positions(self.name, self.levels, self.expression.node.labels(batch), batch)
+        return level_positions(self.name, self.levels, self.expression.node.labels(batch.unnudged), batch)
 
     def entries(self, batch: Batch, reduced: bool, must_be_finite: bool) -> tuple[Array | None, Floats | None]:
         """Each row's code, and lines of values, for `coding`. A number has no codes, and a category no values."""

@@ -2,11 +2,13 @@
 
 import difflib
 import os
+from dataclasses import replace
 from typing import Any
 
 from daskhet._effects import driver as effects_driver
 from daskhet._errors import warn
 from daskhet._fitting import driver
+from daskhet._fitting.limits import constant_limits, described
 from daskhet._fitting.options import Options
 from daskhet._formula.encoding import Encoder, TableEngine
 from daskhet._formula.learning import Plan, Summary, with_intercept
@@ -37,6 +39,9 @@ def fit_formula(
     offset: str | None = None,
     variance_offset: str | None = None,
     groups: str | None = None,
+    left: float | str | None = None,
+    right: float | str | None = None,
+    upper: str | None = None,
     start: Any = None,
     temp_dir: str | os.PathLike[str] | None = None,
     **options: Any,
@@ -62,6 +67,8 @@ def fit_formula(
         As in `HetRegressor.fit`, but each a column's name or an expression such as ``"-log(w)"``.
         `groups` makes the standard errors cluster-robust: ``"firm + year"`` in two ways, and ``"firm:year"`` by
         each combination.
+    left, right, upper : float or str, optional
+        The limits of a censored response, as in `HetRegressor.fit`: each a number, a column or an expression.
     start : array, optional
         In the order of `params_`.
     temp_dir : path or URL, optional
@@ -80,6 +87,8 @@ def fit_formula(
     model = _unfitted(options, groups)
     checked = model._options()
     named = {"sample_weight": sample_weight, "offset": offset, "variance_offset": variance_offset}
+    limits = {"left": left, "right": right, "upper": upper}
+    named |= {name: own for name, own in limits.items() if name not in constant_limits(limits)}  # type: ignore[misc]
 
     with (
         workspace(checked.scheduler, checked.cache, temp_dir, reading.storage_options, checked.progress) as space,
@@ -93,7 +102,7 @@ def fit_formula(
             n_dropped = _report_dropped(summary, sum(table.heights), opened.source)
             specification = plan.learn(table, summary, reading)
             mean, spread = specification.mean, specification.variance
-            structure = specification.structure()
+            structure = replace(specification.structure(), limits=described(limits))
             if structure.n_mean > summary.n_complete:
                 raise ValueError(
                     f"The formula gives the mean {structure.n_mean:,} parameters, but there are only "
@@ -106,7 +115,7 @@ def fit_formula(
             designs = [mean] if shared is not None else [mean, spread]
             effects = specification.effects
             engine = TableEngine(table, Encoder([*designs, *[effects] * bool(plan.effects)], plan.vectors, plan.groups))
-            wording = FormulaWording(table, spread, [name for design in designs for name in design.names])
+            wording = FormulaWording(table, mean, spread, [name for design in designs for name in design.names])
             # Without a level of its own, the variance would depend on the units of the response.
             needs_level = variance is None and not spread.spans_intercept
             arguments = structure, checked, wording, start, reading.storage_options, needs_level

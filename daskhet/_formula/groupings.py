@@ -68,7 +68,7 @@ class Grouping:
 
     def find(self, rows: Batch) -> pa.Array:
         """Each row's level, or null."""
-        return find_levels(self.levels, _labels(self.factors, rows))
+        return find_levels(self.levels, _labels(self.factors, rows.unnudged))
 
     def codes(self, rows: Batch) -> Array:
         return self.find(rows).to_numpy()

@@ -19,6 +19,7 @@ from daskhet._formula.limits import MAX_COLUMNS, MAX_LEVELS_UNMARKED
 from daskhet._formula.nodes import Column, Learner, Node
 from daskhet._formula.parsing import FormulaParser, Terms, Written
 from daskhet._formula.specification import Specification
+from daskhet._model.censoring import LIMITS
 from daskhet._model.clusters import GROUPS
 from daskhet._tables.labels import Spellings, visible
 from daskhet._tables.options import ReadOptions, spell_option
@@ -86,6 +87,7 @@ class Plan:
 
     def summarize(self, batch: Batch) -> Summary:
         """Runs on workers."""
+        self._refuse_missing_ends(batch)
         missing = Counter({use.name: column.null_count for use, column in batch.columns.items() if column.null_count})
         if not len(rows := batch.complete()):
             return Summary(0, missing, {}, {}, {})
@@ -122,7 +124,11 @@ class Plan:
             warn_of_twins(f"groups: {self._clusters[k].name}", spellings)
         mean, variance = (self._design(side, argument) for argument, side in self._sides.items())
         effects = self.effects.learn(table, self.vectors, summary.n_complete)
-        offsets = {argument: factor for argument, factor in self.vectors.items() if argument.endswith("offset")}
+        offsets = {
+            argument: factor
+            for argument, factor in self.vectors.items()
+            if argument.endswith("offset") or argument in LIMITS
+        }
         return Specification(
             self._formula,
             self._variance_formula,
@@ -136,6 +142,19 @@ class Plan:
             reading.day_first,
             effects,
         )
+
+    def _refuse_missing_ends(self, batch: Batch) -> None:
+        """Other programs take a blank end as none, and to drop such rows would bias the fit."""
+        pairs = [(name, "y") for name in LIMITS if name in self.vectors] + [("y", "upper")] * ("upper" in self.vectors)
+        for pair in pairs:
+            has_end, has_other = (
+                Batch({u: batch.columns[u] for u in self.vectors[k].uses}, batch.places).complete_rows() for k in pair
+            )
+            if (is_blank := has_other & ~has_end).any():
+                raise ValueError(
+                    f"{self.vectors[pair[0]].name} is missing on {batch.places.at(int(is_blank.argmax()))}. Write "
+                    f"{'-' * (pair[0] in ('y', 'left'))}inf where a response has no such limit, or drop the row."
+                )
 
     def _all_factors(self) -> list[Factor]:
         return [*self._others, *self._factors.values(), *self.effects.grouping_factors]

@@ -1,7 +1,6 @@
 """The model that `fit_formula` returns."""
 
 import os
-from dataclasses import replace
 from functools import partial
 from operator import attrgetter
 from typing import Any, NoReturn, Self
@@ -10,16 +9,22 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from daskhet._errors import warn
+from daskhet._errors import holding_warnings, warn
 from daskhet._estimator import HetRegressor
-from daskhet._formula.factors import Factor
+from daskhet._formula.centiles import SomeRows, chart
+from daskhet._formula.marginal import MarginalEffects
 from daskhet._formula.prediction import BatchPredictor, TablePredictions
 from daskhet._formula.specification import Specification
 from daskhet._inference import plots
-from daskhet._inference.prediction import Prediction, check_level
+from daskhet._inference.marginal import table_of_effects
+from daskhet._inference.prediction import Prediction, check_level, check_quantiles
+from daskhet._model.censoring import LIMITS
 from daskhet._results import Model
 from daskhet._tables.frames import is_dask_frame
 from daskhet._tables.options import ReadOptions
+from daskhet._tables.table import list_some
+
+_SIDES = ("left", "right")
 
 
 @HetRegressor.register  # so that code which checks for a HetRegressor takes either
@@ -27,7 +32,8 @@ class FormulaModel(Model):
     """What `fit_formula` returns. It has the results of `HetRegressor`, and reads what it needs from a table.
 
     Each method that takes `data` takes any table that `fit_formula` does, and the same options for reading it. The
-    response and the offsets come from that table too. Files are read where the fit's were, while its Client runs;
+    response, the offsets and limits that are columns come from that table too; `left=` and `right=` change the
+    limits. Files are read where the fit's were, while its Client runs;
     `scheduler=` and `temp_dir=` choose otherwise.
 
     Attributes
@@ -45,27 +51,71 @@ class FormulaModel(Model):
 
         A row that misses a value gets NaN, so that the output lines up with the table.
         """
-        return self._mean(self._predictions(data, reading, return_std), return_std)
+        return self._mean(self._predictions(data, reading, with_variance=return_std), return_std)
 
     def predict_interval(self, data: Any, level: float = 0.95, **reading: Any) -> Any:
         """Bounds, of shape (n, 2), that hold a new response with probability `level` under the fitted model."""
-        return self._predictions(data, reading).each(partial(Prediction.interval, tail=check_level(level)))
+        return self._predictions(data, reading, *_SIDES).each(partial(Prediction.interval, tail=check_level(level)))
+
+    def predict_quantile(self, data: Any, q: Any, **reading: Any) -> Any:
+        """Each row's quantile `q` of the observed response, so within its limits; or a column for each of `q`."""
+        return self._predictions(data, reading, *_SIDES).each(partial(Prediction.quantile, q=check_quantiles(q)))
+
+    def predict_cdf(self, data: Any, y: float | str | None = None, **reading: Any) -> Any:
+        """Each row's probability of observing its response or less; or `y` or less, which is a number or a column."""
+        return self._predictions(data, {**reading, "y": y}, "y", *_SIDES).each(Prediction.cdf)
+
+    def crps(self, data: Any, **reading: Any) -> Any:
+        """Each row's continuous ranked probability score: lower is better."""
+        return self._predictions(data, reading, "y", *_SIDES).each(Prediction.crps)
 
     def standardized_residuals(self, data: Any, **reading: Any) -> Any:
         """Each row's residual over its fitted standard deviation, or NaN."""
-        return self._predictions(data, reading, with_y=True).each(Prediction.standardized)
+        return self._predictions(data, reading, "y", *LIMITS).each(Prediction.standardized)
 
     def log_score(self, data: Any, *, sample_weight: str | None = None, **reading: Any) -> float:
-        """The mean log density of the response in the complete rows. `sample_weight` names a column."""
-        return self._scores(self._predictions(data, reading, with_y=True, weight=sample_weight)).log_score
+        """The mean log-likelihood of the response in the complete rows. `sample_weight` names a column."""
+        reading["sample_weight"] = sample_weight
+        return self._scores(self._predictions(data, reading, "y", "sample_weight", *LIMITS)).log_score
 
     def score(self, data: Any, *, sample_weight: str | None = None, **reading: Any) -> float:
         """R² of the mean in the complete rows. `sample_weight` names a column."""
-        return self._scores(self._predictions(data, reading, with_y=True, weight=sample_weight)).r_squared
+        reading["sample_weight"] = sample_weight
+        return self._scores(self._predictions(data, reading, "y", "sample_weight", *LIMITS)).r_squared
+
+    def marginal_effects(self, data: Any, *, sample_weight: str | None = None, **reading: Any) -> pd.DataFrame:
+        """The average effect on the `mean` and on the `std` of the uncensored response, with `mean_se` and `std_se`.
+
+        There is a row for each numeric column, whose effect is a slope, and for each level against its reference.
+        """
+        predictions = self._predictions(data, {**reading, "sample_weight": sample_weight}, "sample_weight")
+        effects = MarginalEffects(predictions.predictor)
+        with predictions.opened() as (table, _):
+            if (changes := table.read(effects)) is None:
+                raise ValueError("There is no row with all of the model's columns.")
+        if steps := effects.with_steps:
+            warn(f"Jumps, as of conditions, rounding and dates, have no slope and are left out for {list_some(steps)}.")
+        return table_of_effects(self._fitted(), changes)
+
+    def plot_fit(self, data: Any, column: str, q: Any = plots.CENTILES, **reading: Any) -> Any:
+        """A Matplotlib figure of centile curves along one column, over the data.
+
+        Other numbers are held at their medians, and categories at their commonest levels.
+        """
+        predictions = self._predictions(data, reading, "y", *LIMITS)
+        own = self._specification
+        names = list(dict.fromkeys(use.name for use in BatchPredictor.of(self._fitted(), own).uses))
+        if column not in names:
+            raise ValueError(f"column must be one that the model uses ({list_some(names)}), not {column!r}.")
+        with predictions.opened() as (table, _):
+            if (sample := table.read(partial(SomeRows.of, predictions.predictor))) is None:
+                raise ValueError("There is no row with the response and all of the model's columns.")
+        with holding_warnings():  # of the rows that are made up
+            return plots.centiles(chart(predictions.predictor, sample, column, np.atleast_1d(check_quantiles(q))))
 
     def plot_diagnostics(self, data: Any, **reading: Any) -> Any:
         """A Matplotlib figure of the residuals of at most 20,000 complete rows."""
-        return plots.diagnostics(self._predictions(data, reading, with_y=True))
+        return plots.diagnostics(self._predictions(data, reading, "y", *LIMITS))
 
     def effects(self, category: str) -> pd.DataFrame:
         """The absorbed or shrunken effects of a category, such as ``"school"`` or ``"firm:year"``, by its levels.
@@ -106,15 +156,10 @@ class FormulaModel(Model):
         return self
 
     def _predictions(
-        self, data: Any, reading: dict[str, Any], with_variance: bool = True, with_y: bool = False, weight: Any = None
+        self, data: Any, reading: dict[str, Any], *vectors: str, with_variance: bool = True
     ) -> TablePredictions:
-        if not isinstance(weight, str | None):
-            raise ValueError(f"sample_weight must be the name of a column, not a {type(weight).__name__}.")
-        result, specification = self._fitted(), self._specification
-        vectors = specification.response if with_y else None, None if weight is None else Factor.of_column(weight)
-        # The covariance would travel with every task.
-        specification = replace(specification, effects=specification.effects.for_prediction())
-        predictor = BatchPredictor(replace(result, cov=None), specification, with_variance, *vectors)
+        wanted = {name: reading.pop(name, None) for name in vectors}
+        predictor = BatchPredictor.of(self._fitted(), self._specification, with_variance, wanted)
         # A frame in memory is quicker to predict here, and a model outlives the cluster that fitted it.
         is_here = not (isinstance(data, str | os.PathLike | list | tuple) or is_dask_frame(data))
         is_live = self.scheduler in (None, "synchronous") or getattr(self.scheduler, "status", None) == "running"
@@ -123,7 +168,7 @@ class FormulaModel(Model):
         return TablePredictions(predictor, data, _read_options(reading), scheduler, temp_dir)
 
     def _check_response(self, data: Any, y: Any) -> None:
-        own = np.asarray(self._predictions(data, {}, with_y=True).each(attrgetter("y")))
+        own = np.asarray(self._predictions(data, {}, "y").each(attrgetter("y")))
         if own.size != np.size(y) or not np.allclose(own, np.ravel(y), equal_nan=True):
             warn(
                 f"y was not used: the response of a formula model is {self._specification.response.name} in the table."

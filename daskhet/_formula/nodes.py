@@ -15,8 +15,16 @@ from daskhet._tables.labels import as_labels, visible
 from daskhet._tables.table import Batch, Role, Use
 from daskhet._types import Floats
 
+_STEPS = {np.ceil, np.floor, np.round, np.sign, np.floor_divide, np.logical_and, np.logical_or, np.logical_not}
+_STEPS |= {np.equal, np.not_equal, np.less, np.less_equal, np.greater, np.greater_equal}
+
 
 class Node(ABC):
+    @property
+    def is_step(self) -> bool:
+        """Whether it has no slope in the table's columns."""
+        return isinstance(self, IsAmong | DatePart) or (isinstance(self, Operation) and self.function in _STEPS)
+
     @abstractmethod
     def numbers(self, batch: Batch) -> Floats: ...
 
@@ -116,6 +124,7 @@ class Operation(Node):
         return as_labels(pa.array(self._values(batch)))
 
     def _values(self, batch: Batch) -> np.ndarray:
+        batch = batch.unnudged if self.is_step else batch
         # What is not finite is reported afterwards, with its row.
         with np.errstate(all="ignore"):
             return self.function(*(argument.numbers(batch) for argument in self.arguments))
@@ -129,10 +138,12 @@ class Comparison(Operation):
 
     def _values(self, batch: Batch) -> np.ndarray:
         columns = [node for node in self.arguments if isinstance(node, Column)]
-        if not (self.is_narrow and columns and all(batch.columns[c.use].type == pa.float32() for c in columns)):
+        if not (
+            self.is_narrow and columns and all(batch.unnudged.columns[c.use].type == pa.float32() for c in columns)
+        ):
             return super()._values(batch)
         with np.errstate(all="ignore"):
-            return self.function(*(argument.numbers(batch).astype(np.float32) for argument in self.arguments))
+            return self.function(*(argument.numbers(batch.unnudged).astype(np.float32) for argument in self.arguments))
 
 
 @dataclass
@@ -156,7 +167,7 @@ class IsAmong(Node):
             (dates := batch.columns[self.argument.use]).type
         ):
             return pc.is_in(dates, pa.concat_arrays([parse_date(choice) for choice in self.choices]))
-        labels = self.argument.labels(batch)
+        labels = self.argument.labels(batch.unnudged)
         return pc.is_in(visible(labels.dictionary), pa.array(self.choices, pa.string())).take(labels.indices)
 
 
@@ -183,6 +194,9 @@ class Learner(Node):
         return values
 
     def checked_argument(self, batch: Batch) -> Floats:
+        if batch.unnudged is not batch and self.transform.extrapolation in ("raise", "zero"):
+            x, ends = self.checked_argument(batch.unnudged), (self.state["lower_bound"], self.state["upper_bound"])
+            return np.where(x == np.clip(x, *ends), np.clip(self.argument.numbers(batch), *ends), x)
         if self.transform.extrapolation == "raise" and (row := self.first_outside(batch)) is not None:
             raise ValueError(f"{self.describe_outside(batch, row)} Remove the row, or change extrapolation.")
         return self.argument.numbers(batch)

@@ -1,9 +1,10 @@
 """A model's predictions for the rows of a table."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from numbers import Real
 from typing import Any, TypeVar
 
 import dask
@@ -18,6 +19,7 @@ from daskhet._formula.factors import Factor
 from daskhet._formula.specification import Specification
 from daskhet._inference.prediction import Prediction, warn_of_aliases
 from daskhet._inference.result import Result
+from daskhet._model.censoring import LIMITS
 from daskhet._tables.frames import DaskTable, PandasTable, is_dask_frame
 from daskhet._tables.opening import open_table
 from daskhet._tables.options import ReadOptions
@@ -36,30 +38,61 @@ class BatchPredictor:
     result: Result
     specification: Specification
     with_variance: bool = True
-    y: Factor | None = None
-    weight: Factor | None = None
+    vectors: Mapping[str, Factor] = field(default_factory=dict)  # any of y, sample_weight and the limits
+    constants: Mapping[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        result: Result,
+        specification: Specification,
+        with_variance: bool = True,
+        wanted: Mapping[str, Any] | None = None,
+    ) -> "BatchPredictor":
+        """`wanted` has vectors, each a number, a column's name, or None for the fit's own if it had one."""
+        fitted: dict[str, Any] = {name: text and float(text) for name, text in result.structure.limits.items()}
+        fitted |= {"y": specification.response, **specification.offsets}
+        found = {name: fitted.get(name) if own is None else own for name, own in (wanted or {}).items()}
+        for name, own in found.items():
+            if not isinstance(own, str | Factor | None if name == "sample_weight" else str | Factor | Real | None):
+                raise ValueError(f"{name} must be the name of a column, not a {type(own).__name__}.")
+        vectors = {name: Factor.of_column(own) if isinstance(own, str) else own for name, own in found.items()}
+        # Covariances would travel with every task.
+        return cls(
+            replace(result, cov=None),
+            replace(specification, effects=specification.effects.for_prediction()),
+            with_variance,
+            {name: own for name, own in vectors.items() if isinstance(own, Factor)},
+            {name: float(own) for name, own in vectors.items() if isinstance(own, Real)},
+        )
 
     @cached_property
     def uses(self) -> dict[Use, Use]:
         """Each use as the formula has it, and as it is to be read."""
-        factors = [*self._factors(0), *(self._factors(1) if self.with_variance else ()), self.y, self.weight]
-        needed = (use for factor in factors if factor for use in factor.uses)
+        factors = [*self._factors(0), *(self._factors(1) if self.with_variance else ()), *self.vectors.values()]
+        needed = (use for factor in factors for use in factor.uses)
         return {use: Use(use.name, self.specification.roles.get(use, "number")) for use in needed}
 
     def __call__(self, batch: Batch) -> Prediction:
-        batch = Batch({use: batch.columns[read] for use, read in self.uses.items()}, batch.places)
+        return self.of_uses(Batch({use: batch.columns[read] for use, read in self.uses.items()}, batch.places))
+
+    def of_uses(self, batch: Batch) -> Prediction:
         mean, of_new_levels = self._predictor(0, batch)
-        y, weight = (
-            _where_complete(batch, [own], partial(_alone, own))[0] if own else None for own in (self.y, self.weight)
-        )
-        if weight is not None and (weight < 0).any():
-            raise ValueError(f"The weight is negative on {batch.places.at(int(np.argmax(weight < 0)))}. Correct it.")
+        ends = [*LIMITS, "y"] if "upper" in self.vectors else LIMITS  # which may be infinite
+        vectors = {
+            name: own.numbers(batch) if name in ends else _where_complete(batch, [own], partial(_alone, own))[0]
+            for name, own in self.vectors.items()
+        }
+        if (negative := vectors.get("sample_weight", np.zeros(0)) < 0).any():
+            raise ValueError(f"The weight is negative on {batch.places.at(int(negative.argmax()))}. Correct it.")
         log_variance, its_spread = self._predictor(1, batch) if self.with_variance else np.zeros((2, len(batch)))
         if self.specification.effects.distinct:
             # A new level's variance is the mean of a log-normal one, plus that of its own mean.
             with np.errstate(all="ignore"):
-                log_variance = np.logaddexp(log_variance + its_spread / 2, np.log(of_new_levels))
-        return Prediction.of(self.result, np.array([mean, log_variance]), y, weight)
+                log_variance = np.logaddexp(
+                    log_variance + its_spread / 2, np.log(of_new_levels / min(self.result.density.variance, 4))
+                )
+        return Prediction.of(self.result, np.array([mean, log_variance]), {**self.constants, **vectors})
 
     def then(self, function: Callable[[Prediction], T], batch: Batch) -> T:
         return function(self(batch))
@@ -105,9 +138,9 @@ def _alone(factor: Factor, rows: Batch) -> Floats:
 
 def _where_complete(batch: Batch, factors: Sequence[Factor], function: Callable[[Batch], Floats]) -> Floats:
     """The function's first two lines. Its third has 0, or NaN in the rows that it has itself warned of."""
-    batch = Batch({use: batch.columns[use] for factor in factors for use in factor.uses}, batch.places)
-    complete, values = batch.complete_rows(), np.full((2, len(batch)), np.nan)
-    if not len(rows := batch.filter(complete)):
+    own = Batch({use: batch.columns[use] for factor in factors for use in factor.uses}, batch.places)
+    complete, values = own.complete_rows(), np.full((2, len(batch)), np.nan)
+    if not len(rows := batch if complete.all() else own.filter(complete)):
         return values
     with np.errstate(all="ignore"):
         found = function(rows)

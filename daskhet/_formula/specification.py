@@ -22,7 +22,7 @@ class Specification:
     mean: Design
     variance: Design
     offsets: dict[str, Factor]
-    """Under the keys "offset" and "variance_offset", where there is one."""
+    """Under the keys "offset" and "variance_offset", where there is one; and any limits that are columns."""
     roles: dict[Use, Role]
     """How to read each column of a new table, so that it means what it meant in the fit."""
     missing: list[str]
@@ -33,10 +33,11 @@ class Specification:
     @classmethod
     def of_arrays(cls, structure: Structure) -> "Specification":
         """For a model that was fitted to arrays, which finds its columns in a table by name."""
-        if structure.variance_features is None or structure.has_offset or structure.has_variance_offset:
+        has_vectors = structure.has_offset or structure.has_variance_offset or None in structure.limits.values()
+        if structure.variance_features is None or has_vectors:
             raise ValueError(
-                "This model was fitted to arrays with a separate Z or an offset, which one table cannot supply. "
-                "Call daskhet.load(...).predict in Python."
+                "This model was fitted to arrays with a separate Z or an offset, or limits for each row, which one "
+                "table cannot supply. Call daskhet.load(...).predict in Python."
             )
         mean, variance = (
             Design(has_intercept, [((Factor.of_column(name), False),) for name in names[has_intercept:]])

@@ -9,7 +9,7 @@ from itertools import groupby
 import numpy as np
 
 from daskhet._fitting.notices import some
-from daskhet._formula.design import Design
+from daskhet._formula.design import Design, Term
 from daskhet._formula.encoding import ROW_BITS
 from daskhet._formula.factors import Factor
 from daskhet._formula.nodes import Column
@@ -21,6 +21,7 @@ from daskhet._tables.table import Batch, in_formula, quote
 @dataclass(frozen=True)
 class FormulaWording:
     table: PartitionedTable
+    mean: Design
     variance: Design
     names: Sequence[str]
 
@@ -40,7 +41,16 @@ class FormulaWording:
         first, *next_two = (row.places.at(0) for row in blamed[:3])
         others = (str(place.absolute if place.origin.source == first.origin.source else place) for place in next_two)
         places = some([str(first), *others], degeneracy.n_rows)
-        if levels := self._rare_levels(blamed, degeneracy.n_rows):
+        terms = [*self.variance.terms, *(self.mean.terms if degeneracy.is_censored else ())]
+        levels = self._rare_levels(terms, blamed, degeneracy.n_rows)
+        if degeneracy.is_censored and not levels:
+            return f"The rows are {places}. Drop them, or leave out the term that sets them apart."
+        if degeneracy.is_censored:
+            return (
+                f"The cause is {some(list(levels))}, on {places}. Merge such levels with others, drop their rows, or "
+                f"shrink them with (1 | {next(iter(levels.values()))}) in place of that term."
+            )
+        if levels:
             return (
                 f"The cause is {some(list(levels))}, on {places}. Merge such levels with others, drop their rows, or "
                 f"give the variance a formula (--variance) that shrinks them, with (1 | {next(iter(levels.values()))}) "
@@ -57,9 +67,9 @@ class FormulaWording:
                 yield from (batch.slice(row, row + 1) for row in wanted[(wanted >= 0) & (wanted < len(batch))])
                 wanted -= len(batch)
 
-    def _rare_levels(self, blamed: list[Batch], n_blamed: int) -> dict[str, str]:
+    def _rare_levels(self, suspects: list[Term], blamed: list[Batch], n_blamed: int) -> dict[str, str]:
         """The levels, or combinations of them, most of whose rows are to blame, each with its term."""
-        categories = (tuple(factor for factor, _ in term if factor.levels) for term in self.variance.terms)
+        categories = (tuple(factor for factor, _ in term if factor.levels) for term in suspects)
         terms = sorted(filter(None, dict.fromkeys(categories)), key=len)
         cells = [[int(_cells(factors, row)[0]) for row in blamed] for factors in terms]
         if not terms:

@@ -18,8 +18,10 @@ from daskhet._data.sources import Source, are_names
 from daskhet._engine.merging import merge
 from daskhet._engine.scheduling import runner_for
 from daskhet._errors import warn
+from daskhet._inference.marginal import Change
 from daskhet._inference.prediction import Prediction, warn_of_aliases
 from daskhet._inference.result import Result
+from daskhet._model.censoring import LIMITS
 from daskhet._types import Floats
 
 T = TypeVar("T")
@@ -33,14 +35,15 @@ class ArrayPredictions:
         storage_options: Mapping[str, Any] | None,
         with_variance: bool,
         scheduler: Any,
+        constants: Mapping[str, float],
     ) -> None:
-        """`arguments` holds X, and any of Z, y, sample_weight and the offsets."""
+        """`arguments` holds X, and any of Z, y, sample_weight, the offsets and the limits that differ between rows."""
         unused = () if with_variance else ("Z", "variance_offset")
         sources = open_sources({name: data for name, data in arguments.items() if name not in unused}, storage_options)
         _check_arguments(result, sources, with_variance)
         if len(sources) > 1:
             sources = dict(zip(sources, aligned(list(sources.values())), strict=True))
-        self._result, self._scheduler = result, scheduler
+        self._result, self._scheduler, self._constants, self.sources = result, scheduler, constants, sources
         self._is_lazy = lazy = any(source.values is None for source in sources.values())
 
         def predictors(params: Floats) -> Any:
@@ -55,16 +58,14 @@ class ArrayPredictions:
 
         offsets = (vector(name, k) for k, name in enumerate(("offset", "variance_offset")) if name in sources)
         aliases = None if result.alias is None else predictors(result.alias)
-        self._parts: list[Any] = [
-            sum(offsets, predictors(result.params)),
-            aliases,
-            vector("y"),
-            vector("sample_weight"),
-        ]
+        self._names = [name for name in ("y", "sample_weight", *LIMITS) if name in sources]
+        ends = [*LIMITS, "y"] if "upper" in sources else LIMITS
+        vectors = (_values(sources[name], lazy) if name in ends else vector(name) for name in self._names)
+        self._parts: list[Any] = [sum(offsets, predictors(result.params)), aliases, *vectors]
 
     def each(self, function: Callable[[Prediction], Floats]) -> Any:
         if not self._is_lazy:
-            return _apply(function, self._result, *self._parts)
+            return _apply(function, self._result, self._constants, self._names, *self._parts)
         shape = function(Prediction.of(self._result, np.empty((2, 0)))).shape[1:]
         return self._blockwise(
             function, "ik"[: 1 + len(shape)], new_axes=dict(zip("k", shape, strict=False)), meta=np.empty((0, *shape))
@@ -72,24 +73,98 @@ class ArrayPredictions:
 
     def total(self, function: Callable[[Prediction], T]) -> T:
         if not self._is_lazy:
-            return _apply(function, self._result, *self._parts)
+            return _apply(function, self._result, self._constants, self._names, *self._parts)
         parts = list(self._blockwise(function, "i", meta=np.empty(0, object)).to_delayed())
         while len(parts) > 1:
             parts = [dask.delayed(merge)(*parts[k : k + 8]) for k in range(0, len(parts), 8)]
         with runner_for(self._scheduler) as runner:
             return parts[0].compute(scheduler=runner.get)
 
+    def changes(self) -> dict[str, Change]:
+        """The marginal effect of each column. Those of X and Z are one variable if they have one name."""
+        result, structure = self._result, self._result.structure
+        scales, source = self.each(_weights_and_scales), self.sources.get("Z", self.sources["X"])
+        if self._is_lazy:
+            by_column = da.blockwise(
+                _by_column,
+                "ij",
+                source.to_dask(),
+                "ij",
+                scales[:, 1],
+                "i",
+                adjust_chunks={"i": 1},
+                meta=np.empty((0, 0)),
+            )
+            with runner_for(self._scheduler) as runner:
+                totals, by_column = dask.compute(scales.sum(axis=0), by_column.sum(axis=0), scheduler=runner.get)
+        else:
+            totals, by_column = scales.sum(axis=0), _by_column(source.values, scales[:, 1])[0]
+        own = by_column[slice(None) if "Z" in self.sources else structure.variance_positions]
+        gradient = np.concatenate([np.zeros(structure.n_mean), totals[1:][: structure.variance_intercept], own]) / 2
+        names, found = np.array([name for side in structure.names() for name in side], object), {}
+        is_variance, is_slope = np.arange(names.size) >= structure.n_mean, np.ones(names.size, bool)
+        is_slope[[0] * structure.intercept + [structure.n_mean] * structure.variance_intercept] = False
+        for name in dict.fromkeys(names[is_slope]):
+            of_mean, of_variance = (names == name) & is_slope & [~is_variance, is_variance]
+            slope = result.params @ of_variance / 2
+            values = np.array([totals[0] * (result.params @ of_mean), totals[1] * slope])
+            found[name] = Change(
+                totals[0], values, np.array([totals[0] * of_mean, totals[1] / 2 * of_variance + slope * gradient])
+            )
+        return found
+
+    def some_rows(self, count: int) -> dict[str, Floats]:
+        """Of each argument, the same rows at random, as dense matrices."""
+        n_rows = self.sources["X"].n_rows
+        rows = np.sort(np.random.default_rng(0).choice(n_rows, min(count, n_rows), replace=False))
+        taken = {
+            name: own.to_dask()[rows] if own.values is None else own.values[rows] for name, own in self.sources.items()
+        }
+        with runner_for(self._scheduler) as runner:
+            [found] = dask.compute(taken, scheduler=runner.get)
+        return {
+            name: np.asarray(own.toarray() if hasattr(own, "toarray") else own, float) for name, own in found.items()
+        }
+
     def _blockwise(self, function: Callable[[Prediction], Any], axes: str, **options: Any) -> da.Array:
-        inputs = [item for part in self._parts for item in (part, None if part is None else "ij")]
+        inputs = [
+            item
+            for part in self._parts
+            for item in (part, None if part is None else "ij" if part.shape[1] == 2 else "il")
+        ]
         return da.blockwise(
-            partial(_apply, function, replace(self._result, cov=None)), axes, *inputs, concatenate=True, **options
+            partial(_apply, function, replace(self._result, cov=None), self._constants, self._names),
+            axes,
+            *inputs,
+            concatenate=True,
+            **options,
         )
 
 
-def _apply(function: Callable[[Prediction], T], result: Result, predictors: Floats, aliases: Any, *vectors: Any) -> T:
+def _weights_and_scales(prediction: Prediction) -> Floats:
+    return np.stack([prediction.weight, prediction.weight * prediction.scale]).T
+
+
+def _by_column(values: Any, weights: Floats) -> Floats:
+    return (values.T @ weights if hasattr(values, "tocsr") else np.einsum("i,ij->j", weights, values))[None]
+
+
+def _apply(
+    function: Callable[[Prediction], T],
+    result: Result,
+    constants: Any,
+    names: list[str],
+    predictors: Floats,
+    aliases: Any,
+    *vectors: Any,
+) -> T:
     if aliases is not None:
         warn_of_aliases(aliases.T, lambda row: f"some rows, such as number {row} in a run of {len(aliases):,}")
-    return function(Prediction.of(result, predictors.T, *(None if own is None else own[:, 0] for own in vectors)))
+    return function(
+        Prediction.of(
+            result, predictors.T, {**constants, **{name: own[:, 0] for name, own in zip(names, vectors, strict=True)}}
+        )
+    )
 
 
 def _check_arguments(result: Result, sources: Mapping[str, Source], with_variance: bool) -> None:
@@ -131,6 +206,19 @@ def _check_columns(source: Source, count: int, names: list[str] | None) -> None:
         )
     if names is None and source.is_named and not source.is_vector:
         warn(f"{argument} has column names, but the model was fitted without any, so columns are taken by position.")
+
+
+def _values(source: Source, lazy: bool) -> Any:
+    """Of a vector that may be infinite."""
+    if lazy:
+        return source.to_dask().map_blocks(partial(_ends, source.argument), dtype=np.float64, meta=np.empty((0, 0)))
+    return _ends(source.argument, source.values)
+
+
+def _ends(name: str, values: Any) -> Floats:
+    if np.isnan(values := np.asarray(values, np.float64)).any():
+        raise ValueError(f"{name} contains NaN. Write inf or -inf where a row has no such limit.")
+    return values
 
 
 def _product(source: Source, coefficients: Floats, lazy: bool) -> Any:

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
+from daskhet._model import expected
 from daskhet._model.clusters import ClusterScores, ClusterTable
+from daskhet._model.families import FamilyLikelihood, Symmetric
+from daskhet._model.family import LocationScale
 from daskhet._model.likelihood import Evaluation, Likelihood
 from daskhet._model.problem import Problem
 from daskhet._model.reductions import Grams
@@ -39,26 +42,40 @@ class Covariance:
         return reported
 
 
-def closing_reductions(problem: Problem, method: str, cov_type: str | None) -> list[Grams]:
-    """The information and any meat, for the last read to bring, so that most covariances need no read of their own."""
-    if cov_type is None:
-        return []
-    is_observed = cov_type != "expected" and method != "twostep"
-    information = Grams(problem.pairs, Rows.information) if is_observed else Grams(problem.pairs[:1], Rows.precision)
-    return [information, Grams(problem.pairs, Rows.score_products)] if cov_type == "robust" else [information]
+class Closing(NamedTuple):
+    """What the last read brings, so that most covariances need no read of their own."""
+
+    reductions: Sequence[Any]
+    matrix: Symmetric  # the meat, or a family's expected information
+
+    @classmethod
+    def of(cls, problem: Problem, method: str, cov_type: str | None, family: LocationScale | None) -> "Closing":
+        has_tail = family is not None and family.estimates_tail
+        if family and cov_type == "expected":
+            matrix = Symmetric(problem, expected.information, expected.tail_information if has_tail else None)
+            return cls(matrix.reductions, matrix)
+        matrix = Symmetric(problem, Rows.score_products, Rows.tail_products if has_tail else None)
+        meat = matrix.reductions if cov_type == "robust" else []
+        if family or cov_type is None:  # a family's likelihood brings its own information
+            return cls(meat, matrix)
+        is_observed = cov_type != "expected" and method != "twostep"
+        information = (
+            Grams(problem.pairs, Rows.information) if is_observed else Grams(problem.pairs[:1], Rows.precision)
+        )
+        return cls([information, *meat], matrix)
 
 
-def covariance(
-    likelihood: Likelihood, point: Evaluation, closing: Sequence[Grams], method: str, cov_type: str
-) -> Covariance:
-    problem, sums = likelihood.problem, point.closing
-    assert sums is not None
-    root = inverse_root(_information(likelihood, point, list(map(np.asarray, sums[closing[0]]))))
+def covariance(likelihood: Likelihood, point: Evaluation, closing: Closing, method: str, cov_type: str) -> Covariance:
+    problem, sums = likelihood.problem, point.sums
+    if isinstance(likelihood, FamilyLikelihood):
+        information = (closing.matrix if cov_type == "expected" else likelihood.information).of(sums)
+        free = len(information) - (likelihood.family.estimates_tail and not point.theta[-1])  # normal tails are a bound
+        root = np.pad(inverse_root(information[:free, :free]), [(0, 0), (0, len(information) - free)])
+    else:
+        root = inverse_root(_information(likelihood, point, list(map(np.asarray, sums[closing.reductions[0]]))))
     if cov_type == "robust":
         count = max(problem.total_weight, problem.n_rows)
-        return _sandwich(
-            problem, point, root, problem.contract(*map(np.asarray, sums[closing[1]])) * (count / max(count - 1, 1))
-        )
+        return _sandwich(problem, point, root, closing.matrix.of(sums) * (count / max(count - 1, 1)))
     if cov_type == "cluster":
         # Cameron, Gelbach and Miller (2011): add each way of clustering, and take off what was counted twice.
         parts = {ways: _cluster_meat(likelihood, point, ways) for ways in problem.n_clusters}

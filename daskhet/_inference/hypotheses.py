@@ -12,6 +12,7 @@ from scipy.special import chdtrc
 from daskhet._errors import warn
 from daskhet._inference.covariance import Covariance
 from daskhet._inference.result import TESTS, Result
+from daskhet._model.family import Normal
 from daskhet._model.likelihood import Likelihood
 from daskhet._model.problem import Problem
 from daskhet._solvers.objective import Point
@@ -97,10 +98,13 @@ def why_untestable(problem: Problem, status: str) -> str | None:
 
 
 def statistics(
-    likelihood: Likelihood, point: Point, least_squares: Point | None, method: str, cov: Covariance | None
+    likelihood: Likelihood, point: Point, constant: Point | float | None, method: str, cov: Covariance | None
 ) -> Floats:
     """The statistics of TESTS."""
-    null, score, rounding = likelihood.constant_variance(least_squares)
+    if not isinstance(likelihood.family, Normal):  # Breusch and Pagan's test is of least squares
+        gain = point.loglik - constant if isinstance(constant, float) else np.nan
+        return np.array([2 * np.maximum(gain, 0), _wald(likelihood.problem, point, cov), np.nan])
+    null, score, rounding = likelihood.constant_variance(constant if isinstance(constant, Point) else None)
     ratio = np.nan if method == "twostep" else 2 * (point.loglik - null)
     if -point.rounding - rounding <= ratio < 0:
         ratio = 0.0
@@ -117,8 +121,8 @@ def _wald(problem: Problem, point: Point, cov: Covariance | None) -> float:
     contrasts = np.eye(constant.size)
     contrasts[:, pivot] -= constant / constant[pivot]
     contrasts = np.delete(contrasts, pivot, axis=0)
-    spread = contrasts @ cov.matrix[problem.mean.size :, problem.mean.size :] @ contrasts.T
-    return wald_statistic(contrasts @ point.alpha, spread, cov.rank not in (None, problem.size))
+    spread = contrasts @ cov.matrix[(own := slice(problem.mean.size, problem.size)), own] @ contrasts.T
+    return wald_statistic(contrasts @ point.theta[own], spread, cov.rank is not None and cov.rank < problem.size)
 
 
 def wald_statistic(departures: Floats, spread: Floats, may_be_singular: bool) -> float:

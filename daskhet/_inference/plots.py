@@ -1,6 +1,6 @@
 """Pictures of a fit. Matplotlib is optional, so it is imported only here and only when needed."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -11,6 +11,8 @@ from daskhet._inference.result import Result
 from daskhet._types import Floats
 
 BLUE, ORANGE, GREY = "#2b6cb0", "#dd6b20", "#718096"
+CENTILES = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97)
+CHART_ROWS = 10_000
 
 
 def new_figure(panels: int, size: tuple[float, float], **layout: Any) -> tuple[Any, Any]:
@@ -40,8 +42,7 @@ def diagnostics(predictions: Predictions) -> Any:
     sample = predictions.total(Prediction.sample)
     if sample is None or not sample.lines.size:
         raise ValueError("There is no row with the response and all of the model's columns.")
-    _, fitted, residual, std = sample.lines
-    standardized = residual / std
+    _, fitted, residual, standardized = sample.lines
     figure, (before, after, quantiles) = new_figure(3, (11.5, 3.6))
     _spread(before, fitted, residual, "Residuals")
     _spread(after, fitted, standardized, "Standardized residuals")
@@ -51,6 +52,31 @@ def diagnostics(predictions: Predictions) -> Any:
     quantiles.axline((0, 0), slope=1, color=GREY, linewidth=1)
     quantiles.plot(expected, np.sort(standardized), ".", color=BLUE, markersize=3)
     quantiles.set(title="Normal QQ", xlabel="Normal quantile", ylabel="Standardized residual")
+    return figure
+
+
+class Chart(NamedTuple):
+    x_name: str
+    y_name: str
+    x: Any
+    y: Floats
+    grid: Any
+    q: Floats
+    curves: Floats  # a column for each of `q`
+
+
+def centiles(chart: Chart) -> Any:
+    figure, [panel] = new_figure(1, (7, 4.2))
+    opacity = float(np.clip(25 / np.sqrt(chart.y.size), 0.15, 0.8))
+    panel.plot(
+        chart.x, chart.y, ".", color=GREY, markersize=3 + 3 * opacity, markeredgewidth=0, alpha=opacity, rasterized=True
+    )
+    for q, curve in zip(chart.q, chart.curves.T, strict=True):
+        colour = ORANGE if q == 0.5 else BLUE
+        panel.plot(chart.grid, curve, color=colour, linewidth=2 - 2 * abs(q - 0.5))
+        place = {"xytext": (4, 0), "textcoords": "offset points", "va": "center"}
+        panel.annotate(f"{100 * q:g}%", (chart.grid[-1], curve[-1]), color=colour, fontsize=8, **place)
+    panel.set(xlabel=_literal(chart.x_name), ylabel=_literal(chart.y_name))
     return figure
 
 

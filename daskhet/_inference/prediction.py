@@ -1,15 +1,18 @@
 """All that follows from the two predictors of some rows, whether they came from arrays or from a table."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
+from scipy.special import ndtri_exp
 
 from daskhet._engine.merging import Spread
 from daskhet._errors import warn
 from daskhet._inference.result import Result
-from daskhet._model.family import Family, log_likelihood
+from daskhet._model.censoring import censored_rows, reversed_limits, stand_in
+from daskhet._model.densities import Density, Gaussian
+from daskhet._model.family import LocationScale, log_likelihood
 from daskhet._types import Floats
 
 T = TypeVar("T")
@@ -24,37 +27,69 @@ def check_level(level: float) -> float:
     return (1 - level) / 2
 
 
+def check_quantiles(q: Any) -> Floats:
+    found = np.asarray(q)
+    if found.dtype.kind not in "iuf" or found.ndim > 1 or not found.size or not ((found > 0) & (found < 1)).all():
+        raise ValueError(f"q must be a probability between 0 and 1, such as 0.9, or a list of them, not {q!r}.")
+    return found
+
+
 @dataclass(frozen=True)
 class Prediction:
     """A row of a table that misses a value has NaN."""
 
-    family: Family
+    density: Density
     mean: Floats
     log_variance: Floats
     y: Floats
     weight: Floats
+    limits: Mapping[str, Floats] = field(default_factory=dict)
 
     @classmethod
     def of(
-        cls, result: Result, predictors: Floats, y: Floats | None = None, weight: Floats | None = None
+        cls, result: Result, predictors: Floats, vectors: Mapping[str, Floats | float] | None = None
     ) -> "Prediction":
-        mean, log_variance = predictors
-        absent = np.broadcast_to(np.nan, mean.shape)
-        ones = np.broadcast_to(1.0, mean.shape)
-        return cls(result.family, mean, log_variance, absent if y is None else y, ones if weight is None else weight)
+        """`vectors` may have y, sample_weight and the limits."""
+        (mean, log_variance), given = predictors, {"y": np.nan, "sample_weight": 1.0, **(vectors or {})}
+        own = {name: np.broadcast_to(values, mean.shape) for name, values in given.items()}
+        if len(own) > 2 and (fault := reversed_limits(own)) and fault[1].any():
+            raise ValueError(
+                f"In some rows {fault[0]} cannot be right: the lower end is not below the upper. Correct them."
+            )
+        return cls(result.density, mean, log_variance, own.pop("y"), own.pop("sample_weight"), own)
+
+    @property
+    def scale(self) -> Floats:
+        return np.exp(self.log_variance / 2)
 
     @property
     def std(self) -> Floats:
-        return np.exp(self.log_variance / 2)
+        return self.scale * np.sqrt(self.density.variance)
 
     def mean_and_std(self) -> Floats:
         return np.stack([self.mean, self.std]).T
 
+    def quantile(self, q: Floats) -> Floats:
+        return self._observed(self.mean + np.multiply.outer(self.density.quantile(q), self.scale)).T
+
     def interval(self, tail: float) -> Floats:
-        return self.mean[:, None] + self.std[:, None] * self.family.quantile(tail) * np.array([1, -1])
+        return self._observed(self.mean + np.outer([1, -1], self.density.quantile(tail) * self.scale)).T
+
+    def cdf(self) -> Floats:
+        below = np.exp(self.density.log_cdf(z := self._standard(self._observed(self.y))))
+        return np.where((self.y >= self.limits.get("right", np.inf)) & ~np.isnan(z), 1.0, below)
+
+    def crps(self) -> Floats:
+        """The area between the squared distribution function and its step at y, within the limits."""
+        z, found = self._standard(self._observed(self.y)), np.zeros(self.mean.size)
+        for name, sign in (("left", 1), ("right", -1)):
+            end = sign * self._standard(self.limits.get(name, -sign * np.inf))
+            beyond = np.where(np.isinf(end), 0.0, self.density.squared_area(np.nan_to_num(end, nan=np.nan, neginf=0)))
+            found += self.density.squared_area(sign * z) - beyond
+        return self.scale * np.maximum(found, 0)
 
     def standardized(self) -> Floats:
-        return (self.y - self.mean) / self.std
+        return (stand_in(self._vectors) - self.mean) / (self.std if np.isfinite(self.density.variance) else self.scale)
 
     def scores(self) -> "Scores | None":
         rows = self._complete()
@@ -62,20 +97,49 @@ class Prediction:
             warn("Rows with a missing value were left out of the score. To compare two models, drop them first.")
         if not (total := float(rows.weight.sum())):
             return None
-        residual = rows.y - rows.mean
-        deviance = self.family.scores(residual, rows.log_variance, rows.weight).deviance.sum()
-        loglik = log_likelihood(total, (rows.weight * rows.log_variance).sum(), deviance)
-        return Scores(float(loglik), float((rows.weight * residual**2).sum()), Spread.of(rows.y, rows.weight))
+        y, family = stand_in(rows._vectors), LocationScale(self.density)
+        with np.errstate(all="ignore"):
+            deviance = family.scores(
+                y - rows.mean, rows.log_variance, rows.weight, censored_rows(rows._vectors)
+            ).deviance
+        loglik = log_likelihood(total, (rows.weight * rows.log_variance).sum(), deviance.sum())
+        return Scores(float(loglik), float((rows.weight * (y - rows.mean) ** 2).sum()), Spread.of(y, rows.weight))
 
     def sample(self) -> "Sample":
         rows = self._complete()
-        seed = np.array([rows.y.sum()]).view(np.uint32)  # so that two models of one response show the same rows
-        keys = np.random.default_rng(seed).random(rows.y.size)
-        return Sample(np.empty((4, 0))) + Sample(np.array([keys, rows.mean, rows.y - rows.mean, rows.std]))
+        y = stand_in(rows._vectors)
+        rng = np.random.default_rng(np.array([y.sum()]).view(np.uint32))  # so that two models show the same rows
+        keys, residual = rng.random(y.size), y - rows.mean
+        return Sample(np.empty((4, 0))) + Sample(
+            np.array([keys, rows.mean, residual, rows._normal_scores(residual, rng)])
+        )
+
+    def _normal_scores(self, residual: Floats, rng: np.random.Generator) -> Floats:
+        """Normal if the model is right. A censored row's is drawn between those of its ends (Dunn and Smyth, 1996)."""
+        z, censored = residual / self.scale, censored_rows(self._vectors)
+        if censored is None and isinstance(self.density, Gaussian):
+            return z
+        ends = np.array([z, z])
+        if censored is not None:
+            ends[:, censored.rows] += np.array(censored[1:]) / self.scale[censored.rows]
+        sign, share = np.where(ends.sum(axis=0) > 0, -1, 1), rng.uniform(1e-12, 1, z.size)
+        one, other = (self.density.log_cdf(sign * end) for end in ends)
+        return sign * ndtri_exp(np.logaddexp(one + np.log(share), other + np.log1p(-share)))
+
+    @property
+    def _vectors(self) -> dict[str, Floats]:
+        return {"y": self.y, **self.limits}
+
+    def _standard(self, values: Floats | float) -> Floats:
+        return (values - self.mean) / self.scale
+
+    def _observed(self, values: Floats) -> Floats:
+        return np.clip(values, self.limits.get("left", -np.inf), self.limits.get("right", np.inf))
 
     def _complete(self) -> "Prediction":
-        kept = ~np.isnan(self.mean + self.log_variance + self.y) & (self.weight > 0)
-        return replace(self, **{name: getattr(self, name)[kept] for name in ("mean", "log_variance", "y", "weight")})
+        kept = ~np.isnan([self.mean, self.log_variance, *self._vectors.values()]).any(axis=0) & (self.weight > 0)
+        own = {name: getattr(self, name)[kept] for name in ("mean", "log_variance", "y", "weight")}
+        return replace(self, **own, limits={name: values[kept] for name, values in self.limits.items()})
 
 
 class Predictions(Protocol):
@@ -106,7 +170,7 @@ class Scores(NamedTuple):
 
 @dataclass(frozen=True)
 class Sample:
-    """The rows with the least random keys: lines of their keys, fitted means, residuals and standard deviations."""
+    """The rows with the least random keys: lines of their keys, fitted means, residuals and standardized ones."""
 
     lines: Floats
 

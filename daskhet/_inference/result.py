@@ -7,11 +7,12 @@ import numpy as np
 
 from daskhet._data.documents import from_json, to_json
 from daskhet._data.sources import are_names
-from daskhet._model.family import Family, Normal
+from daskhet._model.densities import Density, density_of
 from daskhet._types import Floats, Indices
 
 STATUSES = ("converged", "loglik_tol", "max_iter", "stalled", "degenerate")
 TESTS = ("lr", "wald", "breusch_pagan")
+FAMILIES = ("normal", "logistic", "student-t")
 FEW_CLUSTERS = 30  # below the 30 to 50 that the literature asks for
 
 
@@ -29,6 +30,13 @@ class Structure:
     variance_intercept: bool
     has_offset: bool
     has_variance_offset: bool
+    limits: dict[str, str | None] = field(
+        default_factory=dict
+    )  # each a number as text, or None if the rows have their own
+
+    @property
+    def constants(self) -> dict[str, float]:
+        return {name: float(text) for name, text in self.limits.items() if text}
 
     @property
     def n_mean(self) -> int:
@@ -97,14 +105,29 @@ class Result:
     they do not has a prediction that depends on which columns were left out."""
     edf: float | None = None  # of all coefficients, where there are more than `params`
     notes: list[str] = field(default_factory=list)
+    family: str = "normal"
+    tail: float | None = None  # 1 / df, for Student's t
+    estimates_tail: bool = False
+    tail_cov: Floats | None = None  # its covariance with `params`, and last with itself
+    censored: list[int] | None = None  # the rows: on the left, on the right, and in an interval
 
     @property
     def degrees_of_freedom(self) -> float:
-        return self.n_estimated if self.edf is None else self.edf
+        return (self.n_estimated if self.edf is None else self.edf) + self.estimates_tail
 
     @property
-    def family(self) -> Family:
-        return Normal()
+    def density(self) -> Density:
+        return density_of(self.family, self.df)
+
+    @property
+    def df(self) -> float | None:
+        return None if self.tail is None else 1 / self.tail if self.tail else np.inf
+
+    @property
+    def df_error(self) -> float:
+        return (
+            float(np.sqrt(abs(self.tail_cov[-1])) / self.tail**2) if self.tail and self.tail_cov is not None else np.nan
+        )
 
     def coefficients(self, params: Floats) -> tuple[Floats, Floats]:
         """Both intercepts; and the centre, β and α of each column of X and then Z."""
@@ -148,5 +171,8 @@ class Result:
             "cov": None if document["cov"] is None else from_json(document["cov"], (size, size)),
             "statistics": from_json(document["statistics"], (len(TESTS),)),
             "alias": None if document.get("alias") is None else from_json(document["alias"], (size,), finite=True),
+            "tail_cov": None if document.get("tail_cov") is None else from_json(document["tail_cov"], (size + 1,)),
         }
+        if document.get("family", "normal") not in FAMILIES:
+            raise ValueError("its family is unknown")
         return cls(**{**document, **converted})

@@ -77,11 +77,18 @@ def summarize(result: Result, level: float, notes: list[str], components: pd.Dat
     ]
     right = [
         ("No. Observations:", f"{result.n_obs:.12g}"),
-        ("No. Parameters:", str(result.n_estimated)) if result.edf is None else ("Effective df:", f"{result.edf:.1f}"),
+        ("No. Parameters:", str(result.degrees_of_freedom))
+        if result.edf is None
+        else ("Effective df:", f"{result.edf:.1f}"),
         ("Log-Likelihood:", f"{result.loglik:.3f}"),
         ("AIC:", f"{result.aic:.3f}"),
         ("BIC:", f"{result.bic:.3f}"),
     ]
+    if result.family != "normal":
+        left.append(("Family:", result.family))
+    if result.df is not None:
+        error = f" ({result.df_error:.3g})" if result.df_error > 0 else ""
+        right.append(("df (std err):" if error else "df:", f"{result.df:.4g}{error}"))
     if result.n_clusters:
         left.append(("No. Clusters:", str(result.n_clusters)))
     facts = [[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))]
@@ -121,6 +128,17 @@ def _notes(result: Result) -> list[str]:
     notes = []
     if result.status != "converged":
         notes.append(f'The fit did not converge (status "{result.status}"): these are not the final estimates.')
+    if result.censored:
+        kinds = zip(result.censored, ("on the left", "on the right", "in an interval"), strict=True)
+        limits = ", ".join(
+            f"{name}={float(text):g}" if text else f"{name} by row" for name, text in result.structure.limits.items()
+        )
+        notes.append(f"Censored rows ({limits}): {', '.join(f'{n:,} {kind}' for n, kind in kinds if n) or 'none'}.")
+    if result.family != "normal":
+        notes.append("The log-variance is the log of the squared scale.")
+    if result.df == np.inf or (result.df and result.df > 30 and result.df_error > result.df / 2):
+        how = "" if result.df == np.inf else " as far as the data can tell"
+        notes.append(f'The tails are normal{how}, so family="normal" fits as well.')
     if result.why_no_cov:
         notes.append(f"No standard errors. {result.why_no_cov}")
     if (dropped := result.params.size - result.n_estimated) > 0:
@@ -130,7 +148,7 @@ def _notes(result: Result) -> list[str]:
     if result.cov_rank not in (None, result.n_estimated):
         notes.append("The sandwich is singular. Standard errors and tests that it cannot support are left out.")
     if result.cov_type in ("robust", "cluster") and not result.why_no_tests:
-        notes.append("Only the Wald test uses the sandwich; the others assume independent normal errors.")
+        notes.append(f"Only the Wald test uses the sandwich; the others assume independent {result.family} errors.")
     return notes
 
 

@@ -114,7 +114,8 @@ class ClusterScores:
         (labels, chosen), variance_score = share_of(rows, self.ways, self.share, self.shares), rows.variance_score
 
         def table(own: slice, X: Any, Z: Any) -> ClusterTable:
-            scores = _stacked([X * rows.scores.mean[own], Z * variance_score[own]]).T
+            tail = [] if rows.scores.tail is None else [rows.scores.tail[:1, own]]
+            scores = _stacked([X * rows.scores.mean[own], Z * variance_score[own], *tail]).T
             return ClusterTable.of(labels[own][chosen[own]], scores[np.flatnonzero(chosen[own])])
 
         both = zip(batch.lines(self.mean), batch.lines(self.variance), strict=True)

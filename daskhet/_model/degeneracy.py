@@ -70,6 +70,23 @@ def free_rows(suspects: SomeRows) -> list[int]:
 
 
 @dataclass(frozen=True)
+class SetApart:
+    """The rows whose leverage in some directions is above a limit."""
+
+    directions: Whitening
+    limit: float
+
+    @property
+    def positions(self) -> Indices:
+        return self.directions.columns.positions
+
+    def __call__(self, batch: MatrixBatch, rows: Rows) -> SomeRows:
+        squares = np.concatenate([self.directions.squares(lines) for _, lines in batch.lines(self.directions.columns)])
+        found = np.flatnonzero((squares > self.limit) & (rows.weights > 0))
+        return SomeRows(found.size, batch.first_row + found[:_MOST_ROWS], np.empty((found[:_MOST_ROWS].size, 0)))
+
+
+@dataclass(frozen=True)
 class Vanishing:
     """The rows whose log-variance is below a limit."""
 

@@ -31,7 +31,8 @@ _MOST_WHITENING_ENTRIES = 1 << 20  # 8 MiB with each job
 @dataclass(frozen=True, kw_only=True)
 class Evaluation(Point):
     totals: Totals
-    closing: Sums[Totals] | None  # all that a closing read brought
+    sums: Sums[Totals]  # all that its read brought
+    is_slow: bool = False  # whether the step to it left much of the distance
 
 
 class Likelihood:
@@ -53,6 +54,9 @@ class Likelihood:
         """What the objective adds to the log-likelihood, where the mean has this curvature."""
         return 0.0
 
+    def first_guess(self) -> Floats:
+        return self.problem.least_squares()
+
     def begin(self, theta: Floats, want: Want) -> Point:
         mean = self.mean
         first = Weighting(mean.curvature, np.zeros(self.variance.size), mean.total)
@@ -62,11 +66,13 @@ class Likelihood:
     def evaluate(self, theta: Floats, base: Point, want: Want = Want.NOTHING) -> Point:
         return self.evaluate_by(self.rule(theta), theta, base, want)
 
-    def evaluate_by(self, rule: LikelihoodRule, theta: Floats, base: Point, want: Want) -> Point:
+    def evaluate_by(
+        self, rule: LikelihoodRule, theta: Floats, base: Point, want: Want, others: Sequence[Reduction[Any]] = ()
+    ) -> Point:
         mean_powers = self._powers(self.mean, Rows.precision, 2) if Want.MEAN_POWERS in want else []
         variance_powers = self._powers(self.variance, Rows.squares, ORDER + 2) if Want.VARIANCE_POWERS in want else []
         suspects = self._suspects(want)
-        asked: list[Reduction[Any]] = [*self._scores, *mean_powers, *variance_powers, *suspects]
+        asked: list[Reduction[Any]] = [*self._scores, *mean_powers, *variance_powers, *suspects, *others]
         asked += [*self._mean_grams] if Want.MEAN_GRAM in want else []
         asked += [*self._variance_grams] if Want.VARIANCE_GRAM in want else []
         sums = self.read(theta, rule, [*asked, *self._closing] if Want.CLOSING in want else asked)
@@ -97,7 +103,7 @@ class Likelihood:
             mean_powers=_joined(self.mean, [sums[own] for own in mean_powers]) if mean_powers else None,
             variance_powers=_joined(self.variance, [sums[own] for own in variance_powers]) if variance_powers else None,
             totals=totals,
-            closing=sums if Want.CLOSING in want else None,
+            sums=sums,
         )
 
     def variance_powers(self, point: Point, tilts: Floats) -> Floats:
@@ -182,7 +188,7 @@ class Likelihood:
         """That of the log-likelihood, and that of the distance."""
         size, per_row = abs(totals.log_variance) + totals.weight, np.sqrt(totals.weight / self.problem.n_rows)
         noise = residual_error * np.sqrt(totals.precision) + EPSILON * size / np.sqrt(totals.weight)
-        rounding = 8 * EPSILON * (size + totals.deviance) + 2 * noise * per_row
+        rounding = 8 * EPSILON * (size + abs(totals.deviance)) + 2 * noise * per_row
         return float(rounding), float(min(4 * noise, _MOST_NOISE * per_row))
 
     def _degeneracy(self, suspects: list[Any], totals: Totals, floor: float, mean: Curvature) -> Degeneracy | None:

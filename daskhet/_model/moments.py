@@ -10,6 +10,7 @@ from daskhet._blocks.block import Columns
 from daskhet._blocks.gram import MIXED_BLOCKS, Gram
 from daskhet._data.faults import LARGEST, Fault, bad_values
 from daskhet._engine.merging import Least
+from daskhet._model.censoring import LIMITS, Kinds, censored_rows, count_kinds, reversed_limits, stand_in
 from daskhet._model.clusters import LabelSketch, clusterings
 from daskhet._model.rows import response, vector
 from daskhet._types import Array, Floats, Indices
@@ -79,27 +80,36 @@ class Counts(NamedTuple):
     response_size: float
     clusters: dict[tuple[int, ...], LabelSketch]
     fault: Least | None
+    censored: Kinds
 
 
 class FirstRule:
     reads_columns = False
 
     def __call__(self, batch: MatrixBatch, predictors: None) -> tuple[FirstRows, Counts]:
-        marked = {name: bad_values(name, values) for name, values in batch.vectors.items()}
-        firsts = {name: int(bad.argmax()) for name, bad in marked.items() if bad.any()}
+        ends = [*LIMITS, "y"] if "upper" in batch.vectors else LIMITS
+        marked = {name: bad_values(name, values, name in ends) for name, values in batch.vectors.items()}
+        marked.update(filter(None, [reversed_limits(batch.vectors)]))
+        firsts = {name: (int(bad.argmax()), bad) for name, bad in marked.items() if bad.any()}
         faults = [
-            Fault(batch.first_row + row, -1, name, float(batch.vectors[name][row])) for name, row in firsts.items()
+            Fault(batch.first_row + row, -1, name, float(batch.vectors.get(name, bad)[row]))
+            for name, (row, bad) in firsts.items()
         ]
         weight, offset = vector(batch, "sample_weight"), vector(batch, "variance_offset")
         present = None if weight is None or weight.all() else np.flatnonzero(weight)
         kept = slice(None) if present is None else present
         precision = weight if offset is None else np.exp(-offset) * (1.0 if weight is None else weight)
-        sizes = [np.abs(batch.vectors[name][kept], dtype=float) for name in ("y", "offset") if name in batch.vectors]
+        sizes = [
+            np.abs(own[kept], dtype=float)
+            for own in (stand_in(batch.vectors), batch.vectors.get("offset"))
+            if own is not None
+        ]
         return FirstRows(response(batch), present, weight, precision), Counts(
             batch.n_rows if present is None else present.size,
             sum(size.sum() for size in sizes),
             {ways: LabelSketch.of(labels[kept]) for ways, labels in clusterings(batch.vectors)},
             Least(min(faults)) if faults else None,
+            count_kinds(censored_rows(batch.vectors), weight),
         )
 
 

@@ -12,6 +12,7 @@ from daskhet._data.faults import LARGEST, describe_fault
 from daskhet._engine.engine import Engine
 from daskhet._engine.merging import merge
 from daskhet._engine.tasks import Job
+from daskhet._model.censoring import Kinds
 from daskhet._model.moments import BlockMoments, FirstRule, Moments
 from daskhet._model.predictor import Predictor
 from daskhet._types import EPSILON, Floats, Indices
@@ -41,7 +42,7 @@ class Side:
 
 @dataclass(frozen=True)
 class Problem:
-    """The solvers' parameters, θ, are the mean's and then the variance's."""
+    """The solvers' parameters, θ, are the mean's, then the variance's, and last any of the family."""
 
     engine: Engine
     mean: Predictor
@@ -51,6 +52,7 @@ class Problem:
     response_mean: float
     response_size: float
     n_clusters: Mapping[tuple[int, ...], float]  # an estimate for each way of clustering, and each intersection
+    censored: Kinds
 
     @classmethod
     def prepare(
@@ -90,7 +92,7 @@ class Problem:
             second = Predictor.of(moments[1], centres, True)
         n_clusters = {ways: sketch.count for ways, sketch in counts.clusters.items()}
         size = counts.response_size / counts.n_rows
-        return cls(engine, first, second, moments, counts.n_rows, response_mean, size, n_clusters)
+        return cls(engine, first, second, moments, counts.n_rows, response_mean, size, n_clusters, counts.censored)
 
     @property
     def size(self) -> int:
@@ -121,7 +123,7 @@ class Problem:
         return [(X, X), (X, Z), (Z, Z)]
 
     def split(self, theta: Floats) -> tuple[Floats, Floats]:
-        return theta[: self.mean.size], theta[self.mean.size :]
+        return theta[: self.mean.size], theta[self.mean.size : self.size]
 
     def coefficients(self, theta: Floats) -> Floats:
         """The centre, β and α of every column."""
@@ -134,20 +136,30 @@ class Problem:
     def contract(self, mean: Floats, cross: Floats, variance: Floats) -> Floats:
         """A symmetric matrix over θ, from its parts over each predictor's intercept and centred columns."""
         gram, k = np.block([[mean, cross], [cross.T, variance]]), len(mean)
+        end = k + 1 + self.variance.positions.size
         for _ in range(2):
-            parts = self.mean.contract(gram[0], gram[1:k]), self.variance.contract(gram[k], gram[k + 1 :])
+            parts = (
+                self.mean.contract(gram[0], gram[1:k]),
+                self.variance.contract(gram[k], gram[k + 1 : end]),
+                gram[end:],
+            )
             gram = np.concatenate(parts).T
         return gram
 
     def report(self, theta: Floats) -> Floats:
         beta, alpha = self.split(theta)
-        return np.concatenate([self.mean.report(beta, self.response_centre), self.variance.report(alpha)])
+        return np.concatenate(
+            [self.mean.report(beta, self.response_centre), self.variance.report(alpha), theta[self.size :]]
+        )
 
     def report_covariance(self, covariance: Floats) -> Floats:
         for _ in range(2):
             beta, alpha = self.split(covariance)
-            covariance = np.concatenate([self.mean.report(beta), self.variance.report(alpha)]).T
-        covariance[~self.estimated] = covariance[:, ~self.estimated] = np.nan
+            covariance = np.concatenate(
+                [self.mean.report(beta), self.variance.report(alpha), covariance[self.size :]]
+            ).T
+        blank = np.flatnonzero(~self.estimated)
+        covariance[blank] = covariance[:, blank] = np.nan
         return (covariance + covariance.T) / 2
 
     @cached_property
@@ -158,8 +170,8 @@ class Problem:
         return mask
 
     def adopt(self, reported: Floats) -> Floats:
-        k = self.mean.reported_size
-        return np.concatenate([self.mean.adopt(reported[:k], self.response_centre), self.variance.adopt(reported[k:])])
+        beta, alpha, others = np.split(reported, [self.mean.reported_size, self.estimated.size])
+        return np.concatenate([self.mean.adopt(beta, self.response_centre), self.variance.adopt(alpha), others])
 
     def least_squares(self) -> Floats:
         """The start: least squares where the mean is one block, else its level alone, and a constant variance."""

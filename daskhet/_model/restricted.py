@@ -12,7 +12,7 @@ import numpy as np
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.block import Columns
 from daskhet._blocks.gram import Gram
-from daskhet._model.family import LOG_2PI
+from daskhet._model.densities import LOG_2PI
 from daskhet._model.likelihood import Likelihood
 from daskhet._model.reductions import Grams
 from daskhet._model.rows import LikelihoodRule, Rows, Whitening

@@ -10,6 +10,7 @@ from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.block import Columns
 from daskhet._engine.merging import Least
 from daskhet._kernels.sparse import quadratic_forms
+from daskhet._model.censoring import censored_rows, stand_in
 from daskhet._model.family import Family, Scores, log_likelihood
 from daskhet._types import Array, Floats
 
@@ -44,6 +45,7 @@ class Rows:
     weight: Floats | None
     residual: Floats
     scores: Scores
+    log_variance: Floats
     vectors: dict[str, Array]
     leverage: Floats | None = None
 
@@ -69,6 +71,18 @@ class Rows:
         mean, variance = self.scores.mean, self.variance_score
         count = 1.0 if self.weight is None else np.where(self.weight > 0, self.weight, 1)
         return [mean * mean / count, mean * variance / count, variance * variance / count]
+
+    def tail_information(self) -> list[Floats]:
+        assert self.scores.tail is not None
+        return list(self.scores.tail[1:])
+
+    def tail_products(self) -> list[Floats]:
+        assert self.scores.tail is not None
+        tail = self.scores.tail[0]
+        return [
+            own * tail / np.where(self.weights > 0, self.weights, 1)
+            for own in (self.scores.mean, self.variance_score, tail)
+        ]
 
 
 @dataclass(frozen=True)
@@ -112,8 +126,10 @@ class LikelihoodRule:
             # A dropped row may be wild enough to overflow, and 0 × infinity is not 0.
             counted = log_variance[present]
             residual, log_variance = np.where(present, residual, 0.0), np.where(present, log_variance, 0.0)
-        scores = self.family.scores(residual, log_variance, weight)
-        rows = self.adjust(batch, Rows(self.family, weight, residual, scores, batch.vectors), log_variance)
+        scores = self.family.scores(residual, log_variance, weight, censored_rows(batch.vectors))
+        rows = self.adjust(
+            batch, Rows(self.family, weight, residual, scores, log_variance, batch.vectors), log_variance
+        )
         deviance = scores.deviance.sum()
         return rows, Totals(
             batch.n_rows if weight is None else weight.sum(),
@@ -141,5 +157,5 @@ def vector(batch: MatrixBatch, name: str) -> Floats | None:
 
 
 def response(batch: MatrixBatch) -> Floats:
-    y = np.asarray(batch.vectors["y"], np.float64)
+    y = stand_in(batch.vectors)
     return y - batch.vectors["offset"] if "offset" in batch.vectors else y

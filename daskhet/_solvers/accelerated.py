@@ -93,6 +93,8 @@ class Accelerated:
         return step
 
     def _surrogate_step(self, point: Point, score: Floats) -> Floats:
+        if point.joint:
+            return point.joint.solve(score)
         parts = []
         for curvature, own in (
             (point.mean_curvature, slice(point.n_mean)),

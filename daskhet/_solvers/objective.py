@@ -36,6 +36,7 @@ class Degeneracy:
     reason: str
     rows: Sequence[int] = ()
     n_rows: int = 0
+    is_censored: bool = False  # whether that is the cause
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,7 @@ class Point:
     closed: bool = False
     mean_powers: Floats | None = None  # where they were asked for: see `Objective.variance_powers`
     variance_powers: Floats | None = None
+    joint: Curvature | None = None  # over all of θ, where the two predictors are not orthogonal
 
     @property
     def alpha(self) -> Floats:
@@ -71,6 +73,8 @@ class Point:
 
     @cached_property
     def scoring_step(self) -> Floats:
+        if self.joint:
+            return self.joint.solve(self.score)
         mean, variance = self.score[: self.n_mean], self.score[self.n_mean :]
         return np.concatenate([self.mean_curvature.solve(mean), self.variance_information.solve(variance)])
 

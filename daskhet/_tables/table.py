@@ -92,6 +92,11 @@ class Batch:
     def __len__(self) -> int:
         return len(self.places)
 
+    @property
+    def unnudged(self) -> "Batch":
+        """What a step function sees, while a slope is taken by moving a column slightly."""
+        return self
+
     def complete_rows(self) -> np.ndarray:
         """Mark the rows in which no column is missing."""
         complete = np.ones(len(self), bool)

@@ -141,7 +141,7 @@ def test_codes_in_a_file_are_not_merged(tmp_path):
         ("y ~ x ~ u", "Cannot parse"),
         ("y ~ net pay", "backticks"),
         ("y ~ 'x'", "backticks"),
-        ("y ~ x | g", "a formula of its own"),
+        ("y ~ x | g", "pass absorb=.*pass variance="),
         ("y ~ x + x^2", r"write I\(x\*\*2\)"),
         ("y ~ I(x > 1 & u > 0)", "parentheses"),
         ("y ~ x + ``", "no column ''"),

@@ -56,8 +56,3 @@ def test_the_best_shift_maximizes_the_likelihood():
     best = optimize.minimize_scalar(lambda shift: -WEIGHTS @ log_density(MEAN, LOG_VARIANCE + shift))
     deviance = Normal().scores(y - MEAN, LOG_VARIANCE, WEIGHTS).deviance.sum()
     assert Normal().best_shift(deviance, WEIGHTS.sum()) == pytest.approx(best.x, abs=1e-6)
-
-
-@pytest.mark.parametrize("q", [0.001, 0.5, 0.9])
-def test_quantiles_invert_the_distribution(q):
-    assert stats.norm.cdf(Normal().quantile(q)) == pytest.approx(q)

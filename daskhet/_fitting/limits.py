@@ -1,0 +1,44 @@
+"""The arguments `left`, `right` and `upper`, checked."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from daskhet._model.censoring import LIMITS
+from daskhet._model.problem import Problem
+
+
+def constant_limits(given: Mapping[str, Any]) -> dict[str, float]:
+    """Those that are one number."""
+    if given.get("upper") is not None and any(given.get(name) is not None for name in ("left", "right")):
+        raise ValueError("upper makes each response an interval, so leave left and right out. An end may be infinite.")
+    found = {name: float(given[name]) for name in LIMITS if _is_number(given.get(name))}
+    if wrong := [name for name, value in found.items() if np.isnan(value)]:
+        raise ValueError(f"{wrong[0]} is NaN. For no limit, leave it out.")
+    if (left := found.get("left", -np.inf)) >= (right := found.get("right", np.inf)):
+        raise ValueError(f"The limits are reversed: left ({left:g}) must be below right ({right:g}). Swap them.")
+    return found
+
+
+def described(given: Mapping[str, Any]) -> dict[str, str | None]:
+    """As a model keeps them: a number as text, since it may be infinite, and None if each row has its own."""
+    constants = constant_limits(given)
+    return {
+        name: repr(constants[name]) if name in constants else None for name in LIMITS if given.get(name) is not None
+    }
+
+
+def refuse_all_censored(problem: Problem, limits: Mapping[str, str | None]) -> None:
+    left, right, _ = problem.censored
+    # Limits that differ between rows, on both sides, can still tell the scale.
+    if left + right == problem.n_rows and not (left and right and None in limits.values()):
+        raise ValueError(
+            f"All {problem.n_rows:,} rows are censored ({left:,} on the left and {right:,} on the right), so the "
+            "likelihood has no maximum. Check the limits: a response at or beyond one is censored."
+        )
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) or (isinstance(value, np.ndarray) and not value.ndim)

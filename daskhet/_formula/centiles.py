@@ -1,0 +1,72 @@
+"""A sample of a table's rows, and a typical row, for a centile chart."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from daskhet._formula.prediction import BatchPredictor
+from daskhet._inference.plots import CHART_ROWS, Chart
+from daskhet._model.censoring import stand_in
+from daskhet._tables.table import Batch, Origin, Places
+from daskhet._types import Floats
+
+
+@dataclass(frozen=True)
+class SomeRows:
+    """Those with the least random keys, in the column "key"; the others are numbered as the uses are."""
+
+    frame: pd.DataFrame
+
+    @classmethod
+    def of(cls, predictor: BatchPredictor, batch: Batch) -> "SomeRows | None":
+        if not len(rows := batch.complete()):
+            return None
+        prediction = predictor(rows)
+        y = stand_in({"y": prediction.y, **prediction.limits})
+        keys = np.random.default_rng(np.array([y.sum()]).view(np.uint32)).random(len(rows))
+        if not (
+            chosen := np.argsort(keys)[:CHART_ROWS][np.isfinite(prediction.mean[np.argsort(keys)[:CHART_ROWS]])]
+        ).size:
+            return None
+        columns = (rows.columns[use].take(chosen) for use in predictor.uses.values())
+        plain = (own.cast(pa.string()) if pa.types.is_dictionary(own.type) else own for own in columns)
+        return cls(
+            pd.DataFrame(
+                {"key": keys[chosen], "y": y[chosen], **{str(k): own.to_pandas() for k, own in enumerate(plain)}}
+            )
+        )
+
+    def __add__(self, other: "SomeRows") -> "SomeRows":
+        return SomeRows(pd.concat([self.frame, other.frame], ignore_index=True).nsmallest(CHART_ROWS, "key"))
+
+
+def chart(predictor: BatchPredictor, sample: SomeRows, name: str, q: Floats) -> Chart:
+    """Other numbers are held at their medians, and categories at their commonest levels."""
+    uses = {str(k): use for k, use in enumerate(predictor.uses.values())}
+    along = [k for k, use in uses.items() if use.name == name]
+    x = sample.frame[along[0]]
+    if x.dtype.kind not in "iufM" or any(uses[k].role == "label" for k in along):
+        raise ValueError(f"{name!r} is a category. Draw the chart along a number or a date.")
+    grid = pd.Series(
+        pd.date_range(x.min(), x.max(), 200) if x.dtype.kind == "M" else np.linspace(x.min(), x.max(), 200)
+    )
+    # Combinations of levels must be among those that occur.
+    labels = [k for k, use in uses.items() if use.role in ("label", "text") or sample.frame[k].dtype.kind == "b"]
+    typical = dict(zip(labels, sample.frame[labels].value_counts().idxmax(), strict=True)) if labels else {}
+    columns = {}
+    for k, use in uses.items():
+        value = typical[k] if k in typical else sample.frame[k].sort_values().iloc[len(x) // 2]
+        own = pa.array(grid if k in along else [value] * grid.size)
+        columns[use] = own.dictionary_encode() if pa.types.is_string(own.type) else own
+    curves = predictor(Batch(columns, Places(Origin("the chart"), range(grid.size)))).quantile(q)
+    return Chart(
+        name,
+        predictor.specification.response.name,
+        x.to_numpy(),
+        sample.frame["y"].to_numpy(),
+        grid.to_numpy(),
+        q,
+        curves,
+    )

@@ -1,0 +1,68 @@
+"""Responses that are known only to lie between two ends. Runs on workers."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from daskhet._types import Array, Floats, Indices
+
+LIMITS = ("left", "right", "upper")
+
+
+class Censored(NamedTuple):
+    rows: Indices
+    below: Floats  # each one's ends, less the value that stands in for it
+    above: Floats
+
+
+class Kinds(NamedTuple):
+    """Counts of rows."""
+
+    left: int = 0
+    right: int = 0
+    interval: int = 0
+
+
+def has_limits(vectors: Mapping[str, Array]) -> bool:
+    return any(name in vectors for name in LIMITS)
+
+
+def stand_in(vectors: Mapping[str, Array]) -> Floats:
+    """The response; or a censored one's limit, or the middle of its interval."""
+    y = np.asarray(vectors["y"], np.float64)
+    if "upper" in vectors:
+        upper = vectors["upper"]
+        return np.where(np.isinf(y), upper, np.where(np.isinf(upper), y, y / 2 + upper / 2))
+    return np.clip(y, vectors.get("left", -np.inf), vectors.get("right", np.inf)) if has_limits(vectors) else y
+
+
+def censored_rows(vectors: Mapping[str, Array]) -> Censored | None:
+    if not has_limits(vectors):
+        return None
+    y = vectors["y"]
+    if "upper" in vectors:
+        rows = np.flatnonzero(y < vectors["upper"])
+        middle = stand_in({name: vectors[name][rows] for name in ("y", "upper")})
+        return Censored(rows, y[rows] - middle, vectors["upper"][rows] - middle)
+    is_left = y <= vectors.get("left", -np.inf)
+    rows = np.flatnonzero(is_left | (y >= vectors.get("right", np.inf)))
+    return Censored(rows, np.where(is_left[rows], -np.inf, 0), np.where(is_left[rows], 0, np.inf))
+
+
+def count_kinds(censored: Censored | None, weight: Floats | None) -> Kinds:
+    if censored is None:
+        return Kinds()
+    counted = np.ones(censored.rows.size, bool) if weight is None else weight[censored.rows] > 0
+    left, right = (int(np.isinf(end[counted]).sum()) for end in censored[1:])
+    return Kinds(left, right, int(counted.sum()) - left - right)
+
+
+def reversed_limits(vectors: Mapping[str, Array]) -> tuple[str, Array] | None:
+    """A name for `describe_fault`, and the rows at fault."""
+    if "upper" in vectors:
+        y, upper = vectors["y"], vectors["upper"]
+        return "the interval", (y > upper) | (np.isinf(y) & np.isinf(upper))
+    if has_limits(vectors):
+        return "the limits", np.greater_equal(vectors.get("left", -np.inf), vectors.get("right", np.inf))
+    return None

@@ -1,0 +1,110 @@
+"""Marginal effects against differences of predictions, and centile charts against quantiles."""
+
+from dataclasses import replace
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+import reference
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from daskhet import HetRegressor, fit_formula
+
+rng = np.random.default_rng(0)
+TABLE = pd.DataFrame(
+    {
+        "x": rng.uniform(1, 5, 500),
+        "u": rng.normal(size=500),
+        "g": rng.choice([*"abc"], 500),
+        "k": rng.integers(3, size=500),
+    }
+)
+TABLE = TABLE.assign(
+    f=TABLE.index % 3 == 0, y=np.log(TABLE.x) + TABLE.u * TABLE.k + np.exp(TABLE.u / 4) * rng.standard_t(6, 500)
+)
+
+
+def differences(model):
+    def average(**changes):
+        return np.mean(model.predict(TABLE.assign(**changes), return_std=True), axis=1)
+
+    slopes = [(average(**{name: TABLE[name] + 1e-5}) - average(**{name: TABLE[name] - 1e-5})) / 2e-5 for name in "xu"]
+    levels = [average(g=level) - average(g="b") for level in "ac"] + [average(k=k) - average(k=0) for k in (1, 2)]
+    return np.array([*slopes, *levels, average(f=True) - average(f=False)])
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"family": "logistic", "left": 0, "cov_type": "robust"}, {"family": "student-t"}]
+)
+def test_effects_and_errors_through_transforms_splines_and_interactions(options):
+    formula = "y ~ bs(x, df=4, extrapolation='extend') + C(g, Treatment('b')) * log(x) + u * C(k) + f"
+    model = fit_formula(formula, TABLE, variance="~ sqrt(x) + u + I(u**2) + C(g, Treatment('b')) + f", **options)
+    found = model.marginal_effects(TABLE).loc[["x", "u", "g[T.a]", "g[T.c]", "k[T.1]", "k[T.2]", "f"]]
+    assert_allclose(found[["mean", "std"]], differences(model), atol=1e-7)
+
+    result, size = model._result, model.params_.size
+    at, cov = result.params, result.cov
+    if result.tail_cov is not None:
+        at, cov = np.append(at, result.tail), np.block([[cov, result.tail_cov[:-1, None]], [result.tail_cov]])
+
+    def moved(params):
+        model._result = replace(result, params=params[:size], tail=result.tail and params[-1])
+        return differences(model).ravel()
+
+    gradient = reference.jacobian(moved, at, 1e-3)
+    assert_allclose(
+        found[["mean_se", "std_se"]].to_numpy().ravel(),
+        np.sqrt(np.diag(gradient @ cov @ gradient.T)),
+        rtol=1e-3,
+        atol=1e-7,
+    )
+
+
+def test_a_jump_at_which_rows_lie_is_not_a_slope():
+    model = fit_formula("y ~ k + I(k > 0) + floor(x)", TABLE, variance="~ 1")
+    with pytest.warns(UserWarning, match="no slope and are left out for 'k', 'x'"):
+        found = model.marginal_effects(TABLE)
+    assert found.index.tolist() == ["k"]
+    assert_allclose(found.loc["k"], [model.params_[1], model.bse_[1], 0, 0], atol=1e-8)
+
+
+def test_a_smooth_has_its_slope_and_no_error():
+    model = fit_formula("y ~ s(x) + u + (1 | g)", TABLE, variance="~ u")
+    with pytest.warns(UserWarning, match="extended"):
+        slope = np.mean(model.predict(TABLE.eval("x = x + 1e-6")) - model.predict(TABLE)) / 1e-6
+    assert_allclose(
+        model.marginal_effects(TABLE).loc[["x", "u"], ["mean", "mean_se"]],
+        [[slope, np.nan], [model.coef_[0], model.bse_[1]]],
+        rtol=1e-4,
+    )
+
+
+@pytest.mark.parametrize("layout", [np.asarray, sparse.csr_array, lambda X: da.from_array(X, (200, 1))])
+def test_arrays_give_what_a_formula_gives(layout):
+    X, options = TABLE[["x", "u", "k"]].to_numpy(), {"family": "student-t", "tol": 1e-7}
+    formula = fit_formula("y ~ x + u + k", TABLE, variance="~ k + u", **options)
+    model = HetRegressor(variance_features=[2, 1], **options).fit(X, TABLE.y)
+    assert_allclose(
+        model.marginal_effects(layout(X), sample_weight=X[:, 2]),
+        formula.marginal_effects(TABLE, sample_weight="k"),
+        atol=1e-6,
+    )
+    lines = [
+        own.axes[0].lines[1].get_ydata()
+        for own in (model.plot_fit(layout(X), TABLE.y.to_numpy(), 0), formula.plot_fit(TABLE, "x"))
+    ]
+    assert_allclose(*lines, atol=0.02)
+
+
+def test_a_centile_chart_has_the_quantiles_of_a_typical_row():
+    model = fit_formula("y ~ s(x) + g + C(k) + f", TABLE, left=0)
+    points, *curves = model.plot_fit(TABLE, "x", q=[0.1, 0.9]).axes[0].lines
+    assert_allclose(np.sort(points.get_ydata()), np.sort(TABLE.y.clip(0)))
+    typical = dict(zip("gkf", TABLE[["g", "k", "f"]].value_counts().idxmax(), strict=True))
+    expected = model.predict_quantile(pd.DataFrame({"x": curves[0].get_xdata(), **typical}), [0.1, 0.9])
+    assert_allclose([curve.get_ydata() for curve in curves], expected.T)
+    for column, message in (("g", "is a category"), ("z", "one that the model uses")):
+        with pytest.raises(ValueError, match=message):
+            model.plot_fit(TABLE, column)
