@@ -68,29 +68,32 @@ def absorbed_reads(folder: Path) -> Iterator[Figure]:
             yield Figure(f"{name}, {method}: reads", fit(formula, table, absorb=absorb, method=method).n_reads_, most)
 
 
-def against_mgcv(folder: Path) -> Iterator[Figure]:
-    flights, wages = (
-        _real(*name).sample(frac=1, random_state=0) for name in (("nycflights13", "flights"), ("AER", "CPS1988"))
-    )
-    flights = flights.assign(y=flights["arr_delay"])[["y", "dep_delay", "dest"]]
-    wages = wages.assign(y=np.log(wages["wage"]))[["y", "experience", "education"]]
-    known = flights[30_000:][flights["dest"][30_000:].isin(flights["dest"][:30_000])]
-    cases = {
-        "flights": (flights[:30_000], known, "dep_delay + (1 | dest)", 'dep_delay + s(dest, bs = "re")'),
-        "CPS1988": (wages[:-5000], wages[-5000:], *["s(experience) + s(education)"] * 2),
-    }
-    for name, (table, held_out, terms, in_r) in cases.items():
-        seconds, found = race({name: lambda terms=terms, table=table: fit(f"y ~ {terms}", table)})
-        yield Figure(f"{name}: seconds", seconds[name])
-        try:
-            theirs, their_score = mgcv.fit_terms(in_r, table, held_out)
-        except Unavailable as reason:
-            print(f"  {reason}")
-            continue
-        with warnings.catch_warnings(action="ignore"):
-            score = found[name].log_score(held_out)
-        yield Figure(f"{name}: speed over mgcv", theirs / seconds[name], at_least=50)
-        yield Figure(f"{name}: held-out log score less mgcv's", score - their_score, at_least=-0.005)
+def shrunken(folder: Path) -> Iterator[Figure]:
+    table = _real("nycflights13", "flights").sample(frac=1, random_state=0)
+    table = table.assign(y=table["arr_delay"])[["y", "dep_delay", "dest"]]
+    fitted, later = table[:30_000], table[30_000:]
+    known = later[later["dest"].isin(fitted["dest"])]
+    return _against_mgcv(fitted, known, "dep_delay + (1 | dest)", 'dep_delay + s(dest, bs = "re")')
+
+
+def smooths(folder: Path) -> Iterator[Figure]:
+    table = _real("AER", "CPS1988").sample(frac=1, random_state=0)
+    table = table.assign(y=np.log(table["wage"]))[["y", "experience", "education"]]
+    return _against_mgcv(table[:-5000], table[-5000:], *["s(experience) + s(education)"] * 2)
+
+
+def _against_mgcv(table: pd.DataFrame, held_out: pd.DataFrame, terms: str, in_r: str) -> Iterator[Figure]:
+    seconds, found = race({"daskhet": lambda: fit(f"y ~ {terms}", table)})
+    yield Figure("seconds", seconds["daskhet"])
+    try:
+        theirs, their_score = mgcv.fit_terms(in_r, table, held_out)
+    except Unavailable as reason:
+        print(f"  {reason}")
+        return
+    with warnings.catch_warnings(action="ignore"):
+        score = found["daskhet"].log_score(held_out)
+    yield Figure("speed over mgcv", theirs / seconds["daskhet"], at_least=50)
+    yield Figure("held-out log score less mgcv's", score - their_score, at_least=-0.005)
 
 
 def _all_flights(path: Path) -> tuple[float, int]:

@@ -51,7 +51,12 @@ def _limit(context: click.Context, option: click.Parameter, text: str | None) ->
 @click.argument("data")
 @click.argument("formula", required=False)
 @click.option("--variance", metavar="FORMULA", help='The log-variance, such as "~ a". By default, as the mean.')
-@click.option("--absorb", metavar="COLUMN", help='Fixed effects of the mean, with any number of levels: "firm + year".')
+@click.option(
+    "--absorb",
+    multiple=True,
+    metavar="COLUMN",
+    help='Fixed effects of the mean, with any number of levels: "firm + year".',
+)
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the table.")
 @click.option("--save", metavar="FILE", help="Write the model as JSON, for daskhet predict.")
 @overwrite_option
@@ -114,6 +119,8 @@ def fit(data: str, formula: str | None, as_json: bool, save: str | None, overwri
 @click.option("--keep", multiple=True, metavar="COLUMN", help="Copy this column of DATA, such as an identifier.")
 @click.option("--level", default=0.95, show_default=True, help="The probability between lower and upper.")
 @click.option("--quantile", "quantiles", multiple=True, type=float, help="Add this quantile, such as 0.9, as q0.9.")
+@click.option("--left", metavar="LIMIT", callback=_limit, help="In place of the fit's: a number, -inf, or a column.")
+@click.option("--right", metavar="LIMIT", callback=_limit, help="In place of the fit's: a number, inf, or a column.")
 @click.option("--cdf", is_flag=True, help="Add the probability of the row's response or less.")
 @click.option("--crps", is_flag=True, help="Add the continuous ranked probability score of the row's response.")
 @scheduler_option

@@ -28,6 +28,8 @@ def write_predictions(
     keep: Sequence[str],
     level: float,
     quantiles: Sequence[float],
+    left: float | str | None,
+    right: float | str | None,
     cdf: bool,
     crps: bool,
     scheduler: str | None,
@@ -50,13 +52,16 @@ def write_predictions(
     )
     is_formula = isinstance(model, FormulaModel)
     specification = model._specification if is_formula else Specification.of_arrays(model._fitted().structure)
-    if not (is_formula or keep or scores or reading.missing) and is_store(data, None):
+    if not (is_formula or keep or scores or (left, right) != (None, None) or reading.missing) and is_store(data, None):
         with runner_for(scheduler) as runner:
             found = model._predictions(True, X=data, **model._limited({})).each(outputs).compute(scheduler=runner.get)
         write_table(output, pa.schema(fields), [_record([], found, pa.schema(fields))])
         return
     predictor = BatchPredictor.of(
-        model._fitted(), specification, True, dict.fromkeys(["left", "right", *["y"] * bool(scores)])
+        model._fitted(),
+        specification,
+        True,
+        {"left": left, "right": right} | dict.fromkeys(["y", "upper"] * bool(scores)),
     )
     with TablePredictions(predictor, data, reading, scheduler, temp_dir).opened(keep, progress) as (table, kept):
         table.read()

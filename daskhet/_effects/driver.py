@@ -300,10 +300,16 @@ def _warn(
             f"With {n / levels:.3g} rows for each absorbed level, maximum likelihood biases the variance: it is about "
             f'{levels / n:.1%} too small, and its slopes are too steep. Use method="reml".'
         )
+    if n < 0.9 * problem.n_rows:
+        warn(
+            f"The weights sum to {n:,.6g} in {problem.n_rows:,} rows. They count rows, so small ones leave the effects "
+            "few observations, which inflates the variance or shrinks them too far. Scale sampling weights to a mean "
+            'of 1, and give precision weights as variance_offset="-log(w)".'
+        )
     if result.status == "degenerate":
         vanishing = Vanishing(point.totals.least.value + point.depth / 2 if point.depth > 7 else -np.inf)
         rows = objective.read(point.mean.theta, point.theta, [vanishing])[vanishing]
         reason = "the mean fits some or all rows exactly, and their variance vanishes"
-        notices.warn_of_degeneracy(Degeneracy(reason, rows.numbers.tolist(), rows.count), None, wording)
+        notices.warn_of_degeneracy(Degeneracy(reason, rows.numbers.tolist(), rows.count), None, wording, result.family)
     notices.warn_of_status(result, solution.trace.steps[-1].distance)
     notices.warn_of_covariance(result, _estimated(fits))

@@ -137,10 +137,10 @@ def of_variance(rows: Rows) -> tuple[Floats, Floats]:
 
     With their mean, a level's step is 2 tanh(t / 2), where t is its distance from the optimum.
     """
-    expected = rows.weights if rows.leverage is None else np.maximum(rows.weights - rows.leverage, 1e-14 * rows.weights)
+    expected = rows.weights if rows.leverage is None else np.abs(rows.weights - rows.leverage) + 1e-14 * rows.weights
     if not isinstance(rows.family, LocationScale):
         weights = (rows.scores.deviance + expected) / 4
-        return weights, _over((rows.scores.deviance - expected) / 2, weights)
+        return weights, _over(rows.variance_score, weights)
     observed, expected = np.abs(rows.information()[2]), expected * rows.family.density.information[1]
     if (censored := censored_rows(rows.vectors)) is not None:
         own = censored.rows[np.isinf(censored.above - censored.below)]

@@ -13,7 +13,7 @@ from daskhet._fitting import notices
 from daskhet._fitting.checkpoint import Checkpoint
 from daskhet._fitting.conclusion import conclude
 from daskhet._fitting.families import constant_scale, family_for
-from daskhet._fitting.limits import refuse_all_censored
+from daskhet._fitting.limits import check_censored
 from daskhet._fitting.notices import Wording
 from daskhet._fitting.options import ONE_BLOCK_COMPACT_COLUMNS, Options
 from daskhet._inference.covariance import Closing
@@ -74,7 +74,7 @@ def fit(
         result = conclude(likelihood, solution, constant, closing, structure, options, cov_type)
     if degeneracy:
         notices.warn_of_degeneracy(
-            degeneracy, problem.variance.culprit(problem.split(solution.point.theta)[1]), wording
+            degeneracy, problem.variance.culprit(problem.split(solution.point.theta)[1]), wording, options.family
         )
     notices.warn_of_status(result, solution.point.distance)
     notices.warn_of_covariance(result, problem.estimated)
@@ -128,7 +128,7 @@ def _solve(
 
 def check_size(problem: Problem, structure: Structure, options: Options) -> None:
     structure.check_enough_rows(problem.n_rows, "rows of positive sample_weight")
-    refuse_all_censored(problem, structure.limits)
+    check_censored(problem, structure.limits)
     if min(problem.n_clusters.values(), default=2) < 2:
         raise ValueError('groups has only one cluster. Cluster-robust errors need many; try cov_type="robust".')
     if options.method == "reml" and problem.total_weight <= problem.mean.size:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from daskhet._errors import warn
 from daskhet._model.censoring import LIMITS
 from daskhet._model.problem import Problem
 
@@ -30,8 +31,11 @@ def described(given: Mapping[str, Any]) -> dict[str, str | None]:
     }
 
 
-def refuse_all_censored(problem: Problem, limits: Mapping[str, str | None]) -> None:
+def check_censored(problem: Problem, limits: Mapping[str, str | None]) -> None:
     left, right, _ = problem.censored
+    for name, count in (("left", left), ("right", right)):
+        if not count and limits.get(name, "") is None:
+            warn(f"No row is at or beyond its {name} limit. Limits must be on the scale of the response, as fitted.")
     # Limits that differ between rows, on both sides, can still tell the scale.
     if left + right == problem.n_rows and not (left and right and None in limits.values()):
         raise ValueError(

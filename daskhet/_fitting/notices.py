@@ -40,13 +40,15 @@ def warn_of_dropped_columns(problem: Problem, wording: Wording) -> None:
         )
 
 
-def warn_of_degeneracy(degeneracy: Degeneracy, culprit: int | None, wording: Wording) -> None:
+def warn_of_degeneracy(degeneracy: Degeneracy, culprit: int | None, wording: Wording, family: str) -> None:
     column = None if culprit is None else wording.column(culprit)
     warn(
         f"The fit is degenerate: {degeneracy.reason}. The likelihood has no maximum, so the coefficients are not "
         f"estimates. {wording.blame(degeneracy, column)}"
         + " A spread below 1e-7 of the others' cannot be told from none: check the units."
-        * (degeneracy.n_rows > 10 and not degeneracy.is_censored),
+        * (degeneracy.n_rows > 10 and not degeneracy.is_censored)
+        + " Student's t can also collapse onto many equal responses. If those are at a limit, pass left or right."
+        * (family == "student-t" and not degeneracy.is_censored),
         ConvergenceWarning,
     )
 

@@ -53,7 +53,7 @@ class Effect:
         term = tuple((factor, False) for factor in self.factors)
         return entries_of(term, lambda factor, reduced: factor.entries(rows, reduced, must_be_finite))
 
-    def predict(self, estimate: Estimate, rows: Batch) -> Floats:
+    def predict(self, estimate: Estimate, rows: Batch, is_variance: bool) -> Floats:
         """Four lines: its values, those of the alias, the variance from levels that are new, and any NaN."""
         found, (codes, values) = np.zeros((4, len(rows))), self.entries(rows, False)
         both = np.array(
@@ -72,6 +72,13 @@ class Effect:
                 f"level. Remove such rows, or fit (1 | {self.name}) instead."
             )
         found[:2], found[2] = both[:, codes] * ~is_new * slope, is_new * ((estimate.sd or 0) * slope) ** 2
+        if is_variance and self.factors:
+            found[2] = 0  # the mean of a log-normal whose spread grows with x is soon far above any level's
+        if is_new.any() and (twin := grouping.twin(rows.filter(is_new))):
+            warn(
+                f"{grouping.name} has the new level {quote(twin)}, which differs only in case from a known one. "
+                "It is taken as average."
+            )
         if self.is_absorbed and grouping.is_dropped is not None and (lost := grouping.is_dropped[codes]).any():
             found[1, lost] = found[3, lost] = np.nan
             warn(

@@ -115,7 +115,9 @@ def fit_formula(
             designs = [mean] if shared is not None else [mean, spread]
             effects = specification.effects
             engine = TableEngine(table, Encoder([*designs, *[effects] * bool(plan.effects)], plan.vectors, plan.groups))
-            wording = FormulaWording(table, mean, spread, [name for design in designs for name in design.names])
+            wording = FormulaWording(
+                table, mean, spread, [name for design in designs for name in design.names], effects.groupings
+            )
             # Without a level of its own, the variance would depend on the units of the response.
             needs_level = variance is None and not spread.spans_intercept
             arguments = structure, checked, wording, start, reading.storage_options, needs_level

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskhet._formula.factors import Factor
-from daskhet._formula.levels import find_levels, warn_of_twins
+from daskhet._formula.levels import find_levels, used_labels, warn_of_twins
 from daskhet._formula.nodes import Column, Node
 from daskhet._tables.labels import Spellings, visible
 from daskhet._tables.partitioned import PartitionedTable
@@ -75,6 +75,12 @@ class Grouping:
 
     def label(self, rows: Batch, row: int) -> str:
         return _labels(self.factors, rows)[row].as_py().replace(_JOINT, ":")
+
+    def twin(self, new_rows: Batch) -> str | None:
+        """A level of theirs that is a known one in another case."""
+        labels = used_labels(_labels(self.factors, new_rows))
+        found = labels.filter(pc.is_in(pc.utf8_lower(labels), pc.utf8_lower(self.levels)))
+        return found[0].as_py().replace(_JOINT, ":") if len(found) else None
 
     def index(self) -> pd.Index:
         parts = pc.split_pattern(self.levels, _JOINT).flatten() if self.factors[1:] else self.levels

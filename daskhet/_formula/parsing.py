@@ -98,7 +98,9 @@ class FormulaParser:
 
     def column_or_expression(self, text: object, argument: str) -> Written:
         if not isinstance(text, str):
-            raise ValueError(f"{argument} must be the name of a column, not a {type(text).__name__}.")
+            raise ValueError(
+                f"{argument} must be the name of a column, not a {type(text).__name__}. Add it to the table."
+            )
         if self._table.has(text) or not re.search(r"[-+*/(`]", text):
             return _column(text)
         return Written(text, self._restore(self._hide(text)).code)
@@ -167,6 +169,8 @@ class FormulaParser:
             raise ValueError(f"{argument} must be text such as 'firm' or 'firm + year', not a {type(text).__name__}.")
         if self._table.has(text):
             return [(_column(text),)]
+        if re.fullmatch(r"[^(`]*\w\s*\^\s*[^\W\d].*", text):
+            raise ValueError(f"{argument} takes a colon for combinations of levels: write {text.replace('^', ':')!r}.")
         found = self.terms(text.strip().removeprefix("~").strip() or "1")
         if found.effects or not found.terms:
             raise ValueError(f"{argument} must name categories, as 'firm + year' or 'firm:year' does, not {text!r}.")
@@ -198,7 +202,7 @@ class FormulaParser:
                             *(self._restore(own).name for own in (hidden[start + 1 : bar], hidden[bar + 1 : at]))
                         )
                     )
-                    call = f"{_BAR}{len(bars) - 1})"
+                    call = f"{_BAR}{bars.index(bars[-1])})"
                     hidden, at, bar = hidden[:start] + call + hidden[at + 1 :], start + len(call) - 1, -1
             at += 1
         return hidden, bars
@@ -227,7 +231,10 @@ class FormulaParser:
     def _smooth(self, written: Written) -> WrittenEffect:
         call = ast.parse(written.code, mode="eval").body
         if not isinstance(call, ast.Call) or len(call.args) != 1 or {own.arg for own in call.keywords} - {"k", "by"}:
-            raise ValueError(f"Cannot use {written.name}. A smooth has one variable, and may have k= and by=.")
+            raise ValueError(
+                f"Cannot use {written.name}. A smooth has one variable, and may have k= and by=. For a random "
+                "effect, write (1 | g)."
+            )
         by = [ast.unparse(own.value) for own in call.keywords if own.arg == "by"]
         call.keywords = [own for own in call.keywords if own.arg != "by"]
         # A column in quotes is taken as that column.

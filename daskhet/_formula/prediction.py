@@ -55,7 +55,9 @@ class BatchPredictor:
         found = {name: fitted.get(name) if own is None else own for name, own in (wanted or {}).items()}
         for name, own in found.items():
             if not isinstance(own, str | Factor | None if name == "sample_weight" else str | Factor | Real | None):
-                raise ValueError(f"{name} must be the name of a column, not a {type(own).__name__}.")
+                raise ValueError(
+                    f"{name} must be {'a number or ' * (name != 'sample_weight')}the name of a column, not a {type(own).__name__}."
+                )
         vectors = {name: Factor.of_column(own) if isinstance(own, str) else own for name, own in found.items()}
         # Covariances would travel with every task.
         return cls(
@@ -124,7 +126,7 @@ class BatchPredictor:
             found = np.zeros((4, len(rows)))
             found[:2] = np.hstack(parts) + levels[1:].sum(axis=1, keepdims=True)
             for effect, estimate in zip(effects.sides[k], effects.estimates[k], strict=True):
-                found += effect.predict(estimate, rows)
+                found += effect.predict(estimate, rows, bool(k))
             warn_of_aliases(found[1:2], lambda row: str(rows.places.at(row)))
             found[0] += offset.numbers(rows) if offset else 0
             return found[[0, 2, 3]]

@@ -12,6 +12,7 @@ from daskhet._fitting.notices import some
 from daskhet._formula.design import Design, Term
 from daskhet._formula.encoding import ROW_BITS
 from daskhet._formula.factors import Factor
+from daskhet._formula.groupings import Grouping
 from daskhet._formula.nodes import Column
 from daskhet._solvers.objective import Degeneracy
 from daskhet._tables.partitioned import PartitionedTable
@@ -24,6 +25,7 @@ class FormulaWording:
     mean: Design
     variance: Design
     names: Sequence[str]
+    groupings: Sequence[Grouping]
 
     def column(self, position: int) -> str:
         return repr(self.names[position])
@@ -56,6 +58,9 @@ class FormulaWording:
                 f"give the variance a formula (--variance) that shrinks them, with (1 | {next(iter(levels.values()))}) "
                 "in place of that term, or that leaves it out, such as variance='~ 1'."
             )
+        for grouping in self.groupings:
+            if len(labels := dict.fromkeys(grouping.label(row, 0) for row in blamed)) <= 3:
+                places += f", where {grouping.name} is {' or '.join(map(quote, labels))}"
         what = f"{column}, which sets them apart," if column else "the terms that set them apart"
         return f"The rows are {places}. Drop them, or leave {what} out of the variance's formula (--variance)."
 

@@ -36,5 +36,7 @@ def table_of_effects(result: Result, changes: Mapping[str, Change]) -> pd.DataFr
         gradients = np.c_[gradients / weight * np.array([[1], [factor]]), [0, std * variance]]
         used = [np.flatnonzero(own) for own in gradients]
         errors = [np.sqrt(abs(own[k] @ cov[np.ix_(k, k)] @ own[k])) for own, k in zip(gradients, used, strict=True)]
+        if not np.isfinite(mean + values[1]):
+            warn(f"{name} has no finite effect in some rows, as a square root has no slope at 0. Leave those rows out.")
         rows[name] = [mean, errors[0], std, errors[1]]
     return pd.DataFrame(list(rows.values()), list(rows), ["mean", "mean_se", "std", "std_se"], float)

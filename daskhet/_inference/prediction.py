@@ -76,12 +76,13 @@ class Prediction:
         return self._observed(self.mean + np.outer([1, -1], self.density.quantile(tail) * self.scale)).T
 
     def cdf(self) -> Floats:
-        below = np.exp(self.density.log_cdf(z := self._standard(self._observed(self.y))))
-        return np.where((self.y >= self.limits.get("right", np.inf)) & ~np.isnan(z), 1.0, below)
+        z = self._standard(self._observed(y := self._exact()))
+        is_beyond = [np.isnan(z), y < self.limits.get("left", -np.inf), y >= self.limits.get("right", np.inf)]
+        return np.select(is_beyond, [np.nan, 0.0, 1.0], np.exp(self.density.log_cdf(z)))
 
     def crps(self) -> Floats:
         """The area between the squared distribution function and its step at y, within the limits."""
-        z, found = self._standard(self._observed(self.y)), np.zeros(self.mean.size)
+        z, found = self._standard(self._observed(self._exact())), np.zeros(self.mean.size)
         for name, sign in (("left", 1), ("right", -1)):
             end = sign * self._standard(self.limits.get(name, -sign * np.inf))
             beyond = np.where(np.isinf(end), 0.0, self.density.squared_area(np.nan_to_num(end, nan=np.nan, neginf=0)))
@@ -129,6 +130,12 @@ class Prediction:
     @property
     def _vectors(self) -> dict[str, Floats]:
         return {"y": self.y, **self.limits}
+
+    def _exact(self) -> Floats:
+        if not (is_interval := self.y < self.limits.get("upper", -np.inf)).any():
+            return self.y
+        warn("Rows whose response is an interval get NaN. Score such rows with log_score.")
+        return np.where(is_interval, np.nan, self.y)
 
     def _standard(self, values: Floats | float) -> Floats:
         return (values - self.mean) / self.scale

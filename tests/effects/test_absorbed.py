@@ -167,3 +167,12 @@ def test_maximum_likelihood_warns_of_short_levels_only():
         fit_formula("y ~ x", TABLE, absorb="person", method="ml")
     with warnings.catch_warnings(action="error"):
         fit_formula("y ~ x", TABLE, absorb="year", method="ml")
+
+
+def test_weights_below_the_leverages_converge_and_warn():
+    table = TABLE.assign(w=TABLE.w / 10 * (1 + 9 * (TABLE.firm > 0)) / 4)
+    options = {"variance": "~ x", "sample_weight": "w", "method": "reml"}
+    with pytest.warns(UserWarning, match="weights sum to"):
+        model = fit_formula("y ~ x", table, absorb="firm", **options)
+    assert model.converged_
+    assert_allclose(model.params_, fit_formula("y ~ C(firm) + x", table, **options).params_[-3:], atol=1e-4)

@@ -113,6 +113,14 @@ def test_a_new_level_is_average_and_its_interval_has_the_spread_between_levels()
     assert std**2 == pytest.approx(np.exp(model.variance_intercept_ + spread**2 / 2) + level**2 + 4 * slope**2)
 
 
+def test_a_new_level_has_a_sane_variance_and_a_twin_is_noticed():
+    model = fit_formula("y ~ x + (1 | rater) + (1 | school) - (1 | school)", TABLE, variance="~ (0 + x | rater)")
+    assert len(model.components()) == 2
+    with pytest.warns(UserWarning, match="'A', which differs only in case"):
+        _, std = model.predict({"x": [0, 1e3], "rater": ["A", "new"]}, return_std=True)
+    assert std[0] == pytest.approx(std[1])
+
+
 def test_a_smooth_goes_on_as_a_line_and_its_band_covers_the_truth():
     rng = np.random.default_rng(0)
     t = rng.uniform(0, 6, 3000)
@@ -186,9 +194,19 @@ def test_the_bits_do_not_depend_on_the_scheduler_or_the_cache(cluster, tmp_path)
 
 def test_the_command(tmp_path):
     TABLE.to_csv(path := str(tmp_path / "t.csv"), index=False)
-    arguments = [path, "y ~ x + (1 | school)", "--absorb", "rater", "--json", "--save", saved := str(tmp_path / "m")]
+    arguments = [
+        path,
+        "y ~ x + (1 | school)",
+        "--absorb",
+        "rater",
+        "--absorb",
+        "sex",
+        "--json",
+        "--save",
+        saved := str(tmp_path / "m"),
+    ]
     report = json.loads(CliRunner().invoke(commands.fit, arguments).stdout)
-    model = fit_formula("y ~ x + (1 | school)", TABLE, absorb="rater")
+    model = fit_formula("y ~ x + (1 | school)", TABLE, absorb="rater + sex")
     assert report["components"]["(1 | school)"]["sd"] == pytest.approx(model.components().sd.iloc[0])
     printed = CliRunner().invoke(commands.predict, [saved, path]).stdout
     assert float(printed.splitlines()[1].split(",")[0]) == pytest.approx(model.predict(TABLE)[0])
@@ -223,6 +241,7 @@ def test_an_exact_fit_is_degenerate(options):
         ("y ~ (1 | school)", {"absorb": "school"}, "also absorbed"),
         ("y ~ x", {"absorb": "t"}, "Every row is alone"),
         ("y ~ x", {"absorb": "y"}, "cannot explain"),
+        ("y ~ x", {"absorb": "school^sex"}, "write 'school:sex'"),
         ("y ~ x", {"absorb": 3}, "absorb must be text"),
         ("y ~ s(t)", {"method": "twostep"}, "cannot fit"),
         ("y ~ s(t)", {"solver": "newton"}, "cannot fit"),

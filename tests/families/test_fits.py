@@ -254,3 +254,17 @@ def test_the_residuals_of_a_right_model_are_drawn_as_normal():
     model = HetRegressor(family="student-t").fit(X, y, left=0)
     expected, found = model.plot_diagnostics(X, y).axes[2].lines[-1].get_data()
     assert abs(expected - found)[20:-20].max() < 0.25
+
+
+def test_an_interval_is_not_scored_as_its_lower_end():
+    table = TABLE.assign(high=np.where(TABLE.g < 9, y, y + 1))
+    model = fit_formula("y ~ a", table, upper="high")
+    for method in (model.crps, model.predict_cdf):
+        with pytest.warns(UserWarning, match="interval get NaN"):
+            assert_array_equal(np.isnan(method(table)), TABLE.g >= 9)
+    assert np.isfinite(model.predict_cdf(TABLE, 0)).all()
+
+
+def test_limits_by_row_that_censor_nothing_are_noticed():
+    with pytest.warns(UserWarning, match="No row is at or beyond its right limit"):
+        fit_formula("y ~ a", TABLE, right="exp(y)")

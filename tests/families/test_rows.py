@@ -95,7 +95,7 @@ def test_forecasts_against_scipy_and_quadrature(density, reference, left, right)
         for own in seen
     ]
     assert_allclose(prediction.crps(), crps, rtol=1e-6)
-    assert_allclose(prediction.cdf(), np.where(y >= right, 1, cdf(seen)))
+    assert_allclose(prediction.cdf(), np.where(y >= right, 1, cdf(seen) * (y >= left)))
     q = np.array([0.05, 0.6, 0.99])
     assert_allclose(prediction.quantile(q)[0], np.clip(mean + scale * reference.ppf(q), left, right))
     assert_allclose(prediction.std, scale * np.nan_to_num(reference.std(), nan=np.inf, posinf=np.inf))
