@@ -56,7 +56,8 @@ class BatchPredictor:
         for name, own in found.items():
             if not isinstance(own, str | Factor | None if name == "sample_weight" else str | Factor | Real | None):
                 raise ValueError(
-                    f"{name} must be {'a number or ' * (name != 'sample_weight')}the name of a column, not a {type(own).__name__}."
+                    f"{name} must be {'a number or ' * (name != 'sample_weight')}the name of a column, "
+                    f"not a {type(own).__name__}."
                 )
         vectors = {name: Factor.of_column(own) if isinstance(own, str) else own for name, own in found.items()}
         # Covariances would travel with every task.

@@ -30,6 +30,7 @@ from daskhet._types import Floats, Indices
 FIRST_TAIL, MOST_TAIL = 0.1, 10.0
 # Tuned on the benchmark `families`:
 _STALE = 0.03  # of √n standard errors; after a longer step the information is taken again
+_SETTLED = 1e-3  # in standard errors; a shorter step leaves the sums for the covariance as they are
 _STEERING_ROWS = 2000  # for each column: a sample of that many gives the information to about 3%
 _SUSPECT, _NO_INFORMATION = 1e-3, 1e-5  # a direction's information, over that of the best
 
@@ -146,6 +147,9 @@ class FamilyLikelihood(Likelihood):
         return super().drift(alpha[: self.variance.size], other[: self.variance.size])
 
     def evaluate(self, theta: Floats, base: Point, want: Want = Want.NOTHING) -> Point:
+        if Want.CLOSING in want and isinstance(base, Evaluation) and base.closed and base.distance < _SETTLED:
+            point = self.evaluate(theta, replace(base, is_slow=False), want & ~(Want.CLOSING | Want.MEAN_GRAM))
+            return replace(point, closed=True, sums=base.sums) if isinstance(point, Evaluation) else point
         problem, n = self.problem, self.problem.total_weight
         theta = np.append(theta[: problem.size], np.clip(theta[problem.size :], 0, MOST_TAIL))
         reach = base.distance / np.sqrt(n) if np.isfinite(base.loglik) else 0.0
