@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from daskhet._data.location import Location
 from daskhet._effects.covariance import covariance
 from daskhet._effects.layout import Layout, Stored, Term
-from daskhet._effects.objective import Objective, Solution, maximize
+from daskhet._effects.objective import Objective, Point, Solution, maximize
 from daskhet._effects.regression import NO_SPREAD, Regression
 from daskhet._effects.system import SingularError
 from daskhet._engine.engine import Engine
@@ -26,7 +27,7 @@ from daskhet._inference.covariance import NoCovariance
 from daskhet._inference.result import TESTS, Result, Structure
 from daskhet._model.degeneracy import Vanishing
 from daskhet._model.densities import Student
-from daskhet._model.families import FIRST_TAIL
+from daskhet._model.families import FIRST_TAIL, all_censored
 from daskhet._model.family import LocationScale, Normal
 from daskhet._model.problem import Problem, Side
 from daskhet._progress import progress_bar
@@ -105,9 +106,15 @@ def fit(
         initial = None if start is None else checked_start(start, structure)
         solution = _solve(objective, problem, options, initial, checkpoint, progress)
         objective = replace(objective, family=solution.point.family)
+        read = partial(objective.read, solution.point.mean.theta, solution.point.theta)
+        if apart := any(problem.censored[:2]) and all_censored(problem, read):
+            solution = replace(solution, status="degenerate")
+            notices.warn_of_degeneracy(apart, None, wording, options.family)
         fits = solution.point.mean, replace(solution.variance, theta=solution.point.theta)
         result, aliases = _conclude(objective, solution, problem, structure, options, fits)
         _warn(objective, solution, problem, result, wording, fits)
+        if result.status == "degenerate" and not apart:
+            _warn_of_vanishing(objective, solution.point, wording, options.family)
         return result, [_estimates(*each) for each in zip(layouts, fits, aliases, (centre, 0.0), strict=True)]
 
 
@@ -292,7 +299,7 @@ def _warn(
                 f"Left out of the {part} as {cause} earlier columns: {some(named, most=20)}. Each has the "
                 "coefficient 0 and no standard error. Remove them to silence this warning."
             )
-    point, n = solution.point, problem.total_weight
+    n = problem.total_weight
     levels = np.count_nonzero(objective.mean.is_absorbed & fits[0].system.kept)
     # The variance's intercept is too low by about levels / n, and its standard error is √(2 / n).
     if result.method == "ml" and levels / n > 0.5 * np.sqrt(2 / n):
@@ -306,10 +313,12 @@ def _warn(
             "few observations, which inflates the variance or shrinks them too far. Scale sampling weights to a mean "
             'of 1, and give precision weights as variance_offset="-log(w)".'
         )
-    if result.status == "degenerate":
-        vanishing = Vanishing(point.totals.least.value + point.depth / 2 if point.depth > 7 else -np.inf)
-        rows = objective.read(point.mean.theta, point.theta, [vanishing])[vanishing]
-        reason = "the mean fits some or all rows exactly, and their variance vanishes"
-        notices.warn_of_degeneracy(Degeneracy(reason, rows.numbers.tolist(), rows.count), None, wording, result.family)
     notices.warn_of_status(result, solution.trace.steps[-1].distance)
     notices.warn_of_covariance(result, _estimated(fits))
+
+
+def _warn_of_vanishing(objective: Objective, point: Point, wording: Wording, family: str) -> None:
+    vanishing = Vanishing(point.totals.least.value + point.depth / 2 if point.depth > 7 else -np.inf)
+    rows = objective.read(point.mean.theta, point.theta, [vanishing])[vanishing]
+    reason = "the mean fits some or all rows exactly, and their variance vanishes"
+    notices.warn_of_degeneracy(Degeneracy(reason, rows.numbers.tolist(), rows.count), None, wording, family)

@@ -61,7 +61,7 @@ class Point:
 
     @property
     def rounding(self) -> float:
-        return 1e-10 * (abs(self.loglik) + self.totals.weight) if self.is_exact else np.inf
+        return 1e-10 * (abs(self.loglik) + self.totals.weight) if self.is_exact else 1e300
 
     @property
     def depth(self) -> float:

@@ -10,6 +10,7 @@ from daskhet._errors import warn
 from daskhet._fitting import driver
 from daskhet._fitting.limits import constant_limits, described
 from daskhet._fitting.options import Options
+from daskhet._formula.censored_levels import refuse_censored_levels
 from daskhet._formula.encoding import Encoder, TableEngine
 from daskhet._formula.learning import Plan, Summary, with_intercept
 from daskhet._formula.model import FormulaModel
@@ -122,6 +123,8 @@ def fit_formula(
             needs_level = variance is None and not spread.spans_intercept
             arguments = structure, checked, wording, start, reading.storage_options, needs_level
             if plan.effects:
+                if structure.limits:
+                    refuse_censored_levels(table, mean, plan.vectors, structure.constants)
                 terms = effects.terms(sum(len(design.shapes) for design in designs))
                 result, effects.estimates = effects_driver.fit(engine, engine.stored, terms, *arguments)
             else:

@@ -76,7 +76,7 @@ class FormulaWording:
         """The levels, or combinations of them, most of whose rows are to blame, each with its term."""
         categories = (tuple(factor for factor, _ in term if factor.levels) for term in suspects)
         terms = sorted(filter(None, dict.fromkeys(categories)), key=len)
-        cells = [[int(_cells(factors, row)[0]) for row in blamed] for factors in terms]
+        cells = [[int(cells_of(factors, row)[0]) for row in blamed] for factors in terms]
         if not terms:
             return {}
         sizes = self.table.total(partial(_count, terms, cells)) or []
@@ -100,9 +100,9 @@ def _column(factor: Factor) -> str | None:
 def _count(terms: list[tuple[Factor, ...]], cells: list[list[int]], batch: Batch) -> list[Counter[int]] | None:
     if not len(rows := batch.complete()):
         return None
-    found = (_cells(factors, rows) for factors in terms)
+    found = (cells_of(factors, rows) for factors in terms)
     return [Counter(own[np.isin(own, wanted)].tolist()) for own, wanted in zip(found, cells, strict=True)]
 
 
-def _cells(factors: Sequence[Factor], batch: Batch) -> np.ndarray:
+def cells_of(factors: Sequence[Factor], batch: Batch) -> np.ndarray:
     return np.ravel_multi_index([f.codes(batch) for f in factors], [len(f.levels or ()) for f in factors])

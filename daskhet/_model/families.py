@@ -4,8 +4,9 @@ The mean and the variance are then no longer orthogonal. So a fit in one block i
 information, wherever that is positive. An estimated df is the last parameter, as 1 / df, which is 0 for normal tails.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -197,7 +198,7 @@ class FamilyLikelihood(Likelihood):
         return _Bordered(**vars(own), edge=edge, corner=factor * corner * n)
 
     def _all_censored(self, point: Evaluation, information: Floats) -> Degeneracy | None:
-        """Rows that have a parameter to themselves, which has gone so far that they no longer tell anything of it."""
+        """Looks for them only if some direction has little information, since that takes a read."""
         problem, predictors = self.problem, (self.mean, self.variance)
         if not any(problem.censored[:2]):
             return None
@@ -212,19 +213,22 @@ class FamilyLikelihood(Likelihood):
         ]
         if all(own.min() > _SUSPECT * own.max() for own in shares):
             return None
-        informed = Grams(problem.pairs[::2], _informed)
-        for predictor, gram in zip(
-            predictors, self.read(point.theta, self.rule(point.theta), [informed])[informed], strict=True
-        ):
-            whitening = predictor.whitenings(predictor.curvature)[0]
-            values, directions = eigh(whitening.matrix @ np.asarray(gram) @ whitening.matrix.T)
-            if (is_lost := values < _NO_INFORMATION * values.max(initial=0)).any():
-                matrix = directions[:, is_lost].T @ whitening.matrix
-                apart = SetApart(Whitening(whitening.columns, matrix), 0.01 / predictor.total)
-                rows = self.read(point.theta, self.rule(point.theta), [apart])[apart]
-                reason = "some rows have a parameter to themselves, and all of them are censored"
-                return Degeneracy(reason, rows.numbers.tolist(), rows.count, is_censored=True)
-        return None
+        return all_censored(problem, partial(self.read, point.theta, self.rule(point.theta)))
+
+
+def all_censored(problem: Problem, read: Callable[[Sequence[Reduction[Any]]], Sums[Totals]]) -> Degeneracy | None:
+    """Rows that have a parameter to themselves, which has gone so far that they no longer tell anything of it."""
+    informed = Grams(problem.pairs[::2], _informed)
+    for predictor, gram in zip((problem.mean, problem.variance), read([informed])[informed], strict=True):
+        whitening = predictor.whitenings(predictor.curvature)[0]
+        values, directions = eigh(whitening.matrix @ np.asarray(gram) @ whitening.matrix.T)
+        if (is_lost := values < _NO_INFORMATION * values.max(initial=0)).any():
+            matrix = directions[:, is_lost].T @ whitening.matrix
+            apart = SetApart(Whitening(whitening.columns, matrix), 0.01 / predictor.total)
+            rows = read([apart])[apart]
+            reason = "some rows have a parameter to themselves, and all of them are censored"
+            return Degeneracy(reason, rows.numbers.tolist(), rows.count, is_censored=True)
+    return None
 
 
 def _informed(rows: Rows) -> list[Floats]:

@@ -268,3 +268,12 @@ def test_an_interval_is_not_scored_as_its_lower_end():
 def test_limits_by_row_that_censor_nothing_are_noticed():
     with pytest.warns(UserWarning, match="No row is at or beyond its right limit"):
         fit_formula("y ~ a", TABLE, right="exp(y)")
+
+
+def test_a_level_that_is_all_censored_beside_shrunken_terms():
+    table = TABLE.eval("k = g % 5").eval("y = y * (k != 3)")
+    with pytest.raises(ValueError, match=r"All 160 rows of C\(k\) = '3' are censored"):
+        fit_formula("y ~ a + C(k) + (1 | g)", table, variance="~ 1", left=0)
+    assert fit_formula("y ~ a + (1 | k)", table, variance="~ 1", left=0).converged_
+    with pytest.warns(UserWarning, match="all of them are censored"):
+        assert fit_formula("y ~ a + I(k == 3) + (1 | g)", table, variance="~ 1", left=0).status_ == "degenerate"
