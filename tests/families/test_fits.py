@@ -270,6 +270,7 @@ def test_limits_by_row_that_censor_nothing_are_noticed():
         fit_formula("y ~ a", TABLE, right="exp(y)")
 
 
+@pytest.mark.slow
 def test_a_level_that_is_all_censored_beside_shrunken_terms():
     table = TABLE.eval("k = g % 5").eval("y = y * (k != 3)")
     with pytest.raises(ValueError, match=r"All 160 rows of C\(k\) = '3' are censored"):

@@ -38,6 +38,7 @@ def differences(model):
 @pytest.mark.parametrize(
     "options", [{}, {"family": "logistic", "left": 0, "cov_type": "robust"}, {"family": "student-t"}]
 )
+@pytest.mark.slow
 def test_effects_and_errors_through_transforms_splines_and_interactions(options):
     formula = "y ~ bs(x, df=4, extrapolation='extend') + C(g, Treatment('b')) * log(x) + u * C(k) + f"
     model = fit_formula(formula, TABLE, variance="~ sqrt(x) + u + I(u**2) + C(g, Treatment('b')) + f", **options)
