@@ -164,7 +164,7 @@ def _solve(
         if checkpoint and checkpoint.is_due():
             checkpoint.write(solution.point.theta, trace)
 
-    tol = options.tol * min(1.0, float(np.sqrt(problem.total_weight / problem.n_rows)))
+    tol = options.tol * problem.tolerance_factor
     rounding = 8 * EPSILON * problem.response_size + 1e-7 * problem.residual_size
     rule = StopRule(max(tol, 1e-7), options.loglik_tol, options.max_iter)
     solution = maximize(objective, point, kept[1], rule, trace, 2 * np.log(max(rounding, 1e-95)), after_cycle)

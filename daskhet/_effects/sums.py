@@ -94,7 +94,7 @@ class LeverageRule(LikelihoodRule):
     mean: Slots
     inverse: pairs.Upper
 
-    def adjust(self, batch: MatrixBatch, rows: Rows, log_variance: Floats) -> Rows:
+    def adjust(self, batch: MatrixBatch, rows: Rows) -> Rows:
         at, coded, dense, _ = self.mean.entries(batch)
         upper = np.triu_indices(d := dense.shape[1])
         corner = np.zeros((d, d))

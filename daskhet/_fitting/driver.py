@@ -99,8 +99,7 @@ def _solve(
     nearby = None
     if isinstance(likelihood, FamilyLikelihood) and not why_untestable(problem, ""):
         nearby, constant = constant_scale(likelihood) or (None, None)
-    # Tiny weights make standard errors huge, which must not loosen the stop.
-    tol = options.tol * min(1.0, float(np.sqrt(problem.total_weight / problem.n_rows)))
+    tol = options.tol * problem.tolerance_factor
     solver, rule = SOLVERS[options.solver](likelihood, tol), StopRule(tol, options.loglik_tol, options.max_iter)
     if start is None:
         first = nearby or likelihood.begin(guess, solver.first_read | Want.OPENING)

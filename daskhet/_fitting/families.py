@@ -52,7 +52,7 @@ def constant_scale(likelihood: FamilyLikelihood) -> tuple[Point, float] | None:
     own = FamilyLikelihood(flat, likelihood.family, 0.0)
     point, constant, k = own.begin(own.first_guess(), Want.NOTHING), problem.variance.constant, problem.mean.size
     # Two more steps of Newton's method follow, the second only foreseen. They leave an error near 1e-4.
-    near = 0.1 * problem.n_rows**0.3 * min(1.0, float(np.sqrt(problem.total_weight / problem.n_rows)))
+    near = 0.1 * problem.n_rows**0.3 * problem.tolerance_factor
     for _ in range(_MOST_CYCLES):
         if constant is None or point.degeneracy or not np.isfinite(point.loglik):
             return None

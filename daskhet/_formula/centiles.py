@@ -26,9 +26,8 @@ class SomeRows:
         prediction = predictor(rows)
         y = stand_in({"y": prediction.y, **prediction.limits})
         keys = np.random.default_rng(np.array([y.sum()]).view(np.uint32)).random(len(rows))
-        if not (
-            chosen := np.argsort(keys)[:CHART_ROWS][np.isfinite(prediction.mean[np.argsort(keys)[:CHART_ROWS]])]
-        ).size:
+        least = np.argsort(keys)[:CHART_ROWS]
+        if not (chosen := least[np.isfinite(prediction.mean[least])]).size:
             return None
         columns = (rows.columns[use].take(chosen) for use in predictor.uses.values())
         plain = (own.cast(pa.string()) if pa.types.is_dictionary(own.type) else own for own in columns)

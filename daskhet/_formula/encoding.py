@@ -22,7 +22,7 @@ from daskhet._errors import holding_warnings
 from daskhet._formula.design import Design, Shape, blocks_of
 from daskhet._formula.effects import Effects
 from daskhet._formula.factors import Factor
-from daskhet._model.censoring import LIMITS
+from daskhet._model.censoring import may_be_infinite
 from daskhet._model.clusters import GROUPS, combined
 from daskhet._tables.labels import visible
 from daskhet._tables.partitioned import PartitionedTable
@@ -80,7 +80,7 @@ class Encoder:
         return sum(shape.row_bytes for shape in self.encoded.shapes) + 8 * len(self.encoded.vectors)
 
     def __call__(self, batches: Iterable[Batch]) -> Iterator[list[Array]]:
-        ends = [*LIMITS, "y"] if "upper" in self.vectors else LIMITS
+        ends = may_be_infinite(self.vectors)
         for batch in batches:
             for rows in batch.complete().pieces(min(design.rows_at_once for design in self.designs)):
                 arrays = [array for design in self.designs for array in design.arrays(rows)]

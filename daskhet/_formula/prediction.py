@@ -19,7 +19,7 @@ from daskhet._formula.factors import Factor
 from daskhet._formula.specification import Specification
 from daskhet._inference.prediction import Prediction, warn_of_aliases
 from daskhet._inference.result import Result
-from daskhet._model.censoring import LIMITS
+from daskhet._model.censoring import may_be_infinite
 from daskhet._tables.frames import DaskTable, PandasTable, is_dask_frame
 from daskhet._tables.opening import open_table
 from daskhet._tables.options import ReadOptions
@@ -81,7 +81,7 @@ class BatchPredictor:
 
     def of_uses(self, batch: Batch) -> Prediction:
         mean, of_new_levels = self._predictor(0, batch)
-        ends = [*LIMITS, "y"] if "upper" in self.vectors else LIMITS  # which may be infinite
+        ends = may_be_infinite(self.vectors)
         vectors = {
             name: own.numbers(batch) if name in ends else _where_complete(batch, [own], partial(_alone, own))[0]
             for name, own in self.vectors.items()

@@ -21,7 +21,7 @@ from daskhet._errors import warn
 from daskhet._inference.marginal import Change
 from daskhet._inference.prediction import Prediction, warn_of_aliases
 from daskhet._inference.result import Result
-from daskhet._model.censoring import LIMITS
+from daskhet._model.censoring import LIMITS, may_be_infinite
 from daskhet._types import Floats
 
 T = TypeVar("T")
@@ -59,7 +59,7 @@ class ArrayPredictions:
         offsets = (vector(name, k) for k, name in enumerate(("offset", "variance_offset")) if name in sources)
         aliases = None if result.alias is None else predictors(result.alias)
         self._names = [name for name in ("y", "sample_weight", *LIMITS) if name in sources]
-        ends = [*LIMITS, "y"] if "upper" in sources else LIMITS
+        ends = may_be_infinite(sources)
         vectors = (_values(sources[name], lazy) if name in ends else vector(name) for name in self._names)
         self._parts: list[Any] = [sum(offsets, predictors(result.params)), aliases, *vectors]
 

@@ -1,6 +1,6 @@
 """Responses that are known only to lie between two ends. Runs on workers."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,11 @@ class Kinds(NamedTuple):
 
 def has_limits(vectors: Mapping[str, Array]) -> bool:
     return any(name in vectors for name in LIMITS)
+
+
+def may_be_infinite(names: Collection[str]) -> tuple[str, ...]:
+    """The limits; and the response too, where it is an interval's lower end."""
+    return (*LIMITS, "y") if "upper" in names else LIMITS
 
 
 def stand_in(vectors: Mapping[str, Array]) -> Floats:

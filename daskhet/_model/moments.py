@@ -10,7 +10,14 @@ from daskhet._blocks.block import Columns
 from daskhet._blocks.gram import MIXED_BLOCKS, Gram
 from daskhet._data.faults import LARGEST, Fault, bad_values
 from daskhet._engine.merging import Least
-from daskhet._model.censoring import LIMITS, Kinds, censored_rows, count_kinds, reversed_limits, stand_in
+from daskhet._model.censoring import (
+    Kinds,
+    censored_rows,
+    count_kinds,
+    may_be_infinite,
+    reversed_limits,
+    stand_in,
+)
 from daskhet._model.clusters import LabelSketch, clusterings
 from daskhet._model.rows import response, vector
 from daskhet._types import Array, Floats, Indices
@@ -87,7 +94,7 @@ class FirstRule:
     reads_columns = False
 
     def __call__(self, batch: MatrixBatch, predictors: None) -> tuple[FirstRows, Counts]:
-        ends = [*LIMITS, "y"] if "upper" in batch.vectors else LIMITS
+        ends = may_be_infinite(batch.vectors)
         marked = {name: bad_values(name, values, name in ends) for name, values in batch.vectors.items()}
         marked.update(filter(None, [reversed_limits(batch.vectors)]))
         firsts = {name: (int(bad.argmax()), bad) for name, bad in marked.items() if bad.any()}

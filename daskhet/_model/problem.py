@@ -103,6 +103,11 @@ class Problem:
         return self.variance.total
 
     @property
+    def tolerance_factor(self) -> float:
+        """Tiny weights make standard errors huge, which must not loosen a stop."""
+        return min(1.0, float(np.sqrt(self.total_weight / self.n_rows)))
+
+    @property
     def centres(self) -> Floats:
         return self.mean.centres
 

@@ -29,7 +29,7 @@ class RestrictedRule(LikelihoodRule):
 
     reads_columns = True
 
-    def adjust(self, batch: MatrixBatch, rows: Rows, log_variance: Floats) -> Rows:
+    def adjust(self, batch: MatrixBatch, rows: Rows) -> Rows:
         leverage = np.concatenate([self.mean.squares(lines) for _, lines in batch.lines(self.mean.columns)])
         leverage *= rows.scores.precision
         return replace(rows, scores=rows.scores._replace(squares=rows.scores.squares + leverage), leverage=leverage)

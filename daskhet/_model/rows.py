@@ -127,9 +127,7 @@ class LikelihoodRule:
             counted = log_variance[present]
             residual, log_variance = np.where(present, residual, 0.0), np.where(present, log_variance, 0.0)
         scores = self.family.scores(residual, log_variance, weight, censored_rows(batch.vectors))
-        rows = self.adjust(
-            batch, Rows(self.family, weight, residual, scores, log_variance, batch.vectors), log_variance
-        )
+        rows = self.adjust(batch, Rows(self.family, weight, residual, scores, log_variance, batch.vectors))
         deviance = scores.deviance.sum()
         return rows, Totals(
             batch.n_rows if weight is None else weight.sum(),
@@ -147,7 +145,7 @@ class LikelihoodRule:
         residual -= level
         return residual
 
-    def adjust(self, batch: MatrixBatch, rows: Rows, log_variance: Floats) -> Rows:
+    def adjust(self, batch: MatrixBatch, rows: Rows) -> Rows:
         """Where another method changes the score of the log-variance."""
         return rows
 

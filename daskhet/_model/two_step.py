@@ -23,9 +23,9 @@ class TwoStepRule(LikelihoodRule):
 
     reads_columns = True
 
-    def adjust(self, batch: MatrixBatch, rows: Rows, log_variance: Floats) -> Rows:
+    def adjust(self, batch: MatrixBatch, rows: Rows) -> Rows:
         size = np.abs(self.residual(batch, batch.forward(self.least_squares)[0], self.least_squares_level))
-        squares = 2 * np.log(np.where(size > self.resolution, size, 0.0)) + HARVEY_SHIFT - log_variance + 1
+        squares = 2 * np.log(np.where(size > self.resolution, size, 0.0)) + HARVEY_SHIFT - rows.log_variance + 1
         if rows.weight is not None:
             squares = np.where(rows.weight > 0, rows.weight * squares, 0.0)
         return replace(rows, scores=rows.scores._replace(squares=squares))
