@@ -23,7 +23,9 @@ nav:
       - fitting.md
       - inference.md
       - command-line.md
+      - lasso.md
       - Scanning columns: scan.md
+      - genotypes.md
       - from-stata-and-r.md
   - Large data:
       - storage.md

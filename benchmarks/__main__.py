@@ -15,6 +15,7 @@ from benchmarks import (
     families,
     in_memory,
     large_csv,
+    lasso,
     scans,
     soak,
     stores,
@@ -50,6 +51,9 @@ BENCHMARKS = {
         stores.other_stores,
         stores.parallel,
         scans.scan,
+        lasso.lasso,
+        lasso.wide_lasso,
+        lasso.bed_scan,
         calibration.calibration,
         cost_model.cost_model,
         soak.soak,
@@ -62,7 +66,7 @@ def main() -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the stores and the workers are cleaned up
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)}; by default, all")
-    parser.add_argument("--temp-dir", help="where the stores go for the length of the run: up to 15 GB")
+    parser.add_argument("--temp-dir", help="where the stores go for the length of the run: up to 25 GB")
     parser.add_argument("--json", type=Path, help="also write the figures to this file")
     parser.add_argument("--chart", type=Path, help="draw the comparison with the peers to this file")
     arguments = parser.parse_args()

@@ -88,3 +88,28 @@ def write_genotypes(folder: Path, n: int, d: int) -> tuple[Path, np.ndarray]:
     rng, G = np.random.default_rng(2), da.from_zarr(path)
     mean = G @ rng.normal(0, 2 / np.sqrt(d), d).astype(np.float32)
     return path, (mean + np.exp(G[:, :10] @ rng.normal(0, 0.2, 10) / 2) * rng.standard_normal(n)).compute()
+
+
+def polygenic_trait(G: Any, in_mean: int = 200, in_variance: int = 50) -> np.ndarray:
+    """Some variants explain half of the variance, and others give the log-variance a standard deviation of 0.6."""
+    rng, (n, d) = np.random.default_rng(3), G.shape
+    scores = []
+    for count in (in_mean, in_variance):
+        score = np.asarray(G[:, np.sort(rng.choice(d, count, replace=False))]) @ rng.standard_normal(count)
+        scores.append((score - score.mean()) / score.std())
+    return scores[0] + np.exp(0.3 * scores[1]) * rng.standard_normal(n)
+
+
+def write_bed(store: Any, stem: Path) -> Path:
+    """PLINK files of a store of calls, with the samples s0, s1 and so on."""
+    (n, d), bed = store.shape, stem.with_suffix(".bed")
+    stem.with_suffix(".fam").write_text("".join(f"s{k} s{k} 0 0 0 -9\n" for k in range(n)))
+    stem.with_suffix(".bim").write_text("".join(f"1\trs{k}\t0\t{k + 1}\tA\tG\n" for k in range(d)))
+    with bed.open("wb") as file:
+        file.write(b"\x6c\x1b\x01")
+        for left in range(0, d, store.chunks[1]):
+            calls = np.pad(store[:, left : left + store.chunks[1]].T, [(0, 0), (0, -n % 4)], constant_values=2)
+            pairs = np.array([3, 2, 0, 1], np.uint8)[calls]
+            file.write(sum(pairs[:, k::4] << 2 * k for k in range(4)).tobytes())
+    os.sync()
+    return bed

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from daskhet._estimator import HetRegressor
     from daskhet._formula.fitting import fit_formula
     from daskhet._formula.model import FormulaModel
+    from daskhet._lasso.estimator import HetLasso
     from daskhet._loading import load
     from daskhet._scan.driver import scan
     from daskhet._scan.plots import plot_scan
@@ -31,6 +32,7 @@ __all__ = [
     "ConvergenceWarning",
     "DaskhetWarning",
     "FormulaModel",
+    "HetLasso",
     "HetRegressor",
     "NotNumericError",
     "StoreError",
@@ -50,6 +52,7 @@ __all__ = [
 _HOMES = {
     "ConvergenceWarning": "sklearn.exceptions",
     "FormulaModel": "daskhet._formula.model",
+    "HetLasso": "daskhet._lasso.estimator",
     "HetRegressor": "daskhet._estimator",
     "fit_formula": "daskhet._formula.fitting",
     "load": "daskhet._loading",

@@ -19,4 +19,8 @@ def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | N
             from daskhet._formula.model import FormulaModel  # formulaic is slow to import
 
             return FormulaModel._from_document(document)
+        if document["kind"] == "lasso":
+            from daskhet._lasso.estimator import HetLasso
+
+            return HetLasso._from_document(document)
         return {"matrix": HetRegressor}[document["kind"]]._from_document(document)

@@ -6,8 +6,8 @@ from typing import Any
 _QUIET_SECONDS = 2.0
 
 
-def progress_bar(progress: bool | str, label: str, total: int | None = None) -> Any:
-    """A tqdm bar, or with no total a count of rows. "auto" shows it only to a person, once the work has proved long."""
+def progress_bar(progress: bool | str, label: str, total: int | None = None, unit: str = "rows") -> Any:
+    """A tqdm bar, or with no total a count. "auto" shows it only to a person, once the work has proved long."""
     from tqdm import tqdm
 
     watched = bool(sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
@@ -16,6 +16,9 @@ def progress_bar(progress: bool | str, label: str, total: int | None = None) -> 
         desc=label,
         disable=not (watched if progress == "auto" else progress),
         delay=_QUIET_SECONDS if progress == "auto" else 0,
-        bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}" if total else "{desc}: {n:,} rows, {elapsed}",
+        bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+        if total
+        else "{desc}: {n:,} {unit}, {elapsed}{postfix}",
         miniters=0,
+        unit=unit,
     )

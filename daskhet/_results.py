@@ -1,7 +1,7 @@
 """What every fitted model offers, whether it came from arrays or from a formula."""
 
 import os
-from abc import ABC
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from copy import copy
 from operator import attrgetter
@@ -32,7 +32,47 @@ _SAVED_OPTIONS = (
 )  # fmt: skip
 
 
-class Model(RegressorMixin, BaseEstimator, ABC):
+class Estimator(RegressorMixin, BaseEstimator, ABC):
+    scheduler: Any
+
+    def save(self, path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> None:
+        """Write the fitted model as JSON, for `daskhet.load`. A file at `path` is replaced in one step."""
+        write_document(Location.of(path, storage_options), "model", MODEL_VERSION, self._to_document())
+
+    @abstractmethod
+    def _to_document(self) -> dict[str, Any]: ...
+
+    @staticmethod
+    def _mean(predictions: Predictions, return_std: bool) -> Any:
+        if not return_std:
+            return predictions.each(attrgetter("mean"))
+        both = predictions.each(Prediction.mean_and_std)
+        return both[:, 0], both[:, 1]
+
+    @staticmethod
+    def _scores(predictions: Predictions) -> Scores:
+        if (scores := predictions.total(Prediction.scores)) is None:
+            raise ValueError("There is no row with a weight, the response and all of the model's columns.")
+        return scores
+
+    def _check_fitted(self) -> None:
+        if not hasattr(self, "_result"):
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A live connection cannot be pickled.
+        return {**super().__getstate__(), "scheduler": None if is_cluster(self.scheduler) else self.scheduler}
+
+    def __sklearn_clone__(self) -> Self:
+        # Nor can it be copied, so a clone shares it.
+        clone = BaseEstimator.__sklearn_clone__(copy(self))
+        clone.scheduler = self.scheduler
+        return clone
+
+
+class Model(Estimator):
+    _result: Result
+
     def __init__(
         self,
         *,
@@ -115,10 +155,6 @@ class Model(RegressorMixin, BaseEstimator, ABC):
         """A Matplotlib figure of `history_`."""
         return plots.convergence(self._fitted())
 
-    def save(self, path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> None:
-        """Write the fitted model as JSON, for `daskhet.load`. A file at `path` is replaced in one step."""
-        write_document(Location.of(path, storage_options), "model", MODEL_VERSION, self._to_document())
-
     # What maketables looks for
 
     @property
@@ -146,19 +182,6 @@ class Model(RegressorMixin, BaseEstimator, ABC):
 
     # For the two kinds of model
 
-    @staticmethod
-    def _mean(predictions: Predictions, return_std: bool) -> Any:
-        if not return_std:
-            return predictions.each(attrgetter("mean"))
-        both = predictions.each(Prediction.mean_and_std)
-        return both[:, 0], both[:, 1]
-
-    @staticmethod
-    def _scores(predictions: Predictions) -> Scores:
-        if (scores := predictions.total(Prediction.scores)) is None:
-            raise ValueError("There is no row with a weight, the response and all of the model's columns.")
-        return scores
-
     def _options(self) -> Options:
         return Options(**{name: getattr(self, name) for name in Options.__dataclass_fields__})
 
@@ -169,8 +192,7 @@ class Model(RegressorMixin, BaseEstimator, ABC):
         return None
 
     def _fitted(self) -> Result:
-        if not hasattr(self, "_result"):
-            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        self._check_fitted()
         return self._result
 
     def _with_covariance(self, purpose: str) -> Result:
@@ -201,7 +223,7 @@ class Model(RegressorMixin, BaseEstimator, ABC):
 
     def _to_document(self) -> dict[str, Any]:
         result = self._fitted()
-        options = {name: _plain(getattr(self, name)) for name in _SAVED_OPTIONS}
+        options = {name: as_plain(getattr(self, name)) for name in _SAVED_OPTIONS}
         if isinstance(self.variance_features, slice):
             options["variance_features"] = result.structure.variance_features
         return {"kind": "matrix", "options": options, "result": result.to_document()}
@@ -211,23 +233,13 @@ class Model(RegressorMixin, BaseEstimator, ABC):
         model = cls(**{name: value for name, value in document["options"].items() if name in _SAVED_OPTIONS})
         return model._adopt(Result.from_document(document["result"]))
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A live connection cannot be pickled.
-        return {**super().__getstate__(), "scheduler": None if is_cluster(self.scheduler) else self.scheduler}
-
-    def __sklearn_clone__(self) -> Self:
-        # Nor can it be copied, so a clone shares it.
-        clone = BaseEstimator.__sklearn_clone__(copy(self))
-        clone.scheduler = self.scheduler
-        return clone
-
 
 def _split_intercept(values: Floats, fitted: bool) -> tuple[np.float64, Floats]:
     return (values[0], values[1:]) if fitted else (np.float64(0.0), values)
 
 
-def _plain(value: Any) -> Any:
+def as_plain(value: Any) -> Any:
     """An option as JSON can hold it."""
     if isinstance(value, np.generic):
         return value.item()
-    return [_plain(item) for item in value] if np.iterable(value) and not isinstance(value, str) else value
+    return [as_plain(item) for item in value] if np.iterable(value) and not isinstance(value, str) else value

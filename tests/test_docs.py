@@ -96,6 +96,15 @@ def test_the_scan_example_finds_what_it_planted_and_nothing_else(run_example):
     assert namespace["result"].query("p_joint < 5e-8").index.tolist() == namespace["planted"].index.tolist()
 
 
+@pytest.mark.slow
+def test_the_scores_example_is_calibrated_where_the_mean_alone_is_not(run_example):
+    table = run_example("polygenic_scores.py", "--people", "6000", "--variants", "1000", "--plot", "s.png")[0][
+        "by_variance"
+    ]
+    both, alone = (table.iloc[:, 2:] - 0.9).abs().max()
+    assert both < 0.06 < alone
+
+
 def test_the_rain_example_beats_the_raw_ensemble(run_example):
     crps = run_example("rain.py")[0]["table"]["CRPS"]
     assert (crps[1:] < 0.8 * crps["the raw ensemble"]).all()

@@ -11,7 +11,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import daskhet
-from daskhet import HetRegressor
+from daskhet import HetLasso, HetRegressor
 
 EXPECTED_FAILURES = {
     "check_estimators_empty_data_messages": "A model with no covariates is valid.",
@@ -24,6 +24,18 @@ EXPECTED_FAILURES = {
 @pytest.mark.filterwarnings("ignore::UserWarning")  # many of the checks' tiny samples are degenerate
 @parametrize_with_checks([HetRegressor()], expected_failed_checks=lambda _: EXPECTED_FAILURES)
 def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+def lasso_failures(lasso):
+    reason = "Rows are held out at random, so the copies of a row may be parted, where a weighted row cannot be."
+    names = [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")]
+    return dict.fromkeys(names, reason) if lasso.penalty is None else {}
+
+
+@pytest.mark.filterwarnings("ignore::daskhet.DaskhetWarning")  # the checks' samples hold out few rows
+@parametrize_with_checks([HetLasso(), HetLasso(0.01, 0.1)], expected_failed_checks=lasso_failures)
+def test_the_lassos_estimator_checks(estimator, check):
     check(estimator)
 
 

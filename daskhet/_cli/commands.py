@@ -37,6 +37,15 @@ progress_option = click.option(
     help="Show progress. By default, only for long work in a terminal.",
 )
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
+id_option = click.option(
+    "--id",
+    "identifiers",
+    multiple=True,
+    metavar="COLUMN",
+    help="The column that names the samples; twice for FID and IID.",
+)
+cache_option = click.option("--cache", metavar="SIZE", help="Memory for keeping data between reads: auto, 0, 4GB.")
+checkpoint_option = click.option("--checkpoint", metavar="FILE", help="Save progress there, and resume from it.")
 temp_dir_option = click.option("--temp-dir", metavar="PATH", help="The folder for temporary files.")
 
 
@@ -83,8 +92,8 @@ def _limit(context: click.Context, option: click.Parameter, text: str | None) ->
 @click.option("--loglik-tol", type=float, help="Also stop when a cycle gains less than this.")
 @click.option("--max-iter", type=int, help="The most cycles. Default: 1000.")
 @scheduler_option
-@click.option("--cache", metavar="SIZE", help="Memory for keeping data between reads: auto, 0, 4GB.")
-@click.option("--checkpoint", metavar="FILE", help="Save progress there, and resume from it.")
+@cache_option
+@checkpoint_option
 @temp_dir_option
 @progress_option
 @reading_options
@@ -123,6 +132,8 @@ def fit(data: str, formula: str | None, as_json: bool, save: str | None, overwri
 @click.option("--right", metavar="LIMIT", callback=_limit, help="In place of the fit's: a number, inf, or a column.")
 @click.option("--cdf", is_flag=True, help="Add the probability of the row's response or less.")
 @click.option("--crps", is_flag=True, help="Add the continuous ranked probability score of the row's response.")
+@click.option("--covariates", metavar="TABLE", help="For a lasso: the covariates of the samples in DATA.")
+@id_option
 @scheduler_option
 @temp_dir_option
 @progress_option
@@ -130,10 +141,12 @@ def fit(data: str, formula: str | None, as_json: bool, save: str | None, overwri
 def predict(model: str, data: str, output: str, overwrite: bool, **options: Any) -> None:
     """Print mean, std, lower and upper as CSV, a row for each row of DATA.
 
-    MODEL is a file from daskhet fit --save. A row that misses a value gets empty cells.
+    MODEL is a file from daskhet fit --save. A row that misses a value gets empty cells. For a model from daskhet lasso,
+    DATA is genotypes.
 
     \b
       daskhet predict model.json new.csv --keep id -o predictions.csv
+      daskhet predict lasso.json new.bed --covariates traits.csv --id IID
     """
     from daskhet._cli.predict import write_predictions
 
@@ -155,11 +168,12 @@ def convert(data: str, output: str, overwrite: bool, **options: Any) -> None:
     """Read DATA, as daskhet fit does, and write it to OUTPUT.
 
     The end of OUTPUT's name gives the format: .zarr (a column-chunked matrix of numbers), .parquet, .csv, .tsv or
-    .csv.gz. The name - is CSV on standard output.
+    .csv.gz. The name - is CSV on standard output. PLINK .bed files and VCF Zarr become samples by variants.
 
     \b
       daskhet convert export.csv clean.parquet
       daskhet convert data.csv X.zarr --column age --column dose
+      daskhet convert "chr*.bed" G.zarr
     """
     if options["text" if is_store_name(output) else "chunks"]:
         raise click.UsageError("--chunks is only for a .zarr OUTPUT, and --text only for the other formats.")
@@ -174,9 +188,7 @@ def convert(data: str, output: str, overwrite: bool, **options: Any) -> None:
 @click.argument("traits")
 @click.argument("formula")
 @click.option("--variance", metavar="FORMULA", help="The covariates of the log-variance. By default, as the mean.")
-@click.option(
-    "--id", "identifier", metavar="COLUMN", help="The column of TRAITS that names a VCF Zarr store's samples."
-)
+@id_option
 @click.option(
     "-o",
     "--output",
@@ -194,11 +206,11 @@ def convert(data: str, output: str, overwrite: bool, **options: Any) -> None:
 def scan(genotypes: str, traits: str, formula: str, output: str, overwrite: bool, **options: Any) -> None:
     """Fit each column of GENOTYPES in both the mean and the variance of a trait, and print a row for each as CSV.
 
-    GENOTYPES is a Zarr array of samples by variants, or a VCF Zarr store. FORMULA gives the trait and the covariates,
-    from the table TRAITS.
+    GENOTYPES is a PLINK .bed file or a quoted glob of them, a VCF Zarr store, or a Zarr array of samples by variants.
+    FORMULA gives the trait and the covariates, from the table TRAITS.
 
     \b
-      daskhet scan calls.vcz traits.csv "height ~ age + sex" --id IID -o scan.parquet
+      daskhet scan "chr*.bed" traits.csv "height ~ age + sex" --id IID -o scan.parquet
       daskhet scan G.zarr traits.csv "height ~ 1"
     """
     if overwrite and output.lower().endswith(".parquet"):
@@ -207,6 +219,46 @@ def scan(genotypes: str, traits: str, formula: str, output: str, overwrite: bool
     from daskhet._cli.scan import write_scan
 
     write_scan(genotypes, traits, formula, output, overwrite, **{k: v for k, v in options.items() if v is not None})
+
+
+@click.command(short_help="Build mean and variance scores from more columns than rows.")
+@click.argument("genotypes")
+@click.argument("traits")
+@click.argument("formula")
+@id_option
+@click.option("-o", "--output", default="-", metavar="FILE", help="A .csv, .tsv, .csv.gz or .parquet file of effects.")
+@click.option("--save", metavar="FILE", help="Write the model as JSON, for daskhet predict.")
+@overwrite_option
+@click.option("--penalty", type=float, help="Of the mean. By default, held-out samples choose it.")
+@click.option("--variance-penalty", type=float, help="Of the log-variance. By default, held-out samples choose it.")
+@click.option("--l1-ratio", type=float, help="Below 1, the elastic net. Default: 1.")
+@click.option(
+    "--standardize/--no-standardize", default=True, help="Penalize effects for a standard deviation, or a unit."
+)
+@click.option("--mean-only", is_flag=True, help="Leave the variance to the covariates.")
+@click.option("--unpenalized", multiple=True, metavar="NAME", help="A variant or a column that has no penalty.")
+@click.option("--validation", type=float, metavar="SHARE", help="Of the samples, to hold out. Default: 0.1.")
+@click.option("--random-state", type=click.IntRange(0), help="The seed that chooses them. Default: 0.")
+@scheduler_option
+@cache_option
+@checkpoint_option
+@progress_option
+@reading_options
+def lasso(**options: Any) -> int:
+    """Fit a lasso to the mean and the log-variance of a trait, and print the effects that are not zero as CSV.
+
+    GENOTYPES and TRAITS are as for daskhet scan. The covariates of FORMULA enter both predictors, with no penalty.
+
+    \b
+      daskhet lasso "chr*.bed" traits.csv "bmi ~ age + sex" --id IID -o effects.tsv --save model.json
+    """
+    files = [options[name] for name in ("output", "save", "checkpoint") if options[name] is not None]
+    if len(set(files)) < len(files) or options["save"] == "-":
+        raise click.UsageError("--output, --save and --checkpoint each need a file of their own.")
+
+    from daskhet._cli.lasso import fit_and_write
+
+    return fit_and_write(**{name: value for name, value in options.items() if value is not None})
 
 
 @click.command(short_help="Write simulated data with known coefficients.")

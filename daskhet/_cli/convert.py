@@ -2,15 +2,20 @@
 
 import uuid
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import islice, pairwise
 from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 from dask.task_spec import Task
 
+from daskhet._cli.traits import sample_columns
+from daskhet._data.genotypes import Genotypes, is_genotype_file, open_genotypes
+from daskhet._data.selection import positions_of
 from daskhet._engine.graph import Graph
 from daskhet._engine.writer import to_zarr
 from daskhet._errors import warn
@@ -24,6 +29,8 @@ from daskhet._tables.table import Batch, Role, Use, list_some
 from daskhet._tables.workspace import workspace
 from daskhet._tables.writing import check_table_name, check_target, write_table
 from daskhet._types import Floats
+
+_MOST_TABLE_VARIANTS = 10_000  # they are held in memory
 
 
 def write_converted(
@@ -43,8 +50,16 @@ def write_converted(
         check_table_name(output, ".zarr, ")
     check_target(output, overwrite)
     reading = ReadOptions(**options)
-    if to_store and not columns and not reading.missing and is_store(data, None):
+    are_genotypes = is_genotype_file(data)
+    if are_genotypes and (text or reading.missing or (columns and to_store)):
+        raise ValueError(
+            "--text and --missing are not for genotypes, nor is --column with a .zarr OUTPUT. Leave them out."
+        )
+    if to_store and not columns and not reading.missing and (are_genotypes or is_store(data, None)):
         to_zarr(data, output, chunks, overwrite=overwrite, scheduler=scheduler)
+        return
+    if are_genotypes and (genotypes := open_genotypes("DATA", data)):
+        _write_calls(genotypes, columns, output)
         return
     with (
         workspace(scheduler, 0 if to_store and scheduler else "auto", temp_dir, None, progress) as space,
@@ -60,6 +75,22 @@ def write_converted(
                 to_zarr(matrix, output, chunks, names=names, overwrite=overwrite, scheduler=scheduler)
             else:
                 _write(table, output, opened.data_names)
+
+
+def _write_calls(genotypes: Genotypes, columns: Sequence[str], output: str) -> None:
+    """A row for each sample. Each variant's name ends in its counted allele, as in PLINK's --export A."""
+    source, ids = genotypes.source, sample_columns(genotypes)
+    labels = pd.DataFrame(genotypes.describe((0, source.width)), range(source.width), ["variant_id", "alt"]).fillna("")
+    positions = positions_of("--column", columns or None, replace(source, names=tuple(labels["variant_id"])))
+    if len(positions) > _MOST_TABLE_VARIANTS:
+        raise ValueError(
+            f"{len(positions):,} variants are too many for a table. Convert to .zarr, or choose with --column."
+        )
+    names = [f"{name}_{allele}" for name, allele in labels.iloc[positions].itertuples(index=False)]
+    schema = pa.schema([*((name, pa.string()) for name in ids), *((name, pa.int8()) for name in names)])
+    calls = np.asfortranarray(source.to_dask()[:, positions])
+    table = pa.table([*ids.values(), *(pa.array(own, mask=own < 0) for own in calls.T)], schema=schema)
+    write_table(output, schema, table.to_batches(1 << 12))
 
 
 def _write(table: PartitionedTable, output: str, named: Sequence[str]) -> None:

@@ -11,12 +11,14 @@ from typing import Any
 
 import click
 
-from daskhet._cli.commands import convert, fit, predict, scan, simulate
+from daskhet._cli.commands import convert, fit, lasso, predict, scan, simulate
 from daskhet._errors import ClusterError
 from daskhet._version import __version__
 
 
-@click.group(commands=[fit, predict, convert, simulate, scan], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    commands=[fit, predict, convert, simulate, scan, lasso], context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(__version__, message="daskhet %(version)s")
 def command() -> None:
     """Regression in which the mean and the variance each have a formula.

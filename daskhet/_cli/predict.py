@@ -7,11 +7,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from daskhet._cli.traits import check_genotypes, read_covariates, sample_columns
 from daskhet._engine.scheduling import runner_for
+from daskhet._formula.design import Design
+from daskhet._formula.factors import Factor
 from daskhet._formula.model import FormulaModel
 from daskhet._formula.prediction import BatchPredictor, TablePredictions
 from daskhet._formula.specification import Specification
 from daskhet._inference.prediction import Prediction, check_level, check_quantiles
+from daskhet._lasso.estimator import HetLasso
+from daskhet._lasso.prediction import LassoPredictions
 from daskhet._loading import load
 from daskhet._tables.options import ReadOptions
 from daskhet._tables.store import is_store
@@ -32,6 +37,8 @@ def write_predictions(
     right: float | str | None,
     cdf: bool,
     crps: bool,
+    covariates: str | None,
+    identifiers: Sequence[str],
     scheduler: str | None,
     temp_dir: str | None,
     progress: bool | str,
@@ -50,6 +57,15 @@ def write_predictions(
         ReadOptions(**options),
         partial(_outputs, tail=check_level(level), q=q, scores=scores),
     )
+    if isinstance(model, HetLasso):
+        if keep or scores or (left, right) != (None, None):
+            raise ValueError("--keep, --cdf, --crps, --left and --right are not for a lasso. Leave them out.")
+        ids, found = _of_lasso(model, data, covariates, identifiers, reading, scheduler, outputs)
+        schema = pa.schema([*((name, pa.string()) for name in ids), *fields])
+        write_table(output, schema, [_record(list(ids.values()), found, schema)])
+        return
+    if covariates or identifiers:
+        raise ValueError("--covariates and --id are for a lasso. This model takes all of its columns from DATA.")
     is_formula = isinstance(model, FormulaModel)
     specification = model._specification if is_formula else Specification.of_arrays(model._fitted().structure)
     if not (is_formula or keep or scores or (left, right) != (None, None) or reading.missing) and is_store(data, None):
@@ -67,6 +83,33 @@ def write_predictions(
         table.read()
         schema = pa.schema([*((use.name, table.schema.plain_type(use)) for use in kept), *fields])
         write_table(output, schema, table.each(partial(_predicted, predictor, outputs, kept, schema)))
+
+
+def _of_lasso(
+    model: HetLasso,
+    genotypes: str,
+    covariates: str | None,
+    identifiers: Sequence[str],
+    reading: ReadOptions,
+    scheduler: str | None,
+    outputs: Any,
+) -> tuple[dict[str, pa.Array], Floats]:
+    """The samples' identifiers, and their outputs."""
+    result, tables = model._fitted(), {}
+    if bool(result.covariate_effects.size) != bool(covariates):
+        remedy = "Give their table with --covariates" if covariates is None else "Leave --covariates out"
+        raise ValueError(f"The model was fitted with {result.covariate_effects.shape[1]} covariates. {remedy}.")
+    check_genotypes(genotypes, identifiers if covariates else None)
+    if covariates and model._specification:
+        own = Specification.from_document(model._specification)
+        tables["covariates"] = read_covariates(covariates, own.mean, own.roles, identifiers, own.reading(reading))
+    elif covariates:
+        if result.covariate_names is None:
+            raise ValueError("The model's covariates have no names to find in a table. Predict with it in Python.")
+        design = Design(True, [((Factor.of_column(name), False),) for name in result.covariate_names])
+        tables["covariates"] = read_covariates(covariates, design, {}, identifiers, reading)
+    predictions = LassoPredictions(result, genotypes, tables, scheduler, None, drops_rows=True)
+    return sample_columns(predictions.subjects.genotypes), predictions.total(outputs)
 
 
 def _predicted(

@@ -90,14 +90,14 @@ class Draft:
                 location.attempt("write to", put, _FULL_DISK)
         return edges[-1] - edges[0]
 
-    def complete(self) -> None:
+    def complete(self, attributes: Mapping[str, Any]) -> None:
         present, keys, size = self.location.files(), set(self.layout.keys()), self.layout.chunk_bytes
         if absent := [key for key in keys if present.get(key, 0) not in (size, None)]:
             raise StoreError(
                 f"Chunk {min(absent)} did not reach {self.location}. Every worker must see the same storage there."
             )
-        self.location.child(_METADATA).write_bytes(json.dumps(self._completed(), indent=2).encode())
-        refresh_copies(self.location, self._completed())
+        self.location.child(_METADATA).write_bytes(json.dumps(self._completed(attributes), indent=2).encode())
+        refresh_copies(self.location, self._completed(attributes))
         old = {name for name in present if _CHUNK_KEY.fullmatch(name)}
         try:
             self._clear((old | keys_to_mark(self.earlier, old)) - keys, present)
@@ -105,18 +105,18 @@ class Draft:
         except StoreError as error:
             raise StoreError(f"The new array is complete, but files of the old one remain. {error}") from None
 
-    def abandon(self) -> None:
+    def abandon(self, attributes: Mapping[str, Any]) -> None:
         """Give back the space of the new chunks. A new store stays, marked incomplete."""
         with suppress(OSError):
             present = self.location.files()
-            if _METADATA in present and _read_metadata(self.location.child(_METADATA)) == self._completed():
+            if _METADATA in present and _read_metadata(self.location.child(_METADATA)) == self._completed(attributes):
                 return  # the last step went through after all
             self._clear(present.keys() & self.layout.keys(), present)
 
-    def _completed(self) -> dict[str, Any]:
+    def _completed(self, attributes: Mapping[str, Any]) -> dict[str, Any]:
         return {
             **self.metadata,
-            "attributes": {ATTRIBUTE: {**self.metadata["attributes"][ATTRIBUTE], "complete": True}},
+            "attributes": {**attributes, ATTRIBUTE: {**self.metadata["attributes"][ATTRIBUTE], "complete": True}},
         }
 
     def _clear(self, keys: set[str], present: Mapping[str, int | None]) -> None:

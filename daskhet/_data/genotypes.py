@@ -1,103 +1,106 @@
-"""Reads the VCF Zarr layout of bio2zarr and sgkit as a matrix of allele counts, samples by variants."""
+"""Opens genotypes that name their samples and variants: PLINK files, VCF Zarr, and stores written from either."""
 
-from collections.abc import Iterator, Sequence
+import os
+import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
-from zarr.storage import MemoryStore
+import pandas as pd
 
-from daskhet._data.decoded_chunks import DecodedChunks
+from daskhet._data.documents import understanding
 from daskhet._data.location import Location
-from daskhet._data.packing import Packing
-from daskhet._data.readers import Blocks
-from daskhet._data.sources import Source, regular
-from daskhet._data.store import DIMENSIONS, decoded_chunks, packing_of
-from daskhet._kernels.genotypes import count_alternates
+from daskhet._data.plink import Plink, bed_files
+from daskhet._data.sources import Source
+from daskhet._errors import StoreError
 from daskhet._types import Array, Span
 
-_CALLS = "call_genotype"
-_AXES = ("variants", "samples", "ploidy")
+_ATTRIBUTE, _VERSION = "daskhet-genotypes", 1
+_OTHER_FORMATS = (".pgen", ".bgen", ".vcf", ".vcf.gz", ".bcf", ".ped", ".csv", ".tsv", ".parquet")
+
+
+class Genotypes(Protocol):
+    @property
+    def source(self) -> Source:
+        """Samples by variants: counts of the allele `alt`, with -1 for a missing call."""
+
+    def sample_ids(self) -> pd.Index | None: ...
+
+    def describe(self, variants: Span) -> dict[str, Array]:
+        """Those of `variant_id`, `contig`, `position`, `ref`, `alt` and `counted_allele` that it has."""
+
+
+def open_genotypes(argument: str, data: Any, storage_options: Mapping[str, Any] | None = None) -> Genotypes | None:
+    """None for any other data."""
+    if isinstance(data, list | tuple) and data and all(isinstance(own, str | os.PathLike) for own in data):
+        beds = [_as_bed(own, storage_options) for own in data]
+        if not any(beds):
+            return None
+        if not all(beds):
+            raise ValueError(f"{argument} is a list of paths, so each must be a PLINK .bed file.")
+        return Plink(argument, [file for bed in filter(None, beds) for file in bed_files(argument, bed)])
+    is_path, zarr = isinstance(data, str | os.PathLike), sys.modules.get("zarr")
+    if is_path and (bed := _as_bed(data, storage_options)):
+        return Plink(argument, bed_files(argument, bed))
+    if not is_path and not (zarr and isinstance(data, zarr.Array | zarr.Group)):
+        return None
+    from daskhet._data import store, vcf  # Zarr is slow to import
+
+    if is_path and str(data).lower().endswith(_OTHER_FORMATS):
+        raise ValueError(
+            f"{argument}: {Location.of(data)} cannot be read by columns. Make a store of a table with daskhet convert, "
+            "and PLINK 1 files of other genotypes with plink2 --make-bed."
+        )
+    node, location = store.opened(argument, data, storage_options)
+    if not hasattr(node, "shape"):
+        return vcf.VcfZarr(argument, node, location)
+    if (record := node.attrs.get(_ATTRIBUTE)) is None:
+        return None
+    with understanding(location, "store of genotypes"):
+        return StoredGenotypes.of(store.from_store(argument, node, location), record, location)
+
+
+def is_genotype_file(path: str) -> bool:
+    """Whether it is PLINK's or a VCF Zarr store, and so no table."""
+    location = Location.of(path)
+    return bool(_as_bed(path, None)) or (not location.is_web and location.child("call_genotype").exists())
+
+
+def _as_bed(path: Any, storage_options: Mapping[str, Any] | None) -> Location | None:
+    location = Location.of(path, storage_options)
+    if location.url.endswith((".bed", ".bim", ".fam")):
+        return Location(location.url[:-3] + "bed", location.options)
+    # PLINK's own --bfile takes the name without its suffix.
+    is_stem = location.is_local and not os.path.exists(location.url) and os.path.isfile(f"{location.url}.bed")
+    return Location(f"{location.url}.bed") if is_stem else None
+
+
+def as_attributes(genotypes: Genotypes) -> dict[str, Any]:
+    """What a store of their calls keeps beside them."""
+    ids, variants = genotypes.sample_ids(), genotypes.describe((0, genotypes.source.width))
+    samples = {} if ids is None else {name: ids.get_level_values(name).tolist() for name in ids.names}
+    record = {"version": _VERSION, "samples": samples, "variants": {k: own.tolist() for k, own in variants.items()}}
+    return {"missing_value": -1, _ATTRIBUTE: record}
 
 
 @dataclass(frozen=True)
-class AlleleCounts:
-    calls: DecodedChunks
-    packing: Packing
+class StoredGenotypes:
+    source: Source
+    samples: pd.DataFrame
+    variants: pd.DataFrame
 
-    def stream(self, edges: Sequence[int], columns: Span, verify: bool = False) -> Iterator[Blocks]:
-        for samples in pairwise(edges):
-            alleles = self.calls.read(columns, samples)
-            if self.packing.fills:
-                alleles = self.packing.calls(alleles)
-            if alleles.dtype.kind == "f":  # as xarray leaves calls in which it has masked the missing
-                alleles = np.nan_to_num(alleles, nan=-1).astype(np.int16)
-            alleles = np.ascontiguousarray(alleles)
-            counts = np.empty(alleles.shape[:2], np.int8)
-            count_alternates(alleles, counts)
-            yield [(columns[0], counts.T)]
+    @classmethod
+    def of(cls, source: Source, record: Mapping[str, Any], location: Location) -> "StoredGenotypes":
+        if record["version"] > _VERSION:
+            raise StoreError(f"The store {location} was written by a newer daskhet. Upgrade daskhet to read it.")
+        samples, variants = pd.DataFrame(record["samples"], dtype=object), pd.DataFrame(record["variants"])
+        if len(samples) not in (0, source.n_rows) or len(variants) not in (0, source.width) or source.dtype != np.int8:
+            raise ValueError("its samples or variants are not those of its calls")
+        return cls(source, samples, variants)
 
-
-class VcfZarr:
-    def __init__(self, group: Any, location: Location) -> None:
-        self._group, self._location = group, location
-        self._arrays: dict[str, DecodedChunks | None] = {}
-        calls = self._array(_CALLS)
-        if calls is None or calls.array.ndim != 3:
-            raise ValueError(
-                f"G: {location} is a Zarr group with no {_CALLS} of variants × samples × ploidy. "
-                "Pass a VCF Zarr store that has genotypes, or an array of samples × variants."
-            )
-        dimensions = getattr(calls.array.metadata, "dimension_names", None) or calls.array.attrs.get(DIMENSIONS)
-        if dimensions and set(dimensions) == set(_AXES) and tuple(dimensions) != _AXES:
-            raise ValueError(
-                f"G: {_CALLS} in {location} has the dimensions {tuple(dimensions)}. Transpose it to {_AXES}."
-            )
-        (n_variants, n_samples, _), (width, height, _) = calls.array.shape, calls.array.chunks
-        self.source = Source(
-            argument="G",
-            dtype=np.dtype(np.int8),
-            chunks=(regular(n_samples, height), regular(n_variants, width)),
-            reader=AlleleCounts(calls, _other_fills(calls)),
-            on_driver=isinstance(group.store_path.store, MemoryStore),
-        )
-
-    def sample_ids(self) -> list[str] | None:
-        ids = self._array("sample_id")
-        return None if ids is None else _texts(ids.read()).tolist()
+    def sample_ids(self) -> pd.Index | None:
+        return None if self.samples.empty else self.samples.set_index(list(self.samples)).index
 
     def describe(self, variants: Span) -> dict[str, Array]:
-        """Those of the variants' identifiers, contigs, positions and alleles that the store has."""
-        columns = {}
-        if ids := self._array("variant_id"):
-            columns["variant_id"] = _texts(ids.read(variants))
-        if contigs := self._array("variant_contig"):
-            names = self._array("contig_id")
-            known = names.read() if names else self._group.attrs.get("contigs")  # where early sgkit kept them
-            numbers = contigs.read(variants)
-            columns["contig"] = _texts(numbers) if known is None else _texts(np.asarray(known))[numbers]
-        if positions := self._array("variant_position"):
-            columns["position"] = positions.read(variants).astype(np.int64)
-        if alleles := self._array("variant_allele"):
-            listed = _texts(alleles.read(variants))
-            columns["ref"] = listed[:, 0]
-            columns["alt"] = np.array([",".join(filter(None, row)) for row in listed[:, 1:]], object)
-        return columns
-
-    def _array(self, name: str) -> DecodedChunks | None:
-        if name not in self._arrays:
-            array = self._location.attempt("open", lambda: self._group.get(name))
-            self._arrays[name] = None if array is None else decoded_chunks(array, self._location.child(name))
-        return self._arrays[name]
-
-
-def _other_fills(calls: DecodedChunks) -> Packing:
-    """The codes of a missing allele besides -1. The format gives 0 and -2 their meanings, whatever the fill value."""
-    fills = packing_of(calls.array, calls.location, zero_is_data=True).fills
-    return Packing(fills=tuple(fill for fill in fills if fill not in (0, -1, -2)))
-
-
-def _texts(values: Array) -> Array:
-    texts = [value.decode() if isinstance(value, bytes) else str(value) for value in values.ravel().tolist()]
-    return np.array(texts, object).reshape(values.shape)
+        return {name: values.to_numpy() for name, values in self.variants.iloc[slice(*variants)].items()}

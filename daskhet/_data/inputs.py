@@ -12,7 +12,6 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 
-from daskhet._data.location import Location
 from daskhet._data.missing_codes import warn_of_rounded_labels
 from daskhet._data.packing import Packing, unpacked
 from daskhet._data.readers import MISSING_LABEL
@@ -145,11 +144,7 @@ def _is_stored(data: Any) -> bool:
 def _from_zarr(argument: str, data: Any, storage_options: Mapping[str, Any] | None) -> tuple[Source, Packing]:
     from daskhet._data import store  # Zarr is slow to import, and data in memory does not need it
 
-    if isinstance(data, str | os.PathLike):
-        location = Location.of(data, storage_options)
-        array = store.open_node(argument, location)
-    else:
-        array, location = store.located(data)
+    array, location = store.opened(argument, data, storage_options)
     if not hasattr(array, "shape"):
         inside = ", ".join(sorted(array.array_keys())) or "none"
         raise ValueError(f"{argument}: {location} is a Zarr group. Pass one of its arrays ({inside}).")

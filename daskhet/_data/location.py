@@ -223,6 +223,10 @@ def _web_filesystem(url: str, options: Mapping[str, Any]) -> Any:
     return HTTPFileSystem(**{**options, "headers": None, "client_kwargs": client, "skip_instance_cache": True})
 
 
+def natural_order(path: str) -> list[Any]:
+    return [int(piece) if position % 2 else piece for position, piece in enumerate(re.split(r"([0-9]+)", path))]
+
+
 def without_url_secrets(text: str) -> str:
     return _QUERY.sub(r"\1?***", _USER_INFO.sub("***@", text))
 

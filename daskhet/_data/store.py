@@ -47,7 +47,15 @@ def open_node(argument: str, location: Location) -> Any:
     return node
 
 
-def located(node: Any) -> tuple[Any, Location]:
+def opened(argument: str, data: Any, storage_options: Mapping[str, Any] | None) -> tuple[Any, Location]:
+    """An array or a group, or the one at a path or URL; and where it lives."""
+    if isinstance(data, str | os.PathLike):
+        location = Location.of(data, storage_options)
+        return open_node(argument, location), location
+    return _located(data)
+
+
+def _located(node: Any) -> tuple[Any, Location]:
     """Where an open array or group lives, and the same node reopened, if need be, so that workers can find it."""
     store, inner = node.store_path.store, node.store_path.path
     if type(store) is LocalStore:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from numbers import Integral
 from typing import Any
@@ -12,6 +13,7 @@ from dask.task_spec import TaskRef
 
 from daskhet._data.alignment import aligned
 from daskhet._data.drafts import Draft
+from daskhet._data.genotypes import Genotypes, as_attributes, open_genotypes
 from daskhet._data.inputs import as_source
 from daskhet._data.location import Location
 from daskhet._data.sources import Source, even_size
@@ -42,7 +44,8 @@ def to_zarr(
     Parameters
     ----------
     X : array, frame, series, Zarr array, or the path or URL of one
-        A matrix or a vector. Its type is kept: float32 and int8 stay narrow.
+        A matrix or a vector. Its type is kept: float32 and int8 stay narrow. PLINK .bed files or a VCF Zarr store give
+        int8 calls, samples by variants, with their identifiers and alleles.
     path : path or URL
         Where to write it.
     chunks : (rows, columns), optional
@@ -61,7 +64,9 @@ def to_zarr(
     zarr.Array
         The array, opened for reading.
     """
-    source = as_source("X", X, storage_options)
+    genotypes = open_genotypes("X", X, storage_options)
+    source = _named_calls(genotypes) if genotypes else as_source("X", X, storage_options)
+    attributes = as_attributes(genotypes) if genotypes else {}
     location = Location.of(path, storage_options).uncached()
     if names is not None and (isinstance(names, str) or len(names) != source.width):
         raise ValueError(f"names must be a list with one name for each of the {source.width} columns of X.")
@@ -91,11 +96,18 @@ def to_zarr(
         try:
             with runner.settling():  # or a task could write its chunk after the draft is cleared away
                 cache.run(build)
-            draft.complete()
+            draft.complete(attributes)
         except BaseException:
-            draft.abandon()
+            draft.abandon(attributes)
             raise
     return open_node("path", location)
+
+
+def _named_calls(genotypes: Genotypes) -> Source:
+    source = genotypes.source
+    ids = genotypes.describe((0, source.width)).get("variant_id")
+    # Not in place, so that each variant is read once and not once for every row of chunks.
+    return replace(source, names=source.names or (None if ids is None else tuple(ids)), in_place=False)
 
 
 def _chunk_shape(source: Source, chunks: Any) -> Span:

@@ -1,16 +1,13 @@
 """A fit to arrays: from the arguments of `HetRegressor.fit` to the engine and the structure of the model."""
 
-import difflib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
-
-import numpy as np
 
 from daskhet._data.alignment import aligned, with_entries_counted
 from daskhet._data.inputs import open_sources
 from daskhet._data.missing_codes import warn_of_minus_nines
+from daskhet._data.selection import positions_of
 from daskhet._data.sources import Source, from_dask, from_memory
 from daskhet._engine.engine import ArrayEngine
 from daskhet._engine.scheduling import cache_budget, runner_for
@@ -82,7 +79,7 @@ def _ways_of_clustering(groups: Source) -> dict[str, Source]:
 
 def _structure(options: Options, sources: Mapping[str, Source]) -> Structure:
     X, y, Z = sources["X"], sources["y"], sources.get("Z")
-    features = _positions(options.variance_features, X)
+    features = positions_of("variance_features", options.variance_features, X)
     return Structure(
         n_features=X.width,
         feature_names=None if X.names is None else list(X.names),
@@ -95,36 +92,3 @@ def _structure(options: Options, sources: Mapping[str, Source]) -> Structure:
         has_offset="offset" in sources,
         has_variance_offset="variance_offset" in sources,
     )
-
-
-def _positions(features: Any, X: Source) -> list[int]:
-    if features is None:
-        return list(range(X.width))
-    if isinstance(features, slice):
-        return list(range(X.width)[features])
-    wanted = list(features) if np.iterable(features) and not isinstance(features, str) else [features]
-    if wanted and all(isinstance(feature, bool | np.bool_) for feature in wanted):
-        if len(wanted) != X.width:
-            raise ValueError(f"variance_features is a mask of {len(wanted)} values, but X has {X.width} columns.")
-        return np.flatnonzero(wanted).tolist()
-    positions = [_position(feature, X) for feature in wanted]
-    if len(set(positions)) < len(positions):
-        repeated = next(k for k in positions if positions.count(k) > 1)
-        raise ValueError(f"variance_features names {X.label(repeated)} twice. Name each column once.")
-    return positions
-
-
-def _position(feature: Any, X: Source) -> int:
-    if isinstance(feature, Integral) and -X.width <= int(feature) < X.width:
-        return int(feature) % X.width
-    if not isinstance(feature, str):
-        raise ValueError(f"variance_features has {feature!r}, which is no position among the {X.width} columns of X.")
-    if X.names is None:
-        raise ValueError(f"variance_features has the name {feature!r}, but X has no column names. Give positions.")
-    if X.names.count(feature) > 1:
-        raise ValueError(f"variance_features has {feature!r}, which names several columns of X. Give positions.")
-    if feature not in X.names:
-        close = difflib.get_close_matches(feature, X.names, n=1)
-        hint = f"Did you mean {close[0]!r}?" if close else f"Its columns begin {list(X.names[:10])}."
-        raise ValueError(f"variance_features has {feature!r}, which is not a column of X. {hint}")
-    return X.names.index(feature)

@@ -106,3 +106,16 @@ def count_alternates(alleles: Array, out: Array) -> None:
                 called |= allele >= 0
                 missing |= allele == -1
             out[j, i] = count if called and not missing else -1
+
+
+@kernel
+def unpack_calls(packed: Array, first: int, words: Array) -> None:
+    """Each byte of a .bed from `first` on becomes a word of four int8 calls. Its pairs of bits mean 2, -1, 1 and 0."""
+    ones = np.uint32(0x01010101)
+    for j in range(len(words)):
+        line, out = packed[j][first:], words[j]
+        for i in range(out.size):
+            byte = np.uint32(line[i])
+            spread = np.uint32(byte | byte << 6 | byte << 12 | byte << 18)
+            low, high = np.uint32(spread & ones), np.uint32(spread >> 1 & ones)
+            out[i] = (~(low | high) & ones) << 1 | (high & ~low) | np.uint32(low & ~high) * np.uint32(255)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from daskhet._data.location import Location
+from daskhet._data.subjects import open_subjects
 from daskhet._engine.scheduling import runner_for
 from daskhet._errors import warn
 from daskhet._estimator import HetRegressor
@@ -17,8 +18,8 @@ from daskhet._scan.columns import Trait
 from daskhet._scan.float_codes import CodeWatch
 from daskhet._scan.output import ParquetParts, Parts
 from daskhet._scan.refitting import refit_strongest
+from daskhet._scan.sample import Sample
 from daskhet._scan.solving import Settings
-from daskhet._scan.subjects import Subjects, open_subjects
 from daskhet._scan.tasks import ScanTasks, as_frame
 from daskhet._types import Floats
 
@@ -46,7 +47,7 @@ def scan(
 
     Parameters
     ----------
-    G : (n, m) array, frame or store, or a VCF Zarr group or the path or URL of one
+    G : (n, m) array, frame or store; a VCF Zarr store; or a PLINK .bed file, or a list or a glob of them
         Integer calls with -1 as missing, or float dosages with NaN as missing.
     y : (n,)
         Rows that miss y or a covariate are dropped. Where G's samples have identifiers, a labelled y is matched to
@@ -84,16 +85,17 @@ def scan(
     settings = Settings(cov_type == "robust", min_count)
 
     with runner_for(scheduler) as runner:
-        subjects = open_subjects(G, y, covariates, runner.get, storage_options)
-        trait, features = _fit_covariates(subjects, variance_features, settings.sandwich)
-        tasks = ScanTasks(runner, subjects.genotypes, trait, settings)
+        subjects = open_subjects("G", G, {"y": y, "covariates": covariates}, runner.get, storage_options)
+        sample = Sample.of(subjects)
+        trait, features = _fit_covariates(sample, variance_features, settings.sandwich)
+        tasks = ScanTasks(runner, sample.genotypes, trait, settings)
         try:
             parts = Parts()
             if output is not None:
-                parts = ParquetParts(Location.of(output, storage_options), _identity(subjects, features, settings))
+                parts = ParquetParts(Location.of(output, storage_options), _identity(sample, features, settings))
                 _check_same_genotypes(parts, tasks)
             codes = CodeWatch()
-            with progress_bar(progress, "Scanning", subjects.genotypes.width) as bar:
+            with progress_bar(progress, "Scanning", sample.genotypes.width) as bar:
                 for spans in tasks.rounds(parts.done):
                     leading = subjects.describe((spans[0][0], spans[-1][1]))
                     fits = tasks.fit(spans)
@@ -101,26 +103,26 @@ def scan(
                     parts.append(as_frame(fits, parts.done, leading))
                     bar.update(parts.done - bar.n)
             if refit:
-                refit_strongest(refit, parts, tasks, subjects, features, settings.sandwich)
+                refit_strongest(refit, parts, tasks, sample, features, settings.sandwich)
         finally:
             tasks.release()
     return parts.result()
 
 
-def _fit_covariates(subjects: Subjects, variance_features: Any, sandwich: bool) -> tuple[Trait, list[int]]:
+def _fit_covariates(sample: Sample, variance_features: Any, sandwich: bool) -> tuple[Trait, list[int]]:
     """The trait with the covariates taken out, and the positions of those that enter the variance."""
     model = HetRegressor(variance_features=variance_features, cov_type=None, scheduler="threads", progress=False)
-    if not model.fit(subjects.covariates, subjects.y).converged_:
+    if not model.fit(sample.covariates, sample.y).converged_:
         raise ValueError(
             f'The model of y on the covariates ended with the status "{model.status_}", so there is nothing to scan '
             "against. Check that y varies, and keep rare levels out of the variance with variance_features."
         )
-    mean, std = model.predict(subjects.covariates, return_std=True)
+    mean, std = model.predict(sample.covariates, return_std=True)
     if not sandwich:
-        _warn_unless_normal((subjects.y - mean) / std)
+        _warn_unless_normal((sample.y - mean) / std)
     features = model._fitted().structure.variance_features
     assert features is not None
-    return Trait.of(subjects.y - mean, std, subjects.rows, sandwich), features
+    return Trait.of(sample.y - mean, std, sample.rows, sandwich), features
 
 
 def _warn_unless_normal(standardized: Floats) -> None:
@@ -135,15 +137,15 @@ def _warn_unless_normal(standardized: Floats) -> None:
         )
 
 
-def _identity(subjects: Subjects, features: list[int], settings: Settings) -> dict[str, Any]:
+def _identity(sample: Sample, features: list[int], settings: Settings) -> dict[str, Any]:
     def digest(values: Any, dtype: str = "<f8") -> str:
         return hashlib.sha256(np.asarray(values, dtype).tobytes()).hexdigest()
 
     return {
-        "G": [subjects.genotypes.n_rows, subjects.genotypes.width],
-        "samples": None if subjects.rows is None else digest(subjects.rows, "<i8"),
-        "y": digest(subjects.y),
-        "covariates": digest(subjects.covariates),
+        "G": [sample.genotypes.n_rows, sample.genotypes.width],
+        "samples": None if sample.rows is None else digest(sample.rows, "<i8"),
+        "y": digest(sample.y),
+        "covariates": digest(sample.covariates),
         "variance_features": features,
         "cov_type": "robust" if settings.sandwich else "observed",
         "min_count": int(settings.min_count),

@@ -8,14 +8,14 @@ import pandas as pd
 
 from daskhet._estimator import HetRegressor
 from daskhet._scan.output import Parts
+from daskhet._scan.sample import Sample
 from daskhet._scan.solving import CONVERGED, DEGENERATE, Fits, robust_statistics
-from daskhet._scan.subjects import Subjects
 from daskhet._scan.tasks import ScanTasks, as_frame
 from daskhet._types import Floats
 
 
 def refit_strongest(
-    count: int, parts: Parts, tasks: ScanTasks, subjects: Subjects, features: list[int], sandwich: bool
+    count: int, parts: Parts, tasks: ScanTasks, sample: Sample, features: list[int], sandwich: bool
 ) -> None:
     """Replace rows until `count` of them are exact fits, taking the smallest joint p-values first."""
     strongest = pd.Series(dtype=float)
@@ -29,22 +29,22 @@ def refit_strongest(
         frame = parts.read(span).copy()
         for position in chosen:
             g = tasks.column(position)
-            fits = _exact_fit(g if subjects.rows is None else g[subjects.rows], subjects, features, sandwich)
+            fits = _exact_fit(g if sample.rows is None else g[sample.rows], sample, features, sandwich)
             row = as_frame(fits, position, {}).assign(refitted=True)
             frame.loc[row.index, row.columns] = row
         parts.write(span, frame)
 
 
-def _exact_fit(g: Floats, subjects: Subjects, features: list[int], sandwich: bool) -> Fits:
+def _exact_fit(g: Floats, sample: Sample, features: list[int], sandwich: bool) -> Fits:
     present = ~np.isnan(g)
-    columns = np.column_stack([subjects.covariates.to_numpy(np.float64), g])[present]
+    columns = np.column_stack([sample.covariates.to_numpy(np.float64), g])[present]
     last = columns.shape[1] - 1
 
     def fit(in_mean: bool, in_variance: bool, cov_type: str | None = None) -> Any:
         X, Z = columns[:, : last + in_mean], columns[:, features + [last] * in_variance]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the row's status reports a failure
-            return HetRegressor(cov_type=cov_type, scheduler="threads", progress=False).fit(X, subjects.y[present], Z)
+            return HetRegressor(cov_type=cov_type, scheduler="threads", progress=False).fit(X, sample.y[present], Z)
 
     numbers = np.full(7, np.nan)
     if len(columns) > last + 2 and (full := fit(True, True, "robust" if sandwich else "observed")).cov_ is not None:
@@ -53,7 +53,7 @@ def _exact_fit(g: Floats, subjects: Subjects, features: list[int], sandwich: boo
         nulls = [fit(False, True), fit(True, False), fit(False, False)]
         statistics = np.maximum([2 * (full.loglik_ - null.loglik_) for null in nulls], 0)
         if sandwich:
-            e = full.standardized_residuals(columns, subjects.y[present], Z=columns[:, [*features, last]])
+            e = full.standardized_residuals(columns, sample.y[present], Z=columns[:, [*features, last]])
             scores, covariance = np.array([e, (e**2 - 1) / 2]), full.cov_[np.ix_(own, own)]
             arguments = effects[:, None], covariance[None], statistics[:, None], (scores @ scores.T)[None]
             statistics = robust_statistics(*arguments, np.array([e.size]))[:, 0]

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from daskhet._data.location import Location, without_url_secrets
+from daskhet._data.location import Location, natural_order, without_url_secrets
 from daskhet._errors import warn
 from daskhet._tables.files import File
 from daskhet._tables.table import list_some
@@ -47,7 +47,7 @@ def find_files(location: str, storage_options: Mapping[str, Any] | None) -> list
     if not names:
         raise FileNotFoundError(f"The folder {label} holds no tables. If one of its files is a table, name that file.")
     live = place.attempt("read", lambda: _live_files(filesystem, root, names, label))
-    ordered = sorted(live, key=_natural_order)
+    ordered = sorted(live, key=natural_order)
     files = [File(filesystem, f"{root}/{name}", name, sizes[name], _partitions(name), live[name]) for name in ordered]
     _warn_of_copies(files)
     return files
@@ -144,10 +144,6 @@ def _warn_of_copies(files: Sequence[File]) -> None:
             f"{list_some([file.label for file in copies])} may be copies of one table, and all were read. "
             "If they are, pass a glob or a list that takes one."
         )
-
-
-def _natural_order(path: str) -> list[Any]:
-    return [int(piece) if position % 2 else piece for position, piece in enumerate(re.split(r"([0-9]+)", path))]
 
 
 def _partitions(path: str) -> dict[str, str]:

@@ -54,6 +54,13 @@ def write_table(path: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch])
                 _write_text(stream, delimiter, schema, batches)
 
 
+def write_frame(path: str, frame: Any) -> None:
+    """A pandas frame, without its index."""
+    table = pa.Table.from_pandas(frame, preserve_index=False)
+    schema = pa.schema([(f.name, pa.string() if pa.types.is_large_string(f.type) else f.type) for f in table.schema])
+    write_table(path, schema, table.cast(schema).to_batches(1 << 16))
+
+
 @each_warning_once()
 def _write_text(stream: Any, delimiter: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:
     names = _as_plain_text(pa.array(schema.names, pa.string())).to_pylist()

@@ -1,4 +1,4 @@
-"""Finds each sample of G among the rows of the trait and the covariates, by identifier."""
+"""Finds each sample of a matrix among the rows of the trait and the covariates, by identifier."""
 
 from collections.abc import Mapping
 
@@ -12,29 +12,30 @@ _NAME_THE_INDEX = "Use set_index on the column of identifiers, or rename_axis('i
 
 
 def match_samples(
-    samples: pd.Index, labels: Mapping[str, pd.Index | None], required: bool
+    matrix: str, samples: pd.Index, labels: Mapping[str, pd.Index | None], required: bool
 ) -> dict[str, Indices] | None:
     """For each table, its row of each sample, or -1. None if rows go by position, which `required` rules out."""
     labels = {name: None if index is None else closest_level(index, samples) for name, index in labels.items()}
     samples = as_text(samples)
-    if not required:
-        known = [as_text(index) for index in labels.values() if index is not None and are_identifiers(index)]
-        comparable = [ids for ids in known if ids.nlevels == samples.nlevels]
-        if all(ids.equals(samples) or not ids.isin(samples).any() for ids in comparable):
-            return None
+    known = [as_text(index) for index in labels.values() if index is not None and are_identifiers(index)]
+    comparable = [ids for ids in known if ids.nlevels == samples.nlevels]
+    if not required and all(ids.equals(samples) or not ids.isin(samples).any() for ids in comparable):
+        return None
+    if len(known) == sum(index is not None for index in labels.values()) and all(map(samples.equals, known)):
+        return None  # there is only one order, so arrays beside them are in it too
     if samples.has_duplicates:
         raise ValueError(
-            f"G has the sample {samples[samples.duplicated()][0]!r} twice. Give each a distinct identifier."
+            f"{matrix} has the sample {samples[samples.duplicated()][0]!r} twice. Give each a distinct identifier."
         )
-    return {name: _rows(name, index, samples) for name, index in labels.items()}
+    return {name: _rows(matrix, name, index, samples) for name, index in labels.items()}
 
 
-def _rows(name: str, index: pd.Index | None, samples: pd.Index) -> Indices:
+def _rows(matrix: str, name: str, index: pd.Index | None, samples: pd.Index) -> Indices:
     if index is None or (index.name is None and isinstance(index, pd.RangeIndex)):
-        raise _not_indexed(name)
+        raise _not_indexed(matrix, name)
     if index.nlevels != samples.nlevels:
         raise ValueError(
-            f"The index of {name} has {index.nlevels} levels, but G's identifiers have {samples.nlevels}. "
+            f"The index of {name} has {index.nlevels} levels, but {matrix}'s identifiers have {samples.nlevels}. "
             "Keep only the identifiers in it, with droplevel or set_index."
         )
     ids = as_text(index)
@@ -43,23 +44,23 @@ def _rows(name: str, index: pd.Index | None, samples: pd.Index) -> Indices:
     rows = ids.get_indexer(samples)
     if (rows < 0).all():
         raise ValueError(
-            f"No sample of G is in {name}. G's identifiers begin {list(samples[:3])}, and those of {name} "
-            f"{list(ids[:3])}. Index the table by the same identifiers, read as text."
+            f"No sample of {matrix} is in {name}. {matrix}'s identifiers begin {list(samples[:3])}, and those of "
+            f"{name} {list(ids[:3])}. Index the table by the same identifiers, read as text."
         )
     # Row numbers that a filter or a sort has left behind look like the identifiers 1 to n.
     if not are_identifiers(index) and index.min() < max(len(ids), len(samples)):
         if 0 in index and "0" not in samples:
-            raise _not_indexed(name)
+            raise _not_indexed(matrix, name)
         if 0 in index or len(ids) != len(samples) or (rows < 0).any():
             warn(
                 f"The index of {name} has no name and may hold row numbers, as after dropna(), but it is matched to "
-                f"G's sample identifiers. {_NAME_THE_INDEX}."
+                f"{matrix}'s sample identifiers. {_NAME_THE_INDEX}."
             )
     return rows
 
 
-def _not_indexed(name: str) -> ValueError:
+def _not_indexed(matrix: str, name: str) -> ValueError:
     return ValueError(
         f"{name} is not indexed by sample identifier. {_NAME_THE_INDEX}; or pass y and covariates as NumPy arrays in "
-        "the order of G's samples."
+        f"the order of {matrix}'s samples."
     )

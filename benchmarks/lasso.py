@@ -1,0 +1,122 @@
+"""The lasso against adelie and out of core, and a scan of the same PLINK files against plink2."""
+
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import zarr
+
+import daskhet
+from benchmarks import datasets
+from benchmarks.harness import Figure, check_same, in_fresh_process, race, timed
+from benchmarks.peers import Unavailable, adelie
+from daskhet import HetLasso
+
+
+def lasso(folder: Path) -> Iterator[Figure]:
+    G = np.asfortranarray(datasets.genotypes(20_000, 20_000).compute())
+    y = datasets.polygenic_trait(G)
+    np.save(folder / "G.npy", G)
+    np.save(folder / "y.npy", y)
+    try:
+        peers = {form: adelie.path(folder, form, 2) for form in ("snp", "float64", "float32")}
+    except Unavailable as reason:
+        print(f"  {reason}")
+        return
+    _, penalties, coef = peers["float64"]
+    # With no rows held out, a path to given penalties is adelie's: the same 50, each of them checked.
+    mean_only = HetLasso(penalties[-1], variance_features=[], validation=0)
+    sigma = np.std(y - mean_only.fit(G, y).predict(G))
+    both = HetLasso(penalties[-1], penalties[-1] * sigma / np.sqrt(2), validation=0)
+    seconds, _ = race({"mean": lambda: mean_only.fit(G, y), "both": lambda: both.fit(G, y)}, 3)
+    check_same("The number of penalties", len(mean_only.path_), 50, 0)
+    check_same("The largest difference in a coefficient", np.abs(mean_only.coef_ - coef).max(), 0, 2e-3)
+    for form, (own, *_) in peers.items():
+        yield Figure(f"adelie, {form}, seconds", own)
+    quickest = min(own for own, *_ in peers.values())
+    yield Figure("the mean, seconds", seconds["mean"])
+    yield Figure("the mean, effects", np.count_nonzero(mean_only.coef_))
+    yield Figure("the mean, time over adelie's quickest", seconds["mean"] / quickest, at_most=1)
+    yield Figure("both predictors, seconds", seconds["both"])
+    yield Figure("both predictors, time over adelie's quickest", seconds["both"] / quickest, at_most=3)
+
+
+def _biobank(folder: Path) -> tuple[Path, Path, np.ndarray]:
+    store, bed = folder / "biobank.zarr", folder / "biobank.bed"
+    if not bed.exists():
+        datasets.write_bed(daskhet.to_zarr(datasets.genotypes(50_000, 100_000), store), bed)
+    return store, bed, datasets.polygenic_trait(da.from_zarr(store), 1000, 200)
+
+
+def _path(genotypes: Path, y: np.ndarray) -> tuple[float, HetLasso]:
+    return timed(lambda: HetLasso(cache=0).fit(genotypes, y))
+
+
+def wide_lasso(folder: Path) -> Iterator[Figure]:
+    store, bed, y = _biobank(folder)
+    scores = []
+    for name, genotypes in ((".bed", bed), ("store", store)):
+        (seconds, model), peak = in_fresh_process(_path, genotypes, y)
+        scores.append(model.path_["log_score"].max())
+        yield Figure(f"{name}, seconds", seconds)
+        yield Figure(f"{name}, reads", model.n_reads_, at_most=15)
+        yield Figure(f"{name}, peak GiB", peak, at_most=2)
+    check_same("The best log score of the store", scores[1], scores[0], 1e-5)
+    yield Figure("penalties", len(model.path_))
+    yield Figure("variants with an effect", len(model.effects()))
+
+
+def bed_scan(folder: Path) -> Iterator[Figure]:
+    if not shutil.which("plink2"):
+        print("  plink2 is not installed (Debian: plink2)")
+        return
+    store, bed, y = _biobank(folder)
+    ids = [f"s{k}" for k in range(zarr.open_array(store).shape[0])]
+    table = pd.DataFrame(np.random.default_rng(0).standard_normal((y.size, 10))).add_prefix("pc")
+    pd.concat([pd.DataFrame({"FID": ids, "IID": ids, "y": y}), table], axis=1).to_csv(
+        folder / "traits.tsv", sep="\t", index=False
+    )
+    for label, covariates in (("no covariates", []), ("10 covariates", list(table))):
+        theirs = [
+            "plink2",
+            "--bfile",
+            bed.stem,
+            "--pheno",
+            "traits.tsv",
+            "--pheno-name",
+            "y",
+            "--threads",
+            "2",
+            "--glm",
+            "omit-ref",
+        ]
+        theirs += ["hide-covar", "--covar-name", *covariates] if covariates else ["allow-no-covars"]
+        ours = [
+            sys.executable,
+            "-m",
+            "daskhet",
+            "scan",
+            bed.name,
+            "traits.tsv",
+            f"y ~ {' + '.join(['1', *covariates])}",
+        ]
+        ours += ["--id", "IID", "-o", "scan.tsv", "--overwrite"]
+        commands = {"plink2": theirs, "daskhet": ours}
+        seconds, _ = race(
+            {
+                name: lambda own=own: subprocess.run(own, cwd=folder, check=True, capture_output=True)
+                for name, own in commands.items()
+            },
+            3,
+        )
+        found, expected = (pd.read_csv(folder / name, sep="\t") for name in ("scan.tsv", "plink2.y.glm.linear"))
+        gap = np.median(np.abs(found["mean_effect"] - expected["BETA"]) / expected["SE"])
+        check_same("The median difference from plink2, in standard errors", gap, 0, 0.05)
+        yield Figure(f"{label}, plink2, seconds", seconds["plink2"])
+        yield Figure(f"{label}, daskhet, seconds", seconds["daskhet"])
+        yield Figure(f"{label}, time over plink2's", seconds["daskhet"] / seconds["plink2"], at_most=2)

@@ -1,0 +1,50 @@
+"""The work of `daskhet lasso`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from daskhet._cli.fit import NOT_CONVERGED
+from daskhet._cli.traits import check_genotypes, read_traits
+from daskhet._lasso.estimator import HetLasso
+from daskhet._tables.options import ReadOptions
+from daskhet._tables.writing import check_table_name, check_target, write_frame
+
+
+def fit_and_write(
+    genotypes: str,
+    traits: str,
+    formula: str,
+    identifiers: Sequence[str],
+    output: str,
+    overwrite: bool,
+    mean_only: bool,
+    unpenalized: Sequence[str],
+    save: str | None = None,
+    **options: Any,
+) -> int:
+    check_table_name(output)
+    for target in filter(None, (output, save)):
+        check_target(target, overwrite)
+    reading = ReadOptions.take_from(options)
+    check_genotypes(genotypes, identifiers)
+    y, covariates, specification = read_traits(traits, formula, None, identifiers, reading)
+    model = HetLasso(variance_features=[] if mean_only else None, unpenalized=list(unpenalized), **options)
+    model._fit(genotypes, {"y": y, "covariates": covariates if covariates.shape[1] else None}, None, drops_rows=True)
+    model._specification = specification.to_document()
+    try:
+        write_frame(output, model.effects().reset_index())
+    finally:  # a closed pipe must not cost the model
+        if save is not None:
+            model.save(save)
+    mean, variance = (int((own != 0).sum()) for own in (model.coef_, model.variance_coef_))
+    score = (
+        "" if model.path_["log_score"].isna().all() else f" Held-out log score: {model.path_['log_score'].max():.4f}."
+    )
+    click.echo(
+        f"daskhet: {mean:,} mean effects at the penalty {model.penalty_:.6g}, and {variance:,} variance effects at "
+        f"{model.variance_penalty_:.6g}, in {model.n_reads_} reads.{score}",
+        err=True,
+    )
+    return 0 if model.converged_ else NOT_CONVERGED

@@ -1,0 +1,107 @@
+"""Opens a wide matrix, such as genotypes, and matches its rows with the few vectors that go with it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+
+from daskhet._data.alignment import aligned
+from daskhet._data.faults import describe_fault
+from daskhet._data.genotypes import Genotypes, StoredGenotypes, open_genotypes
+from daskhet._data.inputs import as_matrix, as_source, as_vector
+from daskhet._data.matching import match_samples
+from daskhet._data.row_labels import are_identifiers, check_pairing, row_labels
+from daskhet._data.sources import Source
+from daskhet._errors import warn
+from daskhet._types import Array, Floats, Indices, Span
+
+
+@dataclass(frozen=True)
+class Subjects:
+    matrix: Source
+    genotypes: Genotypes | None  # the file that it came from
+    tables: dict[str, Source]
+    values: dict[str, Floats]  # of each table: a row for each of the matrix's, with NaN where it has none
+    n_listed: int | None  # the rows of the first table, if they were matched by identifier
+
+    def describe(self, columns: Span) -> dict[str, Array]:
+        """What is known of some of the matrix's columns."""
+        if self.genotypes:
+            return self.genotypes.describe(columns)
+        names = self.matrix.names
+        return {"name": np.array(names[slice(*columns)], object)} if names and self.matrix.is_named else {}
+
+    def complete_rows(self) -> Indices:
+        """The rows that miss nothing in any table. Warns of the others."""
+        rows = np.flatnonzero(~np.any([np.isnan(own).any(axis=1) for own in self.values.values()], axis=0))
+        if not rows.size:
+            raise ValueError("Every row misses y or a covariate. Leave the emptiest covariates out.")
+        name, n_rows = self.matrix.argument, self.matrix.n_rows
+        if rows.size < max(n_rows, self.n_listed or 0):
+            others = (
+                "" if self.n_listed is None else f", or are not in both {name} and the {self.n_listed:,} rows of traits"
+            )
+            warn(f"{rows.size:,} samples are used, of {n_rows:,} in {name}. The others miss y or a covariate{others}.")
+        return rows
+
+
+def open_subjects(
+    argument: str,
+    data: Any,
+    tables: Mapping[str, Any],
+    get: Callable[..., Any],
+    storage_options: Mapping[str, Any] | None,
+) -> Subjects:
+    """`argument` is "G" or "X". Each of `tables` is a vector, but for "covariates"."""
+    genotypes = open_genotypes(argument, data, storage_options)
+    source = genotypes.source if genotypes else _open_matrix(argument, data, storage_options)
+    tables = {name: own for name, own in tables.items() if own is not None or name == "y"}
+    labels = row_labels({argument: data, **tables}, always=any(map(dask.is_dask_collection, tables.values())))
+    if genotypes and (ids := genotypes.sample_ids()) is not None:
+        labels = {argument: ids, **labels}
+    given = [
+        (as_source if name == "covariates" else as_vector)(name, own, storage_options) for name, own in tables.items()
+    ]
+
+    matched = None
+    if argument in labels and are_identifiers(labels[argument]):
+        is_file = genotypes is not None and not isinstance(genotypes, StoredGenotypes)
+        required = is_file and isinstance(next(iter(tables.values()), None), pd.Series | pd.DataFrame)
+        matched = match_samples(argument, labels[argument], {name: labels.get(name) for name in tables}, required)
+    if matched is None:
+        check_pairing(labels, [source, *given])
+        source, *given = aligned([source, *given], get)
+    else:
+        source, *given = (aligned([each], get)[0] for each in (source, *given))
+    values = {own.argument: _in_memory(own, get, matched[own.argument] if matched else None) for own in given}
+    return Subjects(
+        source, genotypes, dict(zip(tables, given, strict=True)), values, given[0].n_rows if matched else None
+    )
+
+
+def _open_matrix(argument: str, data: Any, storage_options: Mapping[str, Any] | None) -> Source:
+    if argument == "X":
+        return as_matrix(argument, data, storage_options)
+    if hasattr(data, "columns") and hasattr(data, "mask") and any(_becomes_float(dtype) for dtype in data.dtypes):
+        # The frame is about to become all floats, in which -1 is a value.
+        data = data.replace({name: {-1: np.nan} for name, dtype in data.dtypes.items() if dtype.kind == "i"})
+    return as_source(argument, data, storage_options, as_calls=True)
+
+
+def _becomes_float(dtype: Any) -> bool:
+    return not isinstance(dtype, np.dtype) or dtype.kind not in "biu"
+
+
+def _in_memory(source: Source, get: Callable[..., Any], rows: Indices | None) -> Floats:
+    """With `rows`, those rows, and NaN for each -1 among them."""
+    values = np.asarray(source.to_dask().compute(scheduler=get) if source.values is None else source.values, np.float64)
+    if rows is not None:
+        values = np.where(rows[:, None] < 0, np.nan, values[rows])
+    if np.isinf(values).any():
+        row, column = np.argwhere(np.isinf(values))[0]
+        name = source.argument if source.is_vector else f"{source.argument}, {source.label(column)},"
+        raise ValueError(describe_fault(name, values[row, column], f"row {row if rows is None else rows[row]}"))
+    return values

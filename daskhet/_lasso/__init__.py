@@ -1,0 +1,1 @@
+"""The lasso on both predictors, for more columns than rows."""

@@ -1,0 +1,86 @@
+"""How far a path has come, and the file from which it resumes."""
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from daskhet._data.documents import from_json, read_document, to_json, understanding, write_document
+from daskhet._data.location import Location
+from daskhet._errors import StoreError, StoreNotFoundError
+from daskhet._lasso.columns import Columns
+from daskhet._lasso.descent import Penalty
+from daskhet._lasso.options import LassoOptions
+from daskhet._lasso.points import Point
+from daskhet._lasso.sample import Sample
+from daskhet._lasso.schedule import Step
+
+LASSO_CHECKPOINT_VERSION = 1
+_KIND = "lasso-checkpoint"
+_SAMPLED_COLUMNS = 4
+
+
+@dataclass
+class Progress:
+    last: Point
+    best: Point  # by the held-out score; where there is none, the last
+    stage: int = 0  # which of the schedules it is on
+    steps: list[Step] = field(default_factory=list)
+
+    def accept(self, point: Point) -> None:
+        if self.steps and not point.converged and not np.isnan(point.score):
+            return  # a search ends there, and keeps only optima
+        if not self.steps or np.isnan(self.best.score) or point.score > self.best.score:
+            self.best = point
+        self.last = point
+        self.steps.append(Step.of(point))
+
+
+class LassoCheckpoint:
+    def __init__(
+        self, location: Location, options: LassoOptions, sample: Sample, columns: Columns, penalty: Penalty, free: Any
+    ) -> None:
+        """X is known by its columns' moments and by the values of a few. `free` has the unpenalized columns."""
+        width = columns.spread.size
+        some = columns.dense(np.unique(np.linspace(0, width - 1, _SAMPLED_COLUMNS).astype(np.intp)), filled=False)
+        settings = ("penalty", "variance_penalty", "l1_ratio", "standardize")
+        self._location, self._identity = (
+            location,
+            {
+                **{name: None if (own := getattr(options, name)) is None else float(own) for name in settings},
+                "X": _digest([width], np.nan_to_num(some)),
+                "the rows": _digest(sample.rows, sample.weight, sample.is_held_out),
+                "y": _digest(sample.y),
+                "covariates": _digest(sample.covariates),
+                "the columns of each predictor": _digest(penalty.allowed, *free),
+            },
+        )
+        # Sums over other chunks round differently, so the moments cannot be hashed.
+        terms = np.array([columns.missing.fill, columns.spread]) * np.cos(np.arange(width))
+        self._moments, self._slack = terms.sum(axis=1), 1e-11 * np.abs(terms).sum()
+
+    def resume(self) -> Progress | None:
+        try:
+            document = read_document(self._location, _KIND, LASSO_CHECKPOINT_VERSION)
+        except StoreNotFoundError:
+            return None
+        with understanding(self._location, _KIND):
+            differing = [name for name, value in self._identity.items() if document["identity"][name] != value]
+            if differing or (np.abs(from_json(document["moments"], (2,)) - self._moments) > self._slack).any():
+                raise StoreError(
+                    f"The checkpoint {self._location} is of a lasso that differs in {', '.join(differing or ['X'])}. "
+                    "Choose another path, or delete that file."
+                )
+            last, best = (Point.from_document(document[name]) for name in ("last", "best"))
+            return Progress(last, best, int(document["stage"]), Step.from_lines(document["steps"]))
+
+    def write(self, progress: Progress) -> None:
+        points = {"last": progress.last.to_document(), "best": progress.best.to_document()}
+        content = {"identity": self._identity, "moments": to_json(self._moments), **points}
+        content |= {"stage": progress.stage, "steps": to_json(progress.steps)}
+        write_document(self._location, _KIND, LASSO_CHECKPOINT_VERSION, content)
+
+
+def _digest(*arrays: Any) -> str:
+    return hashlib.sha256(b"|".join(np.asarray(own, "<f8").tobytes() for own in arrays)).hexdigest()

@@ -1,0 +1,207 @@
+"""One lasso from start to finish: the first read, the path, the fit to all rows and the variance's level."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import dask
+import numpy as np
+from dask.utils import format_bytes, parse_bytes
+from sklearn.exceptions import ConvergenceWarning
+
+from daskhet._data.alignment import with_entries_counted
+from daskhet._data.location import Location
+from daskhet._data.selection import positions_of
+from daskhet._data.sources import Source
+from daskhet._data.subjects import Subjects, open_subjects
+from daskhet._engine.memory import cache_allowance
+from daskhet._engine.scheduling import cache_budget, runner_for
+from daskhet._engine.tasks import arithmetic
+from daskhet._errors import warn
+from daskhet._lasso.checkpoint import LassoCheckpoint, Progress
+from daskhet._lasso.columns import Columns
+from daskhet._lasso.descent import Penalty
+from daskhet._lasso.options import LassoOptions
+from daskhet._lasso.path import Follower, OutOfRoom
+from daskhet._lasso.points import Observations, Point
+from daskhet._lasso.result import LassoResult
+from daskhet._lasso.sample import Basis, Sample, check_tables
+from daskhet._lasso.schedule import Schedule
+from daskhet._lasso.tiles import Tiles
+from daskhet._lasso.working import WorkingSet
+from daskhet._progress import progress_bar
+from daskhet._types import Floats, Indices
+
+_FEW_HELD_OUT = 20
+
+
+def fit_lasso(
+    options: LassoOptions,
+    X: Any,
+    tables: Mapping[str, Any],
+    storage_options: Mapping[str, Any] | None,
+    drops_rows: bool,
+) -> tuple[LassoResult, Source]:
+    with runner_for(options.scheduler) as runner:
+        subjects = open_subjects("X", X, {**tables, "validation": options.mask}, runner.get, storage_options)
+        if not (source := subjects.matrix).width:
+            raise ValueError(f"X has 0 feature(s) (shape=({source.n_rows}, 0)) while a minimum of 1 is required.")
+        check_tables(subjects, drops_rows)
+        sample, (in_variance, unpenalized) = Sample.of(subjects, options), _chosen_columns(options, subjects)
+        tiles = Tiles(runner, with_entries_counted(source, runner.get), cache_budget(options.cache))
+        with tiles, arithmetic(), progress_bar(options.progress, "Lasso", unit="penalties") as bar:
+            tiles.after_read = lambda n_reads: bar.set_postfix_str(f"read {n_reads}", refresh=False)
+            columns = Columns.survey(tiles, sample.rows, sample.weight, subjects.genotypes is not None)
+            problem = _Problem(options, sample, columns, in_variance, unpenalized)
+            checkpoint = None
+            if options.checkpoint is not None:
+                location = Location.of(options.checkpoint, storage_options)
+                checkpoint = LassoCheckpoint(location, options, sample, columns, problem.penalty, problem.unpenalized)
+
+            def after_round(progress: Progress) -> None:
+                bar.update(len(progress.steps) - bar.n)
+                if checkpoint:
+                    checkpoint.write(progress)
+
+            origin = Point.origin(problem.rows)
+            progress = (checkpoint and checkpoint.resume()) or Progress(origin, origin)
+            problem.follow_path(progress, after_round)
+            point = problem.conclude(progress.best)
+    if not point.converged:
+        warn(
+            "The lasso did not converge at its last penalties. Raise them; and if a covariate sets a few rows apart, "
+            "whose variance can vanish, leave it out.",
+            ConvergenceWarning,
+        )
+    return problem.result(point, progress, subjects), source
+
+
+def _chosen_columns(options: LassoOptions, subjects: Subjects) -> tuple[Indices, Indices]:
+    """The variance's, and the unpenalized ones. Variants are named by their identifiers."""
+    source = subjects.matrix
+    if (ids := subjects.describe((0, source.width)).get("variant_id")) is not None:
+        source = replace(source, names=tuple(ids))
+    asked = {"variance_features": options.variance_features, "unpenalized": options.unpenalized}
+    asked["unpenalized"] = [] if options.unpenalized is None else options.unpenalized
+    in_variance, unpenalized = (np.sort(np.array(positions_of(*pair, source), np.intp)) for pair in asked.items())
+    return in_variance, unpenalized
+
+
+class _Problem:
+    def __init__(
+        self, options: LassoOptions, sample: Sample, columns: Columns, in_variance: Indices, unpenalized: Indices
+    ) -> None:
+        self._columns, self._sample = columns, sample
+        allowed = np.zeros((2, columns.spread.size), bool)
+        allowed[0] = allowed[1, in_variance] = True
+        is_in_variance = allowed[1, unpenalized]
+        allowed[:, unpenalized] = allowed[:, columns.spread == 0] = False
+        self.penalty = Penalty(
+            options.l1_ratio, columns.spread if options.standardize else np.sign(columns.spread), allowed
+        )
+
+        self.unpenalized, values = (unpenalized, unpenalized[is_in_variance]), columns.dense(unpenalized)
+        self._bases = [
+            Basis.of(np.vstack([sample.covariates, own]), sample.weight) for own in (values, values[is_in_variance])
+        ]
+        self._y_centre = sample.y[0] + np.average(sample.y - sample.y[0], weights=sample.weight)
+        free = np.vstack([np.ones(sample.y.size), self._bases[0].lines]), self._bases[1].lines
+        self.rows = Observations(sample.y - self._y_centre, sample.weight, sample.is_held_out, free)
+        if len(free[0]) >= (n_fitted := int((~sample.is_held_out).sum())):
+            raise ValueError(
+                f"The intercept, covariates and unpenalized columns are {len(free[0])}, which fit the {n_fitted} rows "
+                "that are not held out exactly. Use fewer of them."
+            )
+        self._schedules = self._plan(options)
+        self._is_search = bool(self._schedules[-1].n_held_out)
+        self._working = WorkingSet.of(columns, parse_bytes(dask.config.get("daskhet.working-bytes", cache_allowance())))
+        self._follower = Follower(self._working, self.penalty)
+
+    def _plan(self, options: LassoOptions) -> list[Schedule]:
+        """The way down to the penalties that are given; and then, if one is not, the search for it."""
+        given = np.array([options.penalty, options.variance_penalty], np.float64)
+        has_columns, is_given, sample = np.asarray(self.penalty.allowed.any(axis=1)), ~np.isnan(given), self._sample
+        spreads = (self._columns.spread / np.maximum(self.penalty.scale, 1e-300))[self.penalty.allowed[0]]
+        noise = float(spreads.min(initial=1.0) / np.sqrt(self.rows.count()))
+        low, high = np.nan_to_num(given), np.where(is_given, given, np.inf)
+        fixed = Schedule(low, np.where(has_columns, np.inf, high), has_columns, noise, sample.y.size, 0)
+        if not (is_sought := has_columns & ~is_given).any():
+            return [fixed]
+        if not (n_held_out := int(sample.is_held_out.sum())):
+            raise ValueError(
+                "No row is held out, so no penalty can be chosen. Raise validation, or give both penalties."
+            )
+        if n_held_out < _FEW_HELD_OUT:
+            warn(
+                f"The penalties are chosen by only {n_held_out} held-out rows, so largely by chance. Raise validation."
+            )
+        search = Schedule(low, high, is_sought, noise, sample.y.size - n_held_out, self.rows.count(held_out=True))
+        lead_in = replace(fixed, low=np.where(is_sought, np.inf, low), moving=has_columns & is_given)
+        return [lead_in, search] if lead_in.moving.any() else [search]
+
+    def follow_path(self, progress: Progress, after_round: Callable[[Progress], None]) -> None:
+        rows = self.rows if self._is_search else self.rows.holding_out(False)
+        try:
+            while True:
+                for points in self._follower.follow(
+                    rows, self._schedules[progress.stage], progress.last, progress.steps
+                ):
+                    for point in points:
+                        progress.accept(point)
+                    after_round(progress)
+                if progress.stage + 1 == len(self._schedules):
+                    return
+                progress.stage, progress.steps = progress.stage + 1, []
+                progress.last = progress.best = replace(progress.last, place=np.inf)
+        except OutOfRoom:
+            warn(f"The path stopped at the penalty {progress.last.penalties[0]:.3g}. Going on needs {self._more_room}")
+
+    def conclude(self, best: Point) -> Point:
+        """The fit to all rows. Its own residuals make the variance too small; held-out ones are few and so noisy."""
+        point, rows = best, self.rows
+        try:
+            if self._is_search:
+                point = self._follower.settle(rows.holding_out(False), best)
+            n_effects, n_held_out = point.counts.sum(), rows.count(held_out=True)
+            if 2 * n_effects / (rows.count() + n_held_out) * np.sqrt(n_held_out / 2) <= 1:  # the bias over that noise
+                return point
+            return replace(point, level=(best if self._is_search else self._follower.settle(rows, best)).held_out_level)
+        except OutOfRoom:
+            loss = (
+                "The held-out rows were left out of the final fit" if self._is_search else "The variance is too small"
+            )
+            warn(f"{loss}, since one more fit needs {self._more_room}")
+            return replace(best, level=best.held_out_level) if self._is_search else best
+
+    @property
+    def _more_room(self) -> str:
+        return (
+            f"more than the {self._working.capacity:,} columns that {format_bytes(self._working.budget)} can hold. "
+            "Allow more with dask.config.set({'daskhet.working-bytes': '8GiB'}), or DASK_DASKHET__WORKING_BYTES=8GiB."
+        )
+
+    def result(self, point: Point, progress: Progress, subjects: Subjects) -> LassoResult:
+        k, positions = len(self._sample.covariates), np.union1d(point.columns, self.unpenalized[0])
+        effects, of_covariates = np.zeros((2, positions.size)), np.zeros((2, k))
+        effects[:, np.searchsorted(positions, point.columns)] = point.effects
+        levels: Floats = np.array([self._y_centre + point.free[0, 0], point.level])
+        for line, (basis, free) in enumerate(zip(self._bases, (point.free[0, 1:], point.free[1]), strict=True)):
+            of_covariates[line], own = np.split(basis.coefficients(free), [k])
+            effects[line, np.searchsorted(positions, self.unpenalized[line])] = own
+            levels[line] -= of_covariates[line] @ basis.centre[:k]
+        covariates, width = subjects.tables.get("covariates"), subjects.matrix.width
+        return LassoResult(
+            n_features=width,
+            columns=positions,
+            labels={name: own[positions].tolist() for name, own in subjects.describe((0, width)).items()},
+            centres=self._columns.missing.fill[positions],
+            effects=effects,
+            levels=levels,
+            covariate_names=list(covariates.names) if covariates and covariates.names and covariates.is_named else None,
+            covariate_effects=of_covariates,
+            are_calls=self._columns.are_calls,
+            penalties=point.penalties,
+            steps=progress.steps,
+            converged=point.converged,
+            n_reads=round(self._columns.tiles.n_reads),
+        )

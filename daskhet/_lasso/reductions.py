@@ -1,0 +1,144 @@
+"""What the lasso asks of each tile of X. Runs on workers."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskhet._blocks.dense import DenseBlock
+from daskhet._data.readers import Reader
+from daskhet._kernels import lasso
+from daskhet._lasso.tiles import Tile
+from daskhet._types import Array, Floats, Indices
+
+_RUN_COLUMNS, _RUN_ROWS = 256, 4096  # tuned on the benchmark `lasso`
+
+
+class Missing(NamedTuple):
+    """What stands for a missing value besides NaN, and what each column has in its place."""
+
+    code: float
+    fill: Floats
+
+
+@dataclass(frozen=True)
+class ColumnMoments:
+    """Of the values that are not missing, in the rows that have a weight."""
+
+    weight: Floats
+    mean: Floats
+    squares: Floats
+    n_missing: Floats
+
+    def __add__(self, other: "ColumnMoments") -> "ColumnMoments":
+        weight, gap = self.weight + other.weight, other.mean - self.mean
+        share = other.weight / np.where(weight > 0, weight, 1)
+        squares = self.squares + other.squares + gap**2 * self.weight * share
+        return ColumnMoments(weight, self.mean + gap * share, squares, self.n_missing + other.n_missing)
+
+
+@dataclass(frozen=True)
+class Range:
+    low: float
+    high: float
+
+    def __add__(self, other: "Range") -> "Range":
+        return Range(float(np.fmin(self.low, other.low)), float(np.fmax(self.high, other.high)))
+
+
+def moments(tile: Tile, reader: Reader, shared: tuple[float, Floats]) -> dict[Any, Any]:
+    (code, weights), (left, right) = shared, tile.columns
+    found, extremes, parts = None, Range(np.nan, np.nan), dict[int, Floats]()
+    for rows, first, values in tile.blocks(reader):
+        out = parts.setdefault(rows.start, np.zeros((4, right - left)))[:, first - left :][:, : values.shape[1]]
+        if isinstance(values, np.ndarray):
+            for start in range(0, values.shape[1], _RUN_COLUMNS):
+                run = values[:, start : start + _RUN_COLUMNS]
+                block = DenseBlock.of(0, run if run.strides[0] == run.itemsize else np.asfortranarray(run))
+                lasso.column_moments(
+                    block.flat, block.column_step, code, weights[rows], out[:, start:][:, : block.width]
+                )
+            extremes += Range(float(np.fmin.reduce(values, None)), float(np.fmax.reduce(values, None)))
+        else:
+            out[:3] = _sparse_moments(values, weights[rows])
+    for part in parts.values():
+        found = ColumnMoments(*part) if found is None else found + ColumnMoments(*part)
+    return {left: found, "range": extremes}
+
+
+def _sparse_moments(matrix: Any, weights: Floats) -> Floats:
+    matrix, weights, width = matrix[weights > 0].tocoo(), weights[weights > 0], matrix.shape[1]
+    if not weights.size:
+        return np.zeros((3, width))
+    # About the first row, a constant column is exactly zero.
+    origin, own, total = np.zeros(width), weights[matrix.row], weights.sum()
+    origin[matrix.col[matrix.row == 0]] = matrix.data[matrix.row == 0]
+    gaps, is_full = matrix.data - origin[matrix.col], np.bincount(matrix.col, minlength=width) == weights.size
+    filled, once, twice = (np.bincount(matrix.col, own * gaps**k, width) for k in range(3))
+    empty = np.where(is_full, 0.0, total - filled)
+    once, twice = once - empty * origin, twice + empty * origin**2
+    return np.array([np.full(width, total), origin + once / total, twice - once**2 / total])
+
+
+def scores(tile: Tile, reader: Reader, shared: tuple[Missing, Floats, Array]) -> dict[Any, Any]:
+    """The products of each standardized column with some lines, which come as rows by lines.
+
+    They only say which columns to hold, so single precision is enough, and twice as quick.
+    """
+    (code, fill), factor, lines = shared
+    found, buffer = np.zeros((np.ptp(tile.columns), lines.shape[1])), np.empty(_RUN_COLUMNS * _RUN_ROWS, np.float32)
+    for rows, first, values in tile.blocks(reader):
+        own = slice(first, first + values.shape[1])
+        out, own_lines = found[first - tile.columns[0] :][: values.shape[1]], lines[rows]
+        if not isinstance(values, np.ndarray):
+            centring = np.outer(fill[own], own_lines.sum(axis=0, dtype=np.float64))
+            counted = np.flatnonzero(own_lines.any(axis=1))
+            out += (values[counted].T @ own_lines[counted] - centring) * factor[own, None]
+            continue
+        block = DenseBlock.of(0, values)
+        by_column = block.row_step == 1
+        kernel = lasso.standardize_by_column if by_column else lasso.standardize_by_row
+        step, run = (
+            (block.column_step, (_RUN_ROWS, _RUN_COLUMNS)) if by_column else (block.row_step, (_RUN_COLUMNS, _RUN_ROWS))
+        )
+        for top in range(0, len(values), run[0]):
+            for left in range(0, block.width, run[1]):
+                shape = min(run[1], block.width - left), min(run[0], len(values) - top)
+                standard = buffer[: shape[0] * shape[1]].reshape(shape if by_column else shape[::-1])
+                flat = block.flat[top * block.row_step + left * block.column_step :]
+                kernel(flat, step, code, fill[first + left :], factor[first + left :], standard)
+                out[left : left + shape[0]] += (standard if by_column else standard.T) @ own_lines[top : top + shape[1]]
+    return {tile.columns[0]: found}
+
+
+def columns(tile: Tile, reader: Reader, is_used: Array | None) -> dict[Any, Any]:
+    """The wanted columns in the rows that are used, under the first row and column of each piece."""
+    found = {}
+    for rows, positions, values in tile.picks(reader):
+        if is_used is not None:
+            own = np.flatnonzero(is_used[rows])
+            values = np.take(values, own, axis=1) if isinstance(values, np.ndarray) else values[:, own]
+        found[rows.start, int(positions[0])] = values
+    return found
+
+
+def predictors(tile: Tile, reader: Reader, shared: tuple[Indices, Missing, Floats, bool]) -> dict[Any, Any]:
+    """The wanted columns' share of both predictors, under the first of its rows."""
+    wanted, (code, fill), effects, fills_nan = shared
+    found = np.zeros((2, tile.edges[-1] - tile.edges[0]))
+    for rows, positions, values in tile.picks(reader):
+        own, out = np.searchsorted(wanted, positions), found[:, rows.start - tile.edges[0] : rows.stop - tile.edges[0]]
+        if not isinstance(values, np.ndarray):
+            out += effects[:, own] @ values - (effects[:, own] @ fill[own])[:, None]
+            continue
+        values = np.ascontiguousarray(values, held_type(values.dtype))
+        if fills_nan and values.dtype.kind == "f":
+            values = np.where(np.isnan(values), fill[own, None], values)
+        for coefficients, line in zip(effects[:, own], out, strict=True):
+            lasso.combine(values, code, fill[own], np.ascontiguousarray(coefficients), line)
+    return {tile.edges[0]: found}
+
+
+def held_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The narrowest that the kernels take."""
+    return np.dtype({"?": np.uint8, "e": np.float32, "g": np.float64}.get(dtype.char, dtype.newbyteorder("=")))
