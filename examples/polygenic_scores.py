@@ -43,7 +43,7 @@ print(f"{len(model.effects())} variants have an effect, found in {model.n_reads_
 unseen["variance"], unseen["squared error"] = unseen["std"] ** 2, (unseen["trait"] - unseen["mean"]) ** 2
 by_mean = unseen.groupby(pd.qcut(unseen["mean"], 5, range(1, 6)).rename("fifth"))[["mean", "trait"]].mean()
 by_variance = unseen.groupby(pd.qcut(unseen["std"], 5, range(1, 6)).rename("fifth")).mean()
-by_variance = by_variance.filter(regex="variance|error|interval")
+by_variance = by_variance[["variance", "squared error", *by_variance.filter(like="interval")]]
 print(f"\nBy the mean score:\n{by_mean.round(2)}\n\nBy the variance score:\n{by_variance.round(2).to_string()}")
 
 if arguments.plot:
