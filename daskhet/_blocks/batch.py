@@ -93,7 +93,7 @@ class MatrixBatch:
         weights: Sequence[Floats | None],
         watch: Callable[[slice, Floats], None] | None = None,
     ) -> list[Gram]:
-        """Σ weight · left · right' for each pair, with weights of any sign. `watch` sees the first's dense columns."""
+        """Σ weight · left · right' for each pair, with weights of any sign. `watch` sees the first's lines."""
         distinct = {id(columns): columns for pair in pairs for columns in pair}
         splits = {key: _Split(self, columns) for key, columns in distinct.items()}
         height = sum(1 + split.dense.positions.size for split in splits.values())
@@ -104,7 +104,7 @@ class MatrixBatch:
             for split, own in lines.items():
                 split.gather(rows, own)
             if watch:
-                watch(rows, lines[splits[id(pairs[0][0])]][1:, : rows.stop - rows.start])
+                watch(rows, lines[splits[id(pairs[0][0])]])
             for each in sums:
                 each.add(rows)
         return [each.total() for each in sums]

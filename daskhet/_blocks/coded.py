@@ -1,5 +1,6 @@
 """A block that keeps a code for each row: a category, an interaction of them, a category times numbers, a spline."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -37,8 +38,14 @@ class CodedBlock:
     def depth(self) -> int:
         return max(len(self.values), 1)
 
+    @staticmethod
+    def stacked(blocks: Sequence["CodedBlock"]) -> "CodedBlock":
+        """The same columns of some rows, one under another."""
+        values = np.hstack([block.values for block in blocks])
+        return replace(blocks[0], codes=read_only(np.hstack([own.codes for own in blocks])), values=read_only(values))
+
     def rows(self, start: int, stop: int) -> "CodedBlock":
-        return self._of(slice(start, stop))
+        return self.picked(slice(start, stop))
 
     def forward(self, coefficients: Floats, first: int, mean: Floats, log_variance: Floats) -> None:
         table = self.coding @ coefficients[1:, first : first + self.width].T
@@ -61,9 +68,9 @@ class CodedBlock:
     def entries(self, positions: Indices) -> "CodedEntries":
         return CodedEntries(self, positions)
 
-    def _of(self, rows: slice | Indices) -> "CodedBlock":
+    def picked(self, rows: slice | Indices) -> "CodedBlock":
         values = np.ascontiguousarray(self.values[:, rows]) if len(self.values) else NO_VALUES
-        return replace(self, codes=self.codes[rows], values=read_only(values))
+        return replace(self, codes=read_only(self.codes[rows]), values=read_only(values))
 
 
 class CodedEntries(NamedTuple):
@@ -98,7 +105,7 @@ class CodedEntries(NamedTuple):
         return out[:, self.positions]
 
     def matrix(self, rows: slice | Indices) -> csr_array:
-        own = self.block._of(rows)
+        own = self.block.picked(rows)
         n, k = own.codes.size, own.depth
         entries = (own.codes[:, None].astype(np.intp) * k + np.arange(k)).ravel()
         values = own.values.T.ravel() if len(own.values) else np.ones(n)

@@ -6,16 +6,18 @@ from dataclasses import replace
 from operator import itemgetter
 from typing import Any, Self, TypeVar
 
+import dask.local
 import numpy as np
 from dask.task_spec import TaskRef
 
+from daskhet._blocks.batch import MatrixBatch
 from daskhet._data.readers import Held
 from daskhet._data.sources import Source
 from daskhet._engine import tasks
 from daskhet._engine.cache import Cache
 from daskhet._engine.graph import Graph
 from daskhet._engine.grid import Chunk, Grid
-from daskhet._engine.runners import Runner
+from daskhet._engine.runners import LocalRunner, Runner
 from daskhet._engine.tasks import Job, Layout, Reduction, Sums
 from daskhet._types import Indices, Span
 
@@ -24,7 +26,10 @@ _WIDEST_INLINE_JOB = 256  # the coefficients of more columns outweigh a task's o
 
 
 class Engine(ABC):
-    def __init__(self, cache: Cache, spans: Sequence[Span], row_entries: float | None) -> None:
+    has_whole_rows = True  # whether a task has all the columns of its rows
+
+    def __init__(self, cache: Cache, n_rows: int, spans: Sequence[Span], row_entries: float | None) -> None:
+        self.n_rows = n_rows
         self.row_entries = row_entries  # about how many a row has, if some columns are coded or sparse
         self.spans = spans  # the columns that a task may be given alone
         self.n_reads = 0
@@ -42,6 +47,13 @@ class Engine(ABC):
     def build(self, graph: Graph, job: Job[Any]) -> TaskRef:
         total = graph.merged("merge", self._parts(graph, job))
         return graph.add("shrink", job.shrunk, total) if job.shrink else total
+
+    def holding(self, batches: Sequence[MatrixBatch]) -> "Engine":
+        """An engine for a few rows of the same columns, which are in this process."""
+        runner = LocalRunner(dask.local.get_sync) if self._cache.runner.is_remote else self._cache.runner
+        engine = _HeldEngine(Cache(runner, 0, {}), batches, self.spans[-1][1], self.row_entries)
+        engine.constants = self.constants
+        return engine
 
     def __enter__(self) -> Self:
         return self
@@ -73,6 +85,15 @@ class Engine(ABC):
         return 1
 
 
+class _HeldEngine(Engine):
+    def __init__(self, cache: Cache, batches: Sequence[MatrixBatch], width: int, row_entries: float | None) -> None:
+        super().__init__(cache, sum(batch.n_rows for batch in batches), [(0, width)], row_entries)
+        self._batches = batches
+
+    def _parts(self, graph: Graph, job: Job[Any]) -> list[TaskRef]:
+        return [graph.add("held", tasks.of_held, job, batch) for batch in self._batches]
+
+
 class ArrayEngine(Engine):
     def __init__(
         self, runner: Runner, matrices: Sequence[Source], vectors: Mapping[str, Source], cache_bytes: int | None
@@ -85,8 +106,12 @@ class ArrayEngine(Engine):
         if cache_bytes is None:
             cache_bytes = 0 if all(source.in_place for source in sources) else runner.cache_allowance()
         super().__init__(
-            Cache.of_sources(runner, sources, cache_bytes), [chunk.span for chunk in self.grid.chunks], entries
+            Cache.of_sources(runner, sources, cache_bytes),
+            sources[0].n_rows,
+            [chunk.span for chunk in self.grid.chunks],
+            entries,
         )
+        self.has_whole_rows = self.grid.fused
 
     def run(self, job: Job[T]) -> Sums[T]:
         sums = super().run(job)

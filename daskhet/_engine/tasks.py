@@ -75,6 +75,20 @@ class Sums(Generic[T]):
     def __getitem__(self, reduction: Reduction[T_co]) -> T_co:
         return self._found[id(reduction)][1]
 
+    def __contains__(self, reduction: Reduction[Any]) -> bool:
+        return id(reduction) in self._found
+
+
+@dataclass(frozen=True)
+class Alongside:
+    """A whole job as a reduction of another, so that the two share a read."""
+
+    job: Job[Any]
+    positions: Indices
+
+    def __call__(self, batch: MatrixBatch, rows: Any) -> Found:
+        return sum_batches(self.job, [batch])
+
 
 class Layout(NamedTuple):
     """How to put a task's readers together: those of the chunks come first, then those of the vectors."""
@@ -132,6 +146,11 @@ def sum_batches(job: Job[Any], batches: Iterable[MatrixBatch]) -> Found:
 def fused(job: Job[Any], layout: Layout, *readers: Reader) -> Found:
     with arithmetic():
         return tree_sum(sum_batches(job, own.pieces(layout.batch_rows)) for own in read_partitions(layout, readers))
+
+
+def of_held(job: Job[Any], batch: MatrixBatch) -> Found:
+    with arithmetic():
+        return sum_batches(job, [batch])
 
 
 # The same in three steps, for a partition whose columns are split among tasks, as in the paper's section 3.

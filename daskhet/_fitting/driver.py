@@ -1,14 +1,15 @@
 """Runs one fit on an engine: the first read, the solver, and then the inference."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from daskhet._data.location import Location
 from daskhet._engine.engine import Engine
-from daskhet._engine.tasks import arithmetic
+from daskhet._engine.tasks import Reduction, arithmetic
 from daskhet._fitting import notices
 from daskhet._fitting.checkpoint import Checkpoint
 from daskhet._fitting.conclusion import conclude
@@ -16,12 +17,14 @@ from daskhet._fitting.families import constant_scale, family_for
 from daskhet._fitting.limits import check_censored
 from daskhet._fitting.notices import Wording
 from daskhet._fitting.options import ONE_BLOCK_COMPACT_COLUMNS, Options
+from daskhet._fitting.start import sampled_start
 from daskhet._inference.covariance import Closing
 from daskhet._inference.hypotheses import why_untestable
 from daskhet._inference.result import Result, Structure
 from daskhet._model.families import FamilyLikelihood
-from daskhet._model.family import Normal
+from daskhet._model.family import LocationScale, Normal
 from daskhet._model.likelihood import Likelihood
+from daskhet._model.observed import ObservedLikelihood, suits_newton
 from daskhet._model.problem import Problem, Side
 from daskhet._model.restricted import RestrictedLikelihood
 from daskhet._model.two_step import TwoStep
@@ -50,21 +53,26 @@ def fit(
     limit = options.one_block_limit(structure.n_params, max(structure.n_features, structure.n_variance_features))
     if engine.row_entries is not None:
         limit = max(limit, ONE_BLOCK_COMPACT_COLUMNS)
+    is_default = options.solver == "mm" and options.method == "ml"
     with arithmetic(), progress_bar(options.progress, "Fitting", 100) as bar:
         progress = Progress(bar, options.tol)
         engine.after_read = progress.read
-        problem = Problem.prepare(engine, mean, variance, structure.has_variance_offset, limit, wording)
+        problem = Problem.prepare(
+            engine,
+            mean,
+            variance,
+            structure.has_variance_offset,
+            limit,
+            wording,
+            is_default and start is None and options.max_iter > 0,
+        )
         structure = replace(structure, variance_intercept=problem.variance.asked_intercept)
         check_size(problem, structure, options)
         notices.warn_of_dropped_columns(problem, wording)
 
         cov_type = options.covariance_for(structure.n_params)
         closing = Closing.of(problem, options.method, cov_type, family)
-        likelihood = (
-            FamilyLikelihood(problem, family, options.tol, closing.reductions)
-            if family
-            else _OBJECTIVES[options.method](problem, Normal(), options.tol, closing.reductions)
-        )
+        likelihood = _likelihood(options, family, problem, options.tol, closing.reductions)
         checkpoint = None
         if options.checkpoint is not None:
             checkpoint = Checkpoint(Location.of(options.checkpoint, storage_options), structure, options, problem)
@@ -81,6 +89,15 @@ def fit(
     return result
 
 
+def _likelihood(
+    options: Options, family: LocationScale | None, problem: Problem, tol: float, closing: Sequence[Reduction[Any]] = ()
+) -> Likelihood:
+    if family:
+        return FamilyLikelihood(problem, family, tol, closing)
+    is_observed = options.solver == "mm" and options.method == "ml" and suits_newton(problem)
+    return (ObservedLikelihood if is_observed else _OBJECTIVES[options.method])(problem, Normal(), tol, closing)
+
+
 def _solve(
     likelihood: Likelihood, options: Options, start: Floats | None, checkpoint: Checkpoint | None, progress: "Progress"
 ) -> tuple[Solution, Point | float | None]:
@@ -91,7 +108,9 @@ def _solve(
         trace = Trace(1, [Step(1, point.loglik, point.distance)])
         return Solution(point, "degenerate" if point.degeneracy else "converged", trace), None
 
-    is_normal, guess, constant = not isinstance(likelihood, FamilyLikelihood), likelihood.first_guess(), None
+    family = likelihood.family if isinstance(likelihood, FamilyLikelihood) else None
+    is_normal, guess = family is None, likelihood.first_guess()
+    constant: Point | float | None = None
     may_retry = start is None and options.solver == "mm" and problem.is_one_block and is_normal
     start = None if start is None else np.append(start, guess[problem.size :])
     if checkpoint and (saved := checkpoint.resume(problem.report(guess).size)):
@@ -101,10 +120,17 @@ def _solve(
         nearby, constant = constant_scale(likelihood) or (None, None)
     tol = options.tol * problem.tolerance_factor
     solver, rule = SOLVERS[options.solver](likelihood, tol), StopRule(tol, options.loglik_tol, options.max_iter)
-    if start is None:
-        first = nearby or likelihood.begin(guess, solver.first_read | Want.OPENING)
-    else:
+    sampled = None if start is not None else sampled_start(problem, partial(_likelihood, options, family))
+    if start is not None:
         first = likelihood.begin(problem.adopt(start), solver.first_read)
+    elif sampled is not None and is_normal:
+        constant, better = likelihood.begin_beside_least_squares(sampled, solver.first_read)
+        first = better or constant
+    else:
+        first = nearby or likelihood.begin(guess, solver.first_read | Want.OPENING)
+        if sampled is not None and (other := likelihood.begin(sampled, solver.first_read)).loglik > first.loglik:
+            first = first if other.degeneracy else other
+        constant = first if options.method == "ml" and is_normal else constant
     if not np.isfinite(first.loglik):
         remedy = "Rescale y and the offsets, or fit a variance intercept." if start is None else "Leave start out."
         raise ValueError(f"The log-likelihood overflows at the start. {remedy}")
@@ -117,12 +143,11 @@ def _solve(
     after_cycle(first)
     solution = maximize(likelihood, solver, first, rule, trace, after_cycle)
     if solution.status == "degenerate" and may_retry and trace.cycles > 1:
-        solution = (
-            retry_cautiously(likelihood, likelihood.begin(problem.least_squares(), Want.NOTHING), rule) or solution
-        )
+        plain = likelihood.plain()
+        solution = retry_cautiously(plain, plain.begin(problem.least_squares(), Want.NOTHING), rule) or solution
     if checkpoint:
         checkpoint.write(problem.report(solution.point.theta), solution.trace)
-    return solution, first if start is None and options.method == "ml" and is_normal else constant
+    return solution, constant
 
 
 def check_size(problem: Problem, structure: Structure, options: Options) -> None:

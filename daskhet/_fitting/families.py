@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from daskhet._fitting.options import Options
+from daskhet._fitting.start import sampled_start
 from daskhet._inference.result import Structure
 from daskhet._model.densities import density_of
 from daskhet._model.families import FamilyLikelihood
@@ -50,7 +51,11 @@ def constant_scale(likelihood: FamilyLikelihood) -> tuple[Point, float] | None:
         problem, variance=Predictor.of(moments, problem.centres, True), moments=(problem.moments[0], moments)
     )
     own = FamilyLikelihood(flat, likelihood.family, 0.0)
-    point, constant, k = own.begin(own.first_guess(), Want.NOTHING), problem.variance.constant, problem.mean.size
+    sampled = sampled_start(flat, lambda sample, tol: FamilyLikelihood(sample, likelihood.family, tol))
+    point = None if sampled is None else own.begin(sampled, Want.NOTHING)
+    if point is None or not np.isfinite(point.loglik):
+        point = own.begin(own.first_guess(), Want.NOTHING)
+    constant, k = problem.variance.constant, problem.mean.size
     # Two more steps of Newton's method follow, the second only foreseen. They leave an error near 1e-4.
     near = 0.1 * problem.n_rows**0.3 * problem.tolerance_factor
     for _ in range(_MOST_CYCLES):

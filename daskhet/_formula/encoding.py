@@ -103,7 +103,7 @@ class TableEngine(Engine):
         edges = sorted({0, *ends[-1:], *(edge for span in wide for edge in span)})
         is_coded = any(shape.coding is not None for shape in shapes)
         entries = sum(shape.width if shape.coding is None else max(shape.depth, 1) for shape in shapes)
-        super().__init__(table.cache, list(pairwise(edges)), entries if is_coded else None)
+        super().__init__(table.cache, sum(heights), list(pairwise(edges)), entries if is_coded else None)
         self._table, self._encoder = table, encoder
         self.stored = [Stored(end - own.width, *own) for own, end in zip(shapes, ends, strict=True)]
 

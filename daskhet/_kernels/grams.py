@@ -10,6 +10,7 @@ from daskhet._types import Array, Floats, Indices
 
 _MOST_OWN_LINES = 160  # beyond these BLAS was quicker, with OpenBLAS on Zen 4
 UNWEIGHTED = np.empty(0)
+_FAR = 6.0  # standard deviations
 _RUN = 512  # rows of which eight lines fit a level 1 cache of 32 KiB
 
 
@@ -126,3 +127,18 @@ def power_sums(values: Floats, weights: Floats, out: Floats) -> None:
                 term[i] *= x[i]
                 total += term[i]
             out[k] += total
+
+
+@kernel
+def add_leverages(lines: Floats, low: Floats, high: Floats, out: Floats) -> None:
+    """Each row's share of the squares of those lines that have far values. The first line, of ones, is passed over."""
+    n = out.size
+    for k in range(low.size):
+        line, total, squares = lines[k + 1], 0.0, 0.0
+        for i in range(n):
+            total, squares = total + line[i], squares + line[i] * line[i]
+        mean = total / n
+        squares -= total * mean
+        if squares > 0 and n * max(high[k] - mean, mean - low[k]) ** 2 > _FAR**2 * squares:
+            for i in range(n):
+                out[i] += (line[i] - mean) ** 2 / squares

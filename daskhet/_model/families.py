@@ -147,7 +147,9 @@ class FamilyLikelihood(Likelihood):
     def drift(self, alpha: Floats, other: Floats) -> float:
         return super().drift(alpha[: self.variance.size], other[: self.variance.size])
 
-    def evaluate(self, theta: Floats, base: Point, want: Want = Want.NOTHING) -> Point:
+    def evaluate(
+        self, theta: Floats, base: Point, want: Want = Want.NOTHING, others: Sequence[Reduction[Any]] = ()
+    ) -> Point:
         if Want.CLOSING in want and isinstance(base, Evaluation) and base.closed and base.distance < _SETTLED:
             point = self.evaluate(theta, replace(base, is_slow=False), want & ~(Want.CLOSING | Want.MEAN_GRAM))
             return replace(point, closed=True, sums=base.sums) if isinstance(point, Evaluation) else point
@@ -160,7 +162,7 @@ class FamilyLikelihood(Likelihood):
         is_joint = problem.is_one_block and (Want.CLOSING in want or is_due)
         information = self.information if Want.CLOSING in want or is_slow else self._steering
         want &= ~(Want.VARIANCE_GRAM | Want.OPENING | (Want.MEAN_GRAM if is_joint and base.joint else Want.NOTHING))
-        asked = [row_sums := _RowSums(), *(information.reductions if is_joint else ())]
+        asked = [row_sums := _RowSums(), *(information.reductions if is_joint else ()), *others]
         point = self.evaluate_by(self.rule(theta), theta, base, want, asked)
         if not isinstance(point, Evaluation) or not np.isfinite(point.loglik):
             return point

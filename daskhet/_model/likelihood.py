@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from daskhet._engine.tasks import Job, Reduction, Sums
+from daskhet._engine.tasks import Alongside, Job, Reduction, Sums
 from daskhet._model.degeneracy import Suspects, Vanishing, free_rows
 from daskhet._model.family import Family
 from daskhet._model.predictor import Predictor
@@ -33,9 +33,13 @@ class Evaluation(Point):
     totals: Totals
     sums: Sums[Totals]  # all that its read brought
     is_slow: bool = False  # whether the step to it left much of the distance
+    informed_at: Floats | None = None  # where `joint` was taken, in a normal fit
+    information: Floats | None = None  # the observed one, if it was taken here
 
 
 class Likelihood:
+    foresight = 0.0
+
     def __init__(self, problem: Problem, family: Family, tol: float, closing: Sequence[Reduction[Any]] = ()) -> None:
         """`closing` is what a read that may be the last should bring for the results."""
         self.problem, self.family = problem, family
@@ -54,28 +58,68 @@ class Likelihood:
         """What the objective adds to the log-likelihood, where the mean has this curvature."""
         return 0.0
 
+    def plain(self) -> "Likelihood":
+        """The same, with no Newton steps."""
+        return self
+
     def first_guess(self) -> Floats:
         return self.problem.least_squares()
 
-    def begin(self, theta: Floats, want: Want) -> Point:
+    def begin(self, theta: Floats, want: Want, others: Sequence[Reduction[Any]] = ()) -> Point:
+        base = self._before(theta)
+        is_uneven = self.drift(base.weighting.alpha, base.alpha) > 1e-9
+        return self.evaluate(theta, base, want | Want.MEAN_GRAM if is_uneven else want, others)
+
+    def begin_beside_least_squares(self, theta: Floats, want: Want) -> tuple[Point, Point | None]:
+        """From one read: least squares, which the tests against constant variance need, and θ if that is better."""
+        guess = self.first_guess()
+        job, finish = self._request(self.rule(guess), guess, self._before(guess), want | Want.OPENING)
+        alongside = Alongside(job, np.arange(self.problem.centres.size))
+        if not isinstance(point := self.begin(theta, want, [alongside]), Evaluation):
+            return self.begin(guess, want | Want.OPENING), None
+        plain = finish(Sums(job, point.sums[alongside]))
+        return plain, point if point.loglik > plain.loglik and not (plain.degeneracy or point.degeneracy) else None
+
+    def _before(self, theta: Floats) -> Point:
         mean = self.mean
         first = Weighting(mean.curvature, np.zeros(self.variance.size), mean.total)
-        base = Point(theta, np.nan, theta, mean.size, first, mean.curvature, self._information, self._information)
-        return self.evaluate(theta, base, want | Want.MEAN_GRAM if self.drift(first.alpha, base.alpha) > 1e-9 else want)
+        return Point(theta, np.nan, theta, mean.size, first, mean.curvature, self._information, self._information)
 
-    def evaluate(self, theta: Floats, base: Point, want: Want = Want.NOTHING) -> Point:
-        return self.evaluate_by(self.rule(theta), theta, base, want)
+    def evaluate(
+        self, theta: Floats, base: Point, want: Want = Want.NOTHING, others: Sequence[Reduction[Any]] = ()
+    ) -> Point:
+        return self.evaluate_by(self.rule(theta), theta, base, want, others)
 
     def evaluate_by(
         self, rule: LikelihoodRule, theta: Floats, base: Point, want: Want, others: Sequence[Reduction[Any]] = ()
     ) -> Point:
+        job, finish = self._request(rule, theta, base, want, others)
+        return finish(self.problem.engine.run(job))
+
+    def _request(
+        self, rule: LikelihoodRule, theta: Floats, base: Point, want: Want, others: Sequence[Reduction[Any]] = ()
+    ) -> tuple[Job[Totals], Callable[[Sums[Totals]], Point]]:
+        """A read, and what makes a point of its sums."""
         mean_powers = self._powers(self.mean, Rows.precision, 2) if Want.MEAN_POWERS in want else []
         variance_powers = self._powers(self.variance, Rows.squares, ORDER + 2) if Want.VARIANCE_POWERS in want else []
         suspects = self._suspects(want)
         asked: list[Reduction[Any]] = [*self._scores, *mean_powers, *variance_powers, *suspects, *others]
         asked += [*self._mean_grams] if Want.MEAN_GRAM in want else []
         asked += [*self._variance_grams] if Want.VARIANCE_GRAM in want else []
-        sums = self.read(theta, rule, [*asked, *self._closing] if Want.CLOSING in want else asked)
+        asked += [*self._closing] if Want.CLOSING in want else []
+        finish = partial(self._point, theta, base, want, suspects, mean_powers, variance_powers)
+        return Job(self.problem.coefficients(theta), rule, asked), finish
+
+    def _point(
+        self,
+        theta: Floats,
+        base: Point,
+        want: Want,
+        suspects: list[Suspects],
+        mean_powers: list[Powers],
+        variance_powers: list[Powers],
+        sums: Sums[Totals],
+    ) -> Point:
         by_column = np.concatenate([np.zeros((2, 0)), *(sums[scores] for scores in self._scores)], axis=1)
         if not (np.isfinite(sums.totals[:-1]).all() and np.isfinite(by_column).all() and sums.totals.precision > 0):
             return replace(base, theta=theta, loglik=-np.inf, degeneracy=None, closed=False)
@@ -175,14 +219,20 @@ class Likelihood:
         self, sums: Sums[Totals], shift: float, theta: Floats, base: Point, want: Want
     ) -> tuple[Weighting, Curvature]:
         factor, weighting, variance_curvature = np.exp(-shift), base.weighting, base.variance_curvature
-        if Want.MEAN_GRAM in want:
-            curvature = self.mean.curvature_of([np.asarray(sums[gram][0]) for gram in self._mean_grams])
+        of_mean, of_variance = self._weighted_grams(sums, want)
+        if of_mean:
+            curvature = self.mean.curvature_of(of_mean)
             weighting = Weighting(curvature.times(factor), theta[self.mean.size :], factor * sums.totals.precision)
-        if Want.VARIANCE_GRAM in want:
-            pairs = zip(self._variance_grams, self.variance.grams, strict=True)
-            grams = [factor * np.asarray(sums[gram][0]) + _DAMPING * expected[:-1, :-1] for gram, expected in pairs]
+        if of_variance:
+            pairs = zip(of_variance, self.variance.grams, strict=True)
+            grams = [factor * gram + _DAMPING * expected[:-1, :-1] for gram, expected in pairs]
             variance_curvature = self.variance.curvature_of(grams).times(0.5 / (1 + _DAMPING))
         return weighting, variance_curvature
+
+    def _weighted_grams(self, sums: Sums[Totals], want: Want) -> tuple[list[Floats], list[Floats]]:
+        """Those of each predictor's blocks, if the read brought them."""
+        of_mean = [np.asarray(sums[gram][0]) for gram in self._mean_grams if Want.MEAN_GRAM in want]
+        return of_mean, [np.asarray(sums[gram][0]) for gram in self._variance_grams if Want.VARIANCE_GRAM in want]
 
     def _rounding(self, totals: Totals, residual_error: float) -> tuple[float, float]:
         """That of the log-likelihood, and that of the distance."""

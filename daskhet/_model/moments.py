@@ -10,6 +10,7 @@ from daskhet._blocks.block import Columns
 from daskhet._blocks.gram import MIXED_BLOCKS, Gram
 from daskhet._data.faults import LARGEST, Fault, bad_values
 from daskhet._engine.merging import Least
+from daskhet._kernels.grams import add_leverages
 from daskhet._model.censoring import (
     Kinds,
     censored_rows,
@@ -80,6 +81,7 @@ class FirstRows(NamedTuple):
     present: Indices | None  # the rows with a positive weight, unless that is all of them
     weight: Floats | None
     precision: Floats | None  # the weight over the variance's offset
+    leverage: Floats | None  # where a sample is wanted: the moments add to it
 
 
 class Counts(NamedTuple):
@@ -90,8 +92,9 @@ class Counts(NamedTuple):
     censored: Kinds
 
 
+@dataclass(frozen=True)
 class FirstRule:
-    reads_columns = False
+    reads_columns: bool  # as a sample does
 
     def __call__(self, batch: MatrixBatch, predictors: None) -> tuple[FirstRows, Counts]:
         ends = may_be_infinite(batch.vectors)
@@ -106,12 +109,13 @@ class FirstRule:
         present = None if weight is None or weight.all() else np.flatnonzero(weight)
         kept = slice(None) if present is None else present
         precision = weight if offset is None else np.exp(-offset) * (1.0 if weight is None else weight)
+        leverage = np.zeros(batch.n_rows) if self.reads_columns else None
         sizes = [
             np.abs(own[kept], dtype=float)
             for own in (stand_in(batch.vectors), batch.vectors.get("offset"))
             if own is not None
         ]
-        return FirstRows(response(batch), present, weight, precision), Counts(
+        return FirstRows(response(batch), present, weight, precision, leverage), Counts(
             batch.n_rows if present is None else present.size,
             sum(size.sum() for size in sizes),
             {ways: LabelSketch.of(labels[kept]) for ways, labels in clusterings(batch.vectors)},
@@ -142,8 +146,11 @@ class BlockMoments:
         columns, extremes, ranges = Columns(positions, centre), [], np.empty((2, positions.size))
 
         def watch(own: slice, lines: Floats) -> None:
-            counted = lines if rows.present is None or rows.weight is None else lines[:, rows.weight[own] > 0]
+            counted = lines[1:, : own.stop - own.start]
+            counted = counted if rows.present is None or rows.weight is None else counted[:, rows.weight[own] > 0]
             extremes.append((counted.min(axis=1, initial=np.inf), counted.max(axis=1, initial=-np.inf)))
+            if rows.leverage is not None:
+                add_leverages(lines, *extremes[-1], rows.leverage[own])
 
         [gram] = batch.grams([(columns, columns)], [rows.precision if self.by_precision else rows.weight], watch)
         both = np.array(extremes) + middle

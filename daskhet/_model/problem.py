@@ -7,6 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
+from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.block import Columns
 from daskhet._data.faults import LARGEST, describe_fault
 from daskhet._engine.engine import Engine
@@ -15,6 +16,7 @@ from daskhet._engine.tasks import Job
 from daskhet._model.censoring import Kinds
 from daskhet._model.moments import BlockMoments, FirstRule, Moments
 from daskhet._model.predictor import Predictor
+from daskhet._model.sampling import RowSample, joined_sample, sampling_share
 from daskhet._types import EPSILON, Floats, Indices
 
 # Chosen on the `wide` benchmarks. With the intercept and the response, 126 columns make 128 lines.
@@ -30,6 +32,14 @@ class Names(Protocol):
     def column(self, position: int) -> str: ...
 
     def row(self, number: int) -> str: ...
+
+
+class _NoNames:
+    def column(self, position: int) -> str:
+        return ""
+
+    def row(self, number: int) -> str:
+        return ""
 
 
 @dataclass(frozen=True)
@@ -53,10 +63,18 @@ class Problem:
     response_size: float
     n_clusters: Mapping[tuple[int, ...], float]  # an estimate for each way of clustering, and each intersection
     censored: Kinds
+    sample: Sequence[MatrixBatch] = ()  # some weighted rows, where they were asked for and are worth having
 
     @classmethod
     def prepare(
-        cls, engine: Engine, mean: Side, variance: Side, has_variance_offset: bool, one_block_limit: int, names: Names
+        cls,
+        engine: Engine,
+        mean: Side,
+        variance: Side,
+        has_variance_offset: bool,
+        one_block_limit: int,
+        names: Names,
+        sampling: bool = False,
     ) -> "Problem":
         """Make the first read. A predictor is one block if it has at most `one_block_limit` columns."""
         of_mean = [BlockMoments(own, True) for own in _blocks(engine, mean.positions, one_block_limit)]
@@ -65,7 +83,10 @@ class Problem:
         is_shared = np.array_equal(mean.positions, variance.positions) and not has_variance_offset
         blocks = [] if is_shared else _blocks(engine, variance.positions, one_block_limit)
         of_variance = [BlockMoments(own, False) for own in blocks]
-        sums = engine.run(Job(None, FirstRule(), [*of_mean, *of_variance]))
+        sampling &= len(of_mean) == 1 >= len(of_variance)
+        share = sampling_share(engine, mean.positions.size + variance.positions.size) if sampling else 0.0
+        samples = [RowSample(mean.positions, share)] * bool(share)
+        sums = engine.run(Job(None, FirstRule(bool(share)), [*of_mean, *of_variance, *samples]))
         counts = sums.totals
         if least := merge(counts.fault, *(sums[block].fault for block in (*of_mean, *of_variance))):
             row, position, vector, value = least.value
@@ -92,7 +113,26 @@ class Problem:
             second = Predictor.of(moments[1], centres, True)
         n_clusters = {ways: sketch.count for ways, sketch in counts.clusters.items()}
         size = counts.response_size / counts.n_rows
-        return cls(engine, first, second, moments, counts.n_rows, response_mean, size, n_clusters, counts.censored)
+        pieces = [piece for own in samples for _, piece in sorted((sums[own] or {}).items())]
+        sample = (
+            joined_sample(pieces) if sum(piece.n_rows for piece in pieces) > 10 * (first.size + second.size) else ()
+        )
+        return cls(
+            engine, first, second, moments, counts.n_rows, response_mean, size, n_clusters, counts.censored, sample
+        )
+
+    def sampled(self) -> "Problem | None":
+        """The same model of its sample."""
+        if not self.sample:
+            return None
+        mean, variance = (Side(own.offered, own.asked_intercept) for own in (self.mean, self.variance))
+        has_variance_offset, width = "variance_offset" in self.sample[0].vectors, self.centres.size
+        try:
+            return Problem.prepare(
+                self.engine.holding(self.sample), mean, variance, has_variance_offset, width, _NoNames()
+            )
+        except ValueError:  # as for a column whose few large values were all missed
+            return None
 
     @property
     def size(self) -> int:

@@ -4,14 +4,17 @@ The objective is ℓ(β, α) - log det(X'WX) / 2 + p log(2π) / 2. Its maximum o
 so the same solvers apply. An evaluation takes two reads: one for X'WX, and one for the leverages that follow from it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.block import Columns
 from daskhet._blocks.gram import Gram
+from daskhet._engine.tasks import Reduction
 from daskhet._model.densities import LOG_2PI
 from daskhet._model.likelihood import Likelihood
 from daskhet._model.reductions import Grams
@@ -40,11 +43,15 @@ class RestrictedLikelihood(Likelihood):
     def lost_rows(self) -> int:
         return self.mean.size
 
-    def evaluate(self, theta: Floats, base: Point, want: Want = Want.NOTHING) -> Point:
+    def evaluate(
+        self, theta: Floats, base: Point, want: Want = Want.NOTHING, others: Sequence[Reduction[Any]] = ()
+    ) -> Point:
         first = super().evaluate(theta, base, Want.MEAN_GRAM | (want & Want.RESCALE))
         if not np.isfinite(first.loglik):
             return first
-        point = self.evaluate_by(self.rule_at(first), first.theta, first, want & ~(Want.MEAN_GRAM | Want.RESCALE))
+        point = self.evaluate_by(
+            self.rule_at(first), first.theta, first, want & ~(Want.MEAN_GRAM | Want.RESCALE), others
+        )
         return replace(point, loglik=point.loglik + self.penalty(point.mean_curvature))
 
     def rule_at(self, point: Point) -> RestrictedRule:

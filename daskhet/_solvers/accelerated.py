@@ -65,7 +65,7 @@ class Accelerated:
         distance = self.distance(point)
         progress = min(distance / self._last_distance, 1.0) if self._steps else 1.0
         self._last_distance = max(distance, 1e-300)
-        may_finish = distance * progress <= max(self._tol, point.noise) / 2
+        may_finish = distance * progress <= max(self._tol / 2, point.noise / 2, objective.foresight)
 
         def evaluate(theta: Floats) -> Point:
             want = Want.CLOSING if may_finish else Want.RESCALE

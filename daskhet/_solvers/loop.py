@@ -33,6 +33,7 @@ class StopRule(NamedTuple):
     tol: float
     loglik_tol: float | None
     max_iter: int
+    closes: bool = True  # whether the last point needs the checks and the sums of a result
 
 
 class Step(NamedTuple):
@@ -70,13 +71,13 @@ def maximize(
         # One cycle is always taken: it refines a start that came from the normal equations.
         if (trace.cycles or stalled) and solver.distance(point) <= max(rule.tol, point.noise):
             stale = is_stale(objective, point, point.theta)
-            if point.closed and not stale:
+            if (point.closed and not stale) or not rule.closes:
                 return Solution(point, "converged", trace)
             want = (Want.MEAN_GRAM if stale else Want.NOTHING) | Want.CLOSING
             point = objective.evaluate(point.theta, point, want)
             continue
         if status := stop_short(rule, trace, gain, stalled):
-            point = point if point.closed else objective.evaluate(point.theta, point, Want.CLOSING)
+            point = point if point.closed or not rule.closes else objective.evaluate(point.theta, point, Want.CLOSING)
             return Solution(point, "degenerate" if point.degeneracy else status, trace)
         if trace.cycles == _LOOK_AHEAD_AT and not isinstance(solver, Accelerated):
             ahead, status, _ = _look_ahead(objective, point, rule.tol)

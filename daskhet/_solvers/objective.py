@@ -104,6 +104,8 @@ class RawColumns(Protocol):
 
 
 class Objective(Protocol):
+    foresight: float  # within this distance of the optimum, a last step may need no read
+
     @property
     def mean(self) -> RawColumns: ...
 
