@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from daskhet._data.simulation import simulate
     from daskhet._engine.writer import to_zarr
     from daskhet._estimator import HetRegressor
-    from daskhet._formula.fitting import fit_formula
+    from daskhet._formula.api import fit_formula
     from daskhet._formula.model import FormulaModel
     from daskhet._lasso.estimator import HetLasso
     from daskhet._loading import load
@@ -54,7 +54,7 @@ _HOMES = {
     "FormulaModel": "daskhet._formula.model",
     "HetLasso": "daskhet._lasso.estimator",
     "HetRegressor": "daskhet._estimator",
-    "fit_formula": "daskhet._formula.fitting",
+    "fit_formula": "daskhet._formula.api",
     "load": "daskhet._loading",
     "log_score": "daskhet._scorer",
     "plot_scan": "daskhet._scan.plots",

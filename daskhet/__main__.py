@@ -1,8 +1,6 @@
 """`python -m daskhet` is the `daskhet` command."""
 
-import sys
-
-from daskhet._cli.main import main
+from daskhet._cli.main import run
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run()

@@ -110,7 +110,7 @@ class Model(Estimator):
 
     def summary(self, level: float = 0.95) -> Summary:
         """The table of results. Print it, show it in a notebook, or call its `as_text` or `as_html`."""
-        return summarize(self._fitted(), level, self._notes(), self._components())
+        return self._summary(level)
 
     def coef_table(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each of `param_names_`: `estimate`, `std_error`, `z`, `pvalue`, `lower` and `upper`."""
@@ -185,11 +185,8 @@ class Model(Estimator):
     def _options(self) -> Options:
         return Options(**{name: getattr(self, name) for name in Options.__dataclass_fields__})
 
-    def _notes(self) -> list[str]:
-        return []
-
-    def _components(self) -> pd.DataFrame | None:
-        return None
+    def _summary(self, level: float) -> Summary:
+        return summarize(self._fitted(), level, [], None)
 
     def _fitted(self) -> Result:
         self._check_fitted()

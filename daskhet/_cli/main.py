@@ -1,5 +1,6 @@
 """The command's entry: it runs a subcommand, and turns errors and warnings into single lines."""
 
+import gc
 import io
 import signal
 import sys
@@ -7,13 +8,15 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NoReturn
 
 import click
 
 from daskhet._cli.commands import convert, fit, lasso, predict, scan, simulate
 from daskhet._errors import ClusterError
 from daskhet._version import __version__
+
+_OBJECTS_PER_COLLECTION = 100_000
 
 
 @click.group(
@@ -53,6 +56,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError as error:
         _say("error", f"Out of memory. {error} Use fewer terms, or pass --cache 0.")
     return 1
+
+
+def run() -> NoReturn:
+    """The command as a process of its own."""
+    # Imports make very many objects that never die. Looking through them for cycles is a tenth of a small fit's time.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def _say(kind: str, message: object) -> None:

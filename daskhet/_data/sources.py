@@ -5,15 +5,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import dask.array as da
 import numpy as np
 
 from daskhet._blocks.sparse import SparseBlock
 from daskhet._data.readers import Held, Reader, joined
 from daskhet._data.sparse import HeldSparse
 from daskhet._types import Array
+
+if TYPE_CHECKING:  # slow to import, and a fit to a table does not need it
+    import dask.array as da
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +28,7 @@ class Source:
     is_vector: bool = False
     names: tuple[str, ...] | None = None
     reader: Reader | None = None
-    lazy: da.Array | None = None
+    lazy: "da.Array | None" = None
     values: Any = None  # the whole matrix, where it is in memory
     row_entries: float | None = None  # of a sparse matrix, about how many a row has
     on_driver: bool = False  # workers cannot fetch it themselves
@@ -67,11 +69,15 @@ class Source:
         return f"column {self.names[column]!r}" if self.is_named and self.names else f"column {column}"
 
     def with_row_chunks(self, heights: Sequence[int]) -> "Source":
+        import dask.array as da
+
         assert self.lazy is not None
         chunks = (tuple(map(int, heights)), self.chunks[1])
         return replace(self, chunks=chunks, lazy=da.Array(self.lazy.dask, self.lazy.name, chunks, dtype=self.dtype))
 
-    def to_dask(self) -> da.Array:
+    def to_dask(self) -> "da.Array":
+        import dask.array as da
+
         if self.lazy is not None:
             return self.lazy
         if self.values is not None:
@@ -117,7 +123,7 @@ def from_sparse(argument: str, matrix: Any) -> Source:
     )
 
 
-def from_dask(argument: str, array: da.Array, names: tuple[str, ...] | None = None) -> Source:
+def from_dask(argument: str, array: "da.Array", names: tuple[str, ...] | None = None) -> Source:
     matrix = array[:, None] if array.ndim == 1 else array
     return Source(
         argument=argument,

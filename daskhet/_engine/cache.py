@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
-import dask.array as da
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import TaskRef
@@ -32,12 +31,14 @@ class Cache:
         return cls.of_arrays(runner, [source.lazy for source in sources if source.lazy is not None], budget)
 
     @classmethod
-    def of_arrays(cls, runner: Runner, lazy: Sequence[da.Array], budget: int) -> "Cache":
+    def of_arrays(cls, runner: Runner, lazy: Sequence[Any], budget: int) -> "Cache":
+        if not lazy:
+            return cls(runner, budget, {})
+        import dask.array as da
+
         keys = list(flatten([array.__dask_keys__() for array in lazy]))
         # Optimized together and once, so that an X and a y made from the same tasks still share them.
-        return cls(
-            runner, budget, dict(da.optimize(HighLevelGraph.merge(*(a.dask for a in lazy)), keys)) if lazy else {}
-        )
+        return cls(runner, budget, dict(da.optimize(HighLevelGraph.merge(*(a.dask for a in lazy)), keys)))
 
     def run(self, build: Callable[[Graph], TaskRef]) -> Any:
         """The value of the task that `build` returns. Built and run again if the cluster loses it."""

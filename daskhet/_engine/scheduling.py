@@ -1,5 +1,6 @@
 """Turns the `scheduler` and `cache` options into a runner and a budget."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Real
@@ -17,7 +18,7 @@ _LOCAL_NAMES = ("threads", "threading", "synchronous", "sync", "single-threaded"
 @contextmanager
 def runner_for(scheduler: Any) -> Iterator[Runner]:
     if scheduler is None or (isinstance(scheduler, str) and scheduler in _LOCAL_NAMES):
-        get = get_scheduler(scheduler=scheduler) or dask.threaded.get
+        get = _scheduler_function(scheduler)
         scheduler = getattr(get, "__self__", None)  # the Client, if `get` is a Client's
         if not is_cluster(scheduler):
             yield LocalRunner(get)
@@ -31,6 +32,13 @@ def runner_for(scheduler: Any) -> Iterator[Runner]:
 
     with cluster_runner(scheduler) as runner:
         yield runner
+
+
+def _scheduler_function(name: str | None) -> Any:
+    # Dask's own lookup imports distributed, which is slow, to find a Client that cannot exist until it is imported.
+    if "distributed" not in sys.modules and (name or dask.config.get("scheduler", "threads")) in ("threads", None):
+        return dask.threaded.get
+    return get_scheduler(scheduler=name) or dask.threaded.get
 
 
 def is_cluster(scheduler: Any) -> bool:

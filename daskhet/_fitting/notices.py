@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from daskhet._errors import warn
 from daskhet._inference.result import FEW_CLUSTERS, Result
@@ -49,7 +48,7 @@ def warn_of_degeneracy(degeneracy: Degeneracy, culprit: int | None, wording: Wor
         * (degeneracy.n_rows > 10 and not degeneracy.is_censored)
         + " Student's t can also collapse onto many equal responses. If those are at a limit, pass left or right."
         * (family == "student-t" and not degeneracy.is_censored),
-        ConvergenceWarning,
+        _not_converged(),
     )
 
 
@@ -66,7 +65,7 @@ def warn_of_status(result: Result, distance: float) -> None:
         ),
     }
     if result.status in messages:
-        warn(messages[result.status], ConvergenceWarning)
+        warn(messages[result.status], _not_converged())
 
 
 def warn_of_covariance(result: Result, estimated: np.ndarray) -> None:
@@ -84,3 +83,9 @@ def warn_of_covariance(result: Result, estimated: np.ndarray) -> None:
             + (f" Too few {units} bear on {some(blank)} to give a standard error." if blank else "")
             + " The standard errors of terms that vary in many of them stand."
         )
+
+
+def _not_converged() -> type[Warning]:
+    from sklearn.exceptions import ConvergenceWarning  # slow to import, and the command does without it
+
+    return ConvergenceWarning

@@ -29,21 +29,23 @@ _CHOICES = {
 
 @dataclass(frozen=True)
 class Options:
-    variance_features: Any
-    fit_intercept: bool
-    fit_variance_intercept: bool
-    family: str
-    df: float | None
-    solver: str
-    method: str
-    cov_type: str | None
-    tol: float
-    loglik_tol: float | None
-    max_iter: int
-    scheduler: Any
-    cache: Any
-    checkpoint: str | os.PathLike[str] | None
-    progress: bool | str
+    """The defaults are the estimator's."""
+
+    variance_features: Any = None
+    fit_intercept: bool = True
+    fit_variance_intercept: bool = True
+    family: str = "normal"
+    df: float | None = None
+    solver: str = "mm"
+    method: str = "ml"
+    cov_type: str | None = "auto"
+    tol: float = 1e-4
+    loglik_tol: float | None = None
+    max_iter: int = 1000
+    scheduler: Any = None
+    cache: Any = "auto"
+    checkpoint: str | os.PathLike[str] | None = None
+    progress: bool | str = "auto"
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

@@ -1,8 +1,7 @@
-"""From a table and two formulas to a fitted model."""
+"""From a table and two formulas to a fit."""
 
 import difflib
-import os
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from daskhet._effects import driver as effects_driver
@@ -12,14 +11,20 @@ from daskhet._fitting.limits import constant_limits, described
 from daskhet._fitting.options import Options
 from daskhet._formula.censored_levels import refuse_censored_levels
 from daskhet._formula.encoding import Encoder, TableEngine
-from daskhet._formula.learning import Plan, Summary, with_intercept
-from daskhet._formula.model import FormulaModel
+from daskhet._formula.learning import Plan, with_intercept
+from daskhet._formula.learning import Summary as TableSummary
+from daskhet._formula.specification import Specification
 from daskhet._formula.wording import FormulaWording
+from daskhet._inference.result import Result
+from daskhet._inference.summary import Summary, summarize
+from daskhet._model.censoring import LIMITS
 from daskhet._tables.opening import open_table
 from daskhet._tables.options import ReadOptions
 from daskhet._tables.partitioned import PartitionedTable
 from daskhet._tables.workspace import workspace
 
+_VECTORS = ("sample_weight", "offset", "variance_offset")
+_OWN_ARGUMENTS = ("variance", "absorb", "groups", "start", "temp_dir", *_VECTORS, *LIMITS)
 _SET_BY_FORMULA = {
     "variance_features": "Give the variance a formula, such as variance='~ a'.",
     "fit_intercept": "Write 0 + in the formula to leave the intercept out.",
@@ -30,74 +35,40 @@ _SET_BY_FORMULA = {
 }
 
 
-def fit_formula(
-    formula: str,
-    data: Any,
-    *,
-    variance: str | None = None,
-    absorb: str | None = None,
-    sample_weight: str | None = None,
-    offset: str | None = None,
-    variance_offset: str | None = None,
-    groups: str | None = None,
-    left: float | str | None = None,
-    right: float | str | None = None,
-    upper: str | None = None,
-    start: Any = None,
-    temp_dir: str | os.PathLike[str] | None = None,
-    **options: Any,
-) -> FormulaModel:
-    """Fit the mean and the log-variance of a table's column, each given by a formula.
+@dataclass(frozen=True)
+class FormulaFit:
+    """All of a `FormulaModel` but scikit-learn, which is slow to import and which the command does without."""
 
-    Rows that miss a value which either formula needs are dropped, with a warning. Levels, centres and knots come from
-    all of the other rows. The table may be larger than memory.
+    options: Options
+    result: Result
+    specification: Specification
+    n_dropped: int
 
-    Parameters
-    ----------
-    formula : str
-        The response and the mean, such as ``"log(wage) ~ education + bs(age, df=4) + C(year)"``.
-    data : frame, path, glob or URL
-        A pandas, Polars or Dask frame, a dict of columns, or files: CSV, Parquet, Stata and others.
-    variance : str, optional
-        The log-variance, such as ``"~ education"``, or ``"~ 1"`` for a constant. By default, the mean's terms
-        and an intercept.
-    absorb : str, optional
-        Fixed effects of the mean with any number of levels, such as ``"firm + year"`` or ``"firm:year"``. With these,
-        or with terms such as ``(1 | school)`` or ``s(age)`` in either formula, the default `method` is ``"reml"``.
-    sample_weight, offset, variance_offset, groups : str, optional
-        As in `HetRegressor.fit`, but each a column's name or an expression such as ``"-log(w)"``.
-        `groups` makes the standard errors cluster-robust: ``"firm + year"`` in two ways, and ``"firm:year"`` by
-        each combination.
-    left, right, upper : float or str, optional
-        The limits of a censored response, as in `HetRegressor.fit`: each a number, a column or an expression.
-    start : array, optional
-        In the order of `params_`.
-    temp_dir : path or URL, optional
-        Where a large table's columns wait if they do not fit the cache. A cluster needs none: its workers then read
-        the table again.
-    **options
-        Those of `HetRegressor`, such as `method`, `cov_type` or `scheduler`, and those for reading: `delimiter`,
-        `decimal`, `encoding`, `skip_rows`, `missing`, `not_missing`, `day_first`, `sheet` and `storage_options`.
+    def summary(self) -> Summary:
+        return formula_summary(self.result, self.specification, self.n_dropped, 0.95)
 
-    Returns
-    -------
-    FormulaModel
-        The fitted model.
-    """
-    reading = ReadOptions.take_from(options)
-    model = _unfitted(options, groups)
-    checked = model._options()
-    named = {"sample_weight": sample_weight, "offset": offset, "variance_offset": variance_offset}
-    limits = {"left": left, "right": right, "upper": upper}
-    named |= {name: own for name, own in limits.items() if name not in constant_limits(limits)}  # type: ignore[misc]
+
+def formula_summary(result: Result, specification: Specification, n_dropped: int, level: float) -> Summary:
+    notes = [f"Rows dropped for missing values: {n_dropped:,}."] if n_dropped else []
+    return summarize(result, level, notes + specification.effects.notes(), specification.effects.components())
+
+
+def fit_table(formula: str, data: Any, **options: Any) -> FormulaFit:
+    """Takes the arguments of `fit_formula`."""
+    reading, given = ReadOptions.take_from(options), {name: options.pop(name, None) for name in _OWN_ARGUMENTS}
+    checked = _checked(options).with_groups(given["groups"] is not None)
+    variance, start, limits = given["variance"], given["start"], {name: given[name] for name in LIMITS}
+    named = {name: given[name] for name in (*_VECTORS, *LIMITS) if name not in constant_limits(limits)}
 
     with (
-        workspace(checked.scheduler, checked.cache, temp_dir, reading.storage_options, checked.progress) as space,
+        workspace(
+            checked.scheduler, checked.cache, given["temp_dir"], reading.storage_options, checked.progress
+        ) as space,
         open_table(data, reading, temp_dir=space.local_folder) as opened,
     ):
-        plan = Plan(opened, formula, variance, named, groups, absorb=absorb)
+        plan = Plan(opened, formula, variance, named, given["groups"], absorb=given["absorb"])
         if plan.effects and "method" not in options:
-            checked = model.set_params(method="reml")._options()
+            checked = replace(checked, method="reml")
         with PartitionedTable(opened, plan.uses, reading, space) as table:
             summary = table.read(plan.summarize)
             n_dropped = _report_dropped(summary, sum(table.heights), opened.source)
@@ -110,9 +81,6 @@ def fit_formula(
                     f"{summary.n_complete:,} complete rows. Remove terms, or merge levels."
                 )
             shared = structure.variance_features
-            model.set_params(
-                variance_features=shared, fit_intercept=mean.has_intercept, fit_variance_intercept=spread.has_intercept
-            )
             designs = [mean] if shared is not None else [mean, spread]
             effects = specification.effects
             engine = TableEngine(table, Encoder([*designs, *[effects] * bool(plan.effects)], plan.vectors, plan.groups))
@@ -130,23 +98,22 @@ def fit_formula(
             else:
                 result = driver.fit(engine, *arguments)
     if result.structure.variance_intercept != spread.has_intercept:
-        model.fit_variance_intercept = spread.has_intercept = True
+        spread.has_intercept = True
         specification.variance_formula = with_intercept(specification.variance_formula)
-    return model._adopt(result)._describe(specification, n_dropped)
+    intercepts: dict[str, Any] = {"fit_intercept": mean.has_intercept, "fit_variance_intercept": spread.has_intercept}
+    return FormulaFit(replace(checked, variance_features=shared, **intercepts), result, specification, n_dropped)
 
 
-def _unfitted(options: dict[str, Any], groups: str | None) -> FormulaModel:
+def _checked(options: dict[str, Any]) -> Options:
     known = [name for name in Options.__dataclass_fields__ if name not in _SET_BY_FORMULA]
     for name in options.keys() - set(known):
-        others = [*known, *ReadOptions.__dataclass_fields__, *(fit_formula.__kwdefaults__ or ())]
+        others = [*known, *ReadOptions.__dataclass_fields__, *_OWN_ARGUMENTS]
         close = "".join(f"Did you mean {match}?" for match in difflib.get_close_matches(name, others, n=1))
         raise TypeError(f"fit_formula has no option {name!r}. {_SET_BY_FORMULA.get(name, close)}".rstrip())
-    model = FormulaModel(**options)
-    model.cov_type = model._options().with_groups(groups is not None).cov_type
-    return model
+    return Options(**options)
 
 
-def _report_dropped(summary: Summary | None, n_read: int, source: str) -> int:
+def _report_dropped(summary: TableSummary | None, n_read: int, source: str) -> int:
     if summary is None:
         raise ValueError(f"There are no rows in {source}, only column names.")
     counts = [f"{count:,} in {name!r}" for name, count in summary.n_missing.most_common()]

@@ -12,12 +12,14 @@ from scipy.special import ndtri
 from daskhet._errors import holding_warnings, warn
 from daskhet._estimator import HetRegressor
 from daskhet._formula.centiles import SomeRows, chart
+from daskhet._formula.fitting import FormulaFit, formula_summary
 from daskhet._formula.marginal import MarginalEffects
 from daskhet._formula.prediction import BatchPredictor, TablePredictions
 from daskhet._formula.specification import Specification
 from daskhet._inference import plots
 from daskhet._inference.marginal import table_of_effects
 from daskhet._inference.prediction import Prediction, check_level, check_quantiles
+from daskhet._inference.summary import Summary
 from daskhet._model.censoring import LIMITS
 from daskhet._results import Model
 from daskhet._tables.frames import is_dask_frame
@@ -144,12 +146,12 @@ class FormulaModel(Model):
         absorb = f", absorb={absorbed!r}" * bool(absorbed)
         return f"{type(self).__name__}({self.formula_!r}, variance={self.variance_formula_!r}{absorb})"
 
-    def _notes(self) -> list[str]:
-        notes = [f"Rows dropped for missing values: {self.n_dropped_:,}."] if self.n_dropped_ else []
-        return notes + self._specification.effects.notes()
+    def _summary(self, level: float) -> Summary:
+        return formula_summary(self._fitted(), self._specification, self.n_dropped_, level)
 
-    def _components(self) -> pd.DataFrame:
-        return self.components()
+    @classmethod
+    def _of(cls, fit: FormulaFit) -> Self:
+        return cls(**vars(fit.options))._adopt(fit.result)._describe(fit.specification, fit.n_dropped)
 
     def _describe(self, specification: Specification, n_dropped: int) -> Self:
         self._specification = specification

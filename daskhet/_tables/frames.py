@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import dask
-import dask.array as da
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -140,6 +139,8 @@ class DaskTable(Table):
         # Only this kind of shuffle puts the rows in the same order every time.
         with dask.config.set({"dataframe.shuffle.method": "tasks"}):
             boxes = self.select(uses).map_partitions(_boxed, meta=np.empty(0, object))
+            import dask.array as da
+
             lazy = da.Array(boxes.dask, boxes.name, ((1,) * boxes.numblocks[0],), dtype=object)
         return [LazyPartition(lazy, number) for number in range(lazy.numblocks[0])]
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import pyarrow as pa
 
-from daskhet._data.inputs import as_source
 from daskhet._data.location import Location, without_url_secrets
 from daskhet._data.readers import joined
 from daskhet._engine.grid import join_edges
@@ -27,6 +26,8 @@ def is_store(path: str, storage_options: Mapping[str, Any] | None) -> bool:
 
 class StoreTable(TypedTable):
     def __init__(self, path: str, storage_options: Mapping[str, Any] | None) -> None:
+        from daskhet._data.inputs import as_source  # Dask arrays are slow to import
+
         source = as_source("data", path, storage_options)
         super().__init__(without_url_secrets(path), source.names or [f"x{j}" for j in range(source.width)])
         self._source, self.stop_row, self.is_cheap = source, source.n_rows, True

@@ -19,6 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import daskhet
 from daskhet._cli.main import main
+from daskhet._fitting.options import Options
 
 rng = np.random.default_rng(2)
 TABLE = pd.DataFrame({"id": [f"{k:04}" for k in range(200)], "x": rng.normal(size=200), "g": ["a", "é"] * 100})
@@ -276,3 +277,15 @@ def test_termination_removes_temporary_files(tmp_path):
         process.terminate()
         assert process.wait() == 128 + signal.SIGTERM
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_a_fit_to_a_table_does_without_the_slow_imports(run):
+    code = f"import sys; from daskhet._cli.main import main; main({FIT!r}); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert "formulaic" in loaded
+    assert not {"sklearn", "distributed", "dask.array", "zarr"} & set(loaded)
+
+
+def test_the_command_has_the_estimators_defaults():
+    assert vars(Options()) == daskhet.HetRegressor().get_params()
