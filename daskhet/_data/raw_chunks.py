@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Literal
 
-import google_crc32c
+import crc32c
 import numpy as np
 
 from daskhet._data.location import Location
@@ -111,6 +111,7 @@ class RawChunks:
         raw = np.frombuffer(content, np.uint8)
         raw.flags.writeable = False
         checksum = int.from_bytes(raw[size : size + CHECKSUM_BYTES], "little")
-        if verify and self.checksummed and google_crc32c.value(raw[:size]) != checksum:
+        # This library lets go of Python's lock, which the one that Zarr uses does not.
+        if verify and self.checksummed and crc32c.crc32c(raw[:size].data) != checksum:
             raise StoreError(f"Chunk {key} of {self.location} is damaged: its checksum does not match. {REWRITE}")
         return raw[:size].view(self.dtype).reshape(self.chunks, order=self.order)

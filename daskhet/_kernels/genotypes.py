@@ -1,72 +1,125 @@
-"""Sums of row weights over the rows of each genotype class."""
+"""Calls from their stored forms, and the sums of row weights that a scan needs of each column."""
 
 import numpy as np
 
+from daskhet._kernels.instructions import add_four
 from daskhet._kernels.jit import kernel
 from daskhet._types import Array, Floats
 
-_RUN = 8192  # rows whose weights stay in the processor's cache, and whose counts fit 16 bits
+_TABLES, _TABLE_SIZE = (
+    8,
+    4 * 266,
+)  # a little over 256 bins of four, so that equal bins fall in different sets of the cache
+_KEY_ROWS = 4000
 
 
 @kernel
-def class_sums(
-    flat: Array, step: int, weights: Floats, first_row: int, n_rows: int, counts: Array, sums: Floats
-) -> None:
-    """For each column of a column-major block, add up the rows whose call is 1, 2 and -1.
+def class_sums(flat: Array, step: int, weights: Floats, sums: Floats) -> bool:
+    """For each column of a column-major block, add each row's four weights to the sums of its class: 0, 1, 2 or -1.
 
-    `counts[j]` gains the number of such rows, and then of those with a value that is no call. `sums[j, c, k]` gains
-    the sum of `weights[k]` over class c. The number of weights is a multiple of three.
+    Four columns' calls make one key of eight bits, so one addition to a table's bin serves all four. Says whether
+    there is a value that is no call.
     """
-    last = len(counts) - 1
-    for start in range(0, n_rows, _RUN):
-        size, row = min(_RUN, n_rows - start), first_row + start
-        # Two columns share each load of the weights.
-        for j in range(0, last + 1, 2):
-            x, y = flat[j * step + start :][:size], flat[min(j + 1, last) * step + start :][:size]
-            for k in range(0, len(weights), 3):
-                u, v, w = weights[k][row:], weights[k + 1][row:], weights[k + 2][row:]
-                ux = vx = wx = uxx = vxx = wxx = uy = vy = wy = uyy = vyy = wyy = 0.0
-                for i in range(size):
-                    a, b, c = u[i], v[i], w[i]
-                    if x[i] == 1:
-                        ux, vx, wx = ux + a, vx + b, wx + c
-                    if x[i] == 2:
-                        uxx, vxx, wxx = uxx + a, vxx + b, wxx + c
-                    if y[i] == 1:
-                        uy, vy, wy = uy + a, vy + b, wy + c
-                    if y[i] == 2:
-                        uyy, vyy, wyy = uyy + a, vyy + b, wyy + c
-                found = (ux, vx, wx, uxx, vxx, wxx, uy, vy, wy, uyy, vyy, wyy)
-                for m in range(12 if j < last else 6):
-                    sums[j + m // 6, m // 3 % 2, k + m % 3] += found[m]
-            for own in range(j, min(j + 2, last + 1)):
-                _count(x if own == j else y, weights, row, counts[own], sums[own, 2])
+    n_rows, last, has_other = len(weights), len(sums) - 1, False
+    keys, tables = np.empty((_TABLES, _KEY_ROWS), np.uint8), np.empty(_TABLES * _TABLE_SIZE)
+    for first in range(0, last + 1, 4 * _TABLES):
+        tables[:] = 0.0
+        for start in range(0, n_rows, _KEY_ROWS):
+            size, own = min(_KEY_ROWS, n_rows - start), weights[start:].ravel()
+            for t in range(_TABLES):
+                has_other |= _make_keys(flat[start:], step, first + 4 * t, last, keys[t, :size])
+            # Several tables in turn, since an addition must wait for the last one to the same bin.
+            for i in range(size):
+                row = _four(own, i)
+                for t in range(_TABLES):
+                    add_four(tables, t * _TABLE_SIZE + 4 * keys[t, i], row)
+        for j in range(first, min(first + 4 * _TABLES, last + 1), 4):
+            _spread_table(tables[(j - first) // 4 * _TABLE_SIZE :], sums[j : j + 4])
+    return has_other
 
 
 @kernel
-def _count(calls: Array, weights: Floats, row: int, counts: Array, missing_sums: Floats) -> None:
-    ones = twos = zeros = missing = np.int16(0)
-    for i in range(calls.size):
-        ones, twos = np.int16(ones + (calls[i] == 1)), np.int16(twos + (calls[i] == 2))
-        zeros = np.int16(zeros + (calls[i] == 0))
-    counts[0] += ones
-    counts[1] += twos
-    if ones + twos + zeros == calls.size:
-        return
-    for i in range(calls.size):
-        missing = np.int16(missing + (calls[i] == -1))
-    counts[2] += missing
-    counts[3] += calls.size - ones - twos - zeros - missing
-    for k in range(0, len(weights), 3):
-        u, v, w = weights[k][row:], weights[k + 1][row:], weights[k + 2][row:]
-        um = vm = wm = 0.0
-        for i in range(calls.size):
-            a, b, c = u[i], v[i], w[i]
-            if calls[i] == -1:
-                um, vm, wm = um + a, vm + b, wm + c
-        missing_sums[k] += um
-        missing_sums[k + 1] += vm
-        missing_sums[k + 2] += wm
+def _four(values: Floats, number: int) -> tuple[float, float, float, float]:
+    at = np.uintp(4 * number)
+    return values[at], values[at + np.uintp(1)], values[at + np.uintp(2)], values[at + np.uintp(3)]
+
+
+@kernel
+def _make_keys(flat: Array, step: int, j: int, last: int, keys: Array) -> bool:
+    a, b = flat[min(j, last) * step :], flat[min(j + 1, last) * step :]
+    c, d = flat[min(j + 2, last) * step :], flat[min(j + 3, last) * step :]
+    low, high = a[0], a[0]
+    for i in range(keys.size):
+        keys[i] = (a[i] & 3) | (b[i] & 3) << 2 | (c[i] & 3) << 4 | (d[i] & 3) << 6
+        low, high = min(low, a[i], b[i], c[i], d[i]), max(high, a[i], b[i], c[i], d[i])
+    return low < -1 or high > 2
+
+
+@kernel
+def _spread_table(table: Floats, sums: Floats) -> None:
+    """The bins by their highest two bits give the last column's sums, and added across those, the table of the rest."""
+    bins = 64
+    for column in range(3, -1, -1):
+        for k in range(bins):
+            for call in range(4):
+                found = _four(table, call * bins + k)
+                if column < len(sums):
+                    add_four(sums, 16 * column + 4 * call, found)
+                if call:
+                    add_four(table, 4 * k, found)
+        bins //= 4
+
+
+@kernel
+def present_sums(flat: Array, step: int, n_rows: int, out: Floats) -> None:
+    """Add the count and the sum of each column's values that are not NaN."""
+    for j in range(len(out)):
+        x, count, total = flat[j * step :], 0, 0.0
+        for i in range(n_rows):
+            total += np.float64(x[i] if x[i] == x[i] else x.dtype.type(0))
+        for i in range(n_rows):
+            count += x[i] == x[i]
+        out[j, 0], out[j, 1] = out[j, 0] + count, out[j, 1] + total
+
+
+@kernel
+def power_series(
+    flat: Array, step: int, weights: tuple[Floats, Floats, Floats], scales: Floats, series: Floats, plain: Floats
+) -> None:
+    """Add Σ weights[k] · gᵖ to `series[j, k, p]`, for powers up to 7 or 14, and Σg² and Σg⁴ to `plain[j]`.
+
+    g is (x - scales[j, 0]) · scales[j, 1]. `scales[j, 2]` says whether the column has NaN, which is left out.
+    """
+    u, v, w = weights
+    totals = u.sum(), v.sum(), w.sum()
+    for j in range(len(scales)):
+        x, centre, factor, found = flat[j * step :], scales[j, 0], scales[j, 1], totals
+        if scales[j, 2]:
+            u0 = v0 = w0 = 0.0
+            for i in range(u.size):
+                present = 1.0 if x[i] == x[i] else 0.0
+                u0, v0, w0 = u0 + u[i] * present, v0 + v[i] * present, w0 + w[i] * present
+            found = u0, v0, w0
+        for k in range(3):
+            series[j, k, 0] += found[k]
+        for first in range(1, series.shape[2], 7):
+            u1 = u2 = u3 = u4 = u5 = u6 = u7 = v1 = v2 = v3 = v4 = v5 = v6 = v7 = 0.0
+            w1 = w2 = w3 = w4 = w5 = w6 = w7 = squares = fourths = 0.0
+            for i in range(u.size):
+                g = (np.float64(x[i]) - centre) * factor if x[i] == x[i] else 0.0
+                a, b, c, p = u[i], v[i], w[i], g if first == 1 else g**8
+                u1, v1, w1, p = u1 + a * p, v1 + b * p, w1 + c * p, p * g
+                u2, v2, w2, squares, p = u2 + a * p, v2 + b * p, w2 + c * p, squares + p, p * g
+                u3, v3, w3, p = u3 + a * p, v3 + b * p, w3 + c * p, p * g
+                u4, v4, w4, fourths, p = u4 + a * p, v4 + b * p, w4 + c * p, fourths + p, p * g
+                u5, v5, w5, p = u5 + a * p, v5 + b * p, w5 + c * p, p * g
+                u6, v6, w6, p = u6 + a * p, v6 + b * p, w6 + c * p, p * g
+                u7, v7, w7 = u7 + a * p, v7 + b * p, w7 + c * p
+            sums = (u1, u2, u3, u4, u5, u6, u7, v1, v2, v3, v4, v5, v6, v7, w1, w2, w3, w4, w5, w6, w7)
+            for m in range(21):
+                series[j, m // 7, first + m % 7] += sums[m]
+            if first == 1:
+                plain[j, 0], plain[j, 1] = plain[j, 0] + squares, plain[j, 1] + fourths
 
 
 @kernel

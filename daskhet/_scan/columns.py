@@ -7,19 +7,21 @@ and the weights are w·rᵏ. The sandwich needs w²·rᵏ too.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
 
 from daskhet._blocks.dense import DenseBlock
 from daskhet._data.readers import Blocks, Reader
-from daskhet._kernels.genotypes import class_sums, moment_sums
+from daskhet._kernels.genotypes import class_sums, moment_sums, power_series, present_sums
+from daskhet._kernels.profiles import tilted_classes
 from daskhet._scan.float_codes import signs_of_codes
 from daskhet._types import Array, Floats, Indices, Span
 
 FIT, SANDWICH = slice(0, 3), slice(3, 9)  # lines of the weights: w·r⁰ to w·r², and w²·r⁰ to w²·r⁴ and a line of 0
-_FIT_POWERS = 5
-_SERIES_TERMS, _SERIES_RADIUS = 8, 0.2  # within the radius, so many terms of exp are right to 1e-10
+# How many power sums are taken, and the tilt within which their series in it is right to 1e-9 where that matters.
+_SHORT_SERIES, _LONG_SERIES, _MANY_ROWS = (8, 0.1), (15, 0.5), 30_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,19 +29,23 @@ class Trait:
     weights: Floats
     rows: Indices | None  # the rows of G that they belong to, in order, unless that is every row
     unit: float  # of the residuals
+    by_row: Floats  # for each three weights, those and a 1 for every row of G; zeros where a row is not used
 
     @classmethod
-    def of(cls, residual: Floats, std: Floats, rows: Indices | None, sandwich: bool) -> "Trait":
+    def of(cls, residual: Floats, std: Floats, rows: Indices | None, n_rows: int, sandwich: bool) -> "Trait":
         unit = float(np.exp(np.log(std).mean()))
         r, w = residual / unit, (unit / std) ** 2
         weights = np.zeros((9 if sandwich else 3, r.size))
         weights[FIT] = w, w * r, w * r * r
         if sandwich:
             weights[3:8] = [*(w * weights[FIT]), weights[1] * weights[2], weights[2] ** 2]
-        return cls(weights, rows, unit)
+        by_row = np.zeros((len(weights) // 3, n_rows, 4))
+        used = slice(None) if rows is None else rows
+        by_row[:, used, :3], by_row[:, used, 3] = weights.reshape(-1, 3, r.size).transpose(0, 2, 1), 1
+        return cls(weights, rows, unit, by_row)
 
     def __sizeof__(self) -> int:
-        return self.weights.nbytes
+        return self.weights.nbytes + self.by_row.nbytes
 
     def partitions(
         self, reader: Reader, edges: Sequence[int], columns: Span, verify: bool
@@ -79,97 +85,89 @@ class Calls:
     """Columns of 0, 1, 2 and -1, each known by its sums over three classes. Takes one read."""
 
     def __init__(self, trait: Trait, reader: Reader, edges: Sequence[int], columns: Span) -> None:
-        width, (lines, n_rows) = columns[1] - columns[0], trait.weights.shape
-        counts, sums = np.zeros((width, 4), np.int64), np.zeros((width, 3, lines))
-        for row, partition in trait.partitions(reader, edges, columns, verify=True):
+        width, self.has_other_values = columns[1] - columns[0], False
+        sums = np.zeros((len(trait.by_row), width, 4, 4))
+        for (top, bottom), partition in zip(pairwise(edges), reader.stream(edges, columns, True), strict=True):
             for first, array in partition:
-                block = DenseBlock.of(first, array if array.strides[0] == array.itemsize else np.asfortranarray(array))
-                own = slice(first - columns[0], first - columns[0] + block.width)
-                class_sums(block.flat, block.column_step, trait.weights, row, len(array), counts[own], sums[own])
-        self.has_other_values = counts[:, 3] > 0
+                block = _by_column(first - columns[0], array)
+                for weights, own in zip(trait.by_row[:, top:bottom], sums[:, block.first :], strict=True):
+                    self.has_other_values |= class_sums(block.flat, block.column_step, weights, own[: block.width])
 
-        n = n_rows - counts[:, 2]
-        sizes = np.column_stack([n - counts[:, 0] - counts[:, 1], counts[:, :2]])
-        zero_class = trait.weights.sum(axis=1) - sums.sum(axis=1)
-        by_class = np.concatenate([zero_class[:, None], sums[:, :2]], axis=1) * (sizes > 0)[:, :, None]
-        self._sums = by_class.transpose(1, 2, 0).copy()  # with the columns last, NumPy's inner loops are long
+        sizes, self._sums = sums[0, :, :3, 3].copy(), np.concatenate(sums[:, :, :3, :3], axis=2)
+        n = sizes.sum(axis=1).astype(np.int64)
         centred = (np.arange(3.0) - (sizes @ np.arange(3.0) / np.maximum(n, 1))[:, None]) * (sizes > 0)
         reach = np.abs(centred).max(axis=1)
-        g = centred / np.where(reach > 0, reach, 1)[:, None]
-        self._g = g.T.copy()
-        squares, fourths = (sizes * g**2).sum(axis=1), (sizes * g**4).sum(axis=1)
-        self.spread = Spread(n, reach, squares, fourths, np.zeros(width, bool), np.zeros(width, np.int8))
+        self._g = centred / np.where(reach > 0, reach, 1)[:, None]
+        squares = self._g * self._g
+        second, fourth = (np.einsum("jc,jc->j", sizes, power) for power in (squares, squares * squares))
+        self.spread = Spread(n, reach, second, fourth, np.zeros(width, bool), np.zeros(width, np.int8))
 
     def tilted(self, which: Indices, tilts: Floats, lines: slice, powers: int) -> Floats:
-        g = self._g.take(which, axis=1)
-        factors = np.empty((powers, *g.shape))
-        factors[0] = np.exp(-tilts * g)
-        for j in range(1, powers):
-            np.multiply(factors[j - 1], g, out=factors[j])
-        return np.einsum("ckm,jcm->kjm", self._sums[:, lines].take(which, axis=2), factors)
+        found = np.zeros((lines.stop - lines.start, powers, which.size))
+        tilted_classes(self._g, np.ascontiguousarray(self._sums[:, :, lines]), which, tilts, found)
+        return found
 
 
 class Dosages:
-    """Columns of any numbers, held in memory. For a small tilt, the power sums at no tilt give a series in it."""
+    """Columns of any numbers, held or mapped. For a small tilt, the power sums at no tilt give a series in it."""
 
     def __init__(self, trait: Trait, reader: Reader, edges: Sequence[int], columns: Span, verify: bool) -> None:
-        self._weights = trait.weights
-        self._values = _whole_columns(trait, reader, edges, columns, verify)
-        width = len(self._values)
-        reach, sums, fourths = np.zeros((3, width))
-        self.spread = Spread(
-            np.zeros(width, np.int64), reach, sums, fourths, np.zeros(width, bool), np.zeros(width, np.int8)
-        )
-        self._series = np.zeros((3, _FIT_POWERS + _SERIES_TERMS - 1, width))
-        for j in range(width):
-            g, weights, self.spread.reach[j], self.spread.invalid[j], self.spread.signs[j] = self._column(j)
-            squares = g * g
-            self.spread.n[j], self.spread.squares[j], self.spread.fourths[j] = g.size, g @ g, squares @ squares
-            self._series[:, :, j] = _moments(g, weights[FIT], self._series.shape[1])
+        self._weights, self._blocks = trait.weights, list[tuple[int, int, DenseBlock]]()
+        width, n_rows = columns[1] - columns[0], trait.weights.shape[1]
+        sums, (low, high), are_calls = np.zeros((width, 2)), np.full((2, width), np.nan), False
+        for row, partition in trait.partitions(reader, edges, columns, verify):
+            for first, array in partition:
+                if are_calls := array.dtype.kind != "f":
+                    array = np.where(array == -1, np.nan, array.astype(np.result_type(array.dtype, np.float32)))
+                block = _by_column(first - columns[0], array)
+                own = slice(block.first, block.first + block.width)
+                present_sums(block.flat, block.column_step, len(array), sums[own])
+                low[own], high[own] = (
+                    np.fmin(low[own], np.fmin.reduce(array)),
+                    np.fmax(high[own], np.fmax.reduce(array)),
+                )
+                self._blocks.append((row, row + len(array), block))
+        n, total, low, high = np.where(sums[:, 0] > 0, [*sums.T, low, high], 0.0)
+        invalid = ~np.isfinite(high - low) | (are_calls & ((low < 0) | (high == 255)))  # -1, cast to uint8
+        mean = np.where(invalid, 0.0, total / np.maximum(n, 1))
+        reach = np.where(invalid | (low == high), 0.0, np.maximum(high - mean, mean - low))
+        self._scales = np.column_stack([mean, np.where(reach > 0, 1 / reach, 0.0), n < n_rows])
+
+        count, self._radius = _SHORT_SERIES if n_rows >= _MANY_ROWS else _LONG_SERIES
+        series, plain = np.zeros((width, 3, count)), np.zeros((width, 2))
+        for start, stop, block in self._blocks:
+            own = slice(block.first, block.first + block.width)
+            weights = tuple(self._weights[FIT, start:stop])
+            power_series(block.flat, block.column_step, weights, self._scales[own], series[own], plain[own])
+        self._series = series.transpose(1, 2, 0).copy()
+        signs = signs_of_codes(low, high, self._values) * (not are_calls)
+        self.spread = Spread(n.astype(np.int64), reach, plain[:, 0], plain[:, 1], invalid, signs)
 
     def tilted(self, which: Indices, tilts: Floats, lines: slice, powers: int) -> Floats:
         sums = np.zeros((lines.stop - lines.start, powers, which.size))
         far = np.arange(which.size)
         if lines == FIT:
             series, term = self._series.take(which, axis=2), np.ones(which.size)
-            for order in range(_SERIES_TERMS):
-                sums += term * series[:, order : order + powers]
+            for order in range(series.shape[1]):
+                sums[:, : series.shape[1] - order] += term * series[:, order : order + powers]
                 term = term * -tilts / (order + 1)
-            far = np.flatnonzero(np.abs(tilts) > _SERIES_RADIUS)
+            far = np.flatnonzero(np.abs(tilts) > self._radius)
         for k in far:
-            g, weights, *_ = self._column(which[k])
-            sums[:, :, k] = _moments(g, weights[lines] * np.exp(-tilts[k] * g), powers)
+            values, (mean, factor, _) = self._values(which[k]), self._scales[which[k]]
+            is_present = ~np.isnan(values)
+            g = np.where(is_present, (values - mean) * factor, 0.0)
+            sums[:, :, k] = _moments(g, self._weights[lines] * (np.exp(-tilts[k] * g) * is_present), powers)
         return sums
 
-    def _column(self, j: int) -> tuple[Floats, Floats, float, bool, int]:
-        """g and the weights of the rows that are not missing, the reach, whether a value is invalid, and the signs."""
-        values, weights = self._values[j], self._weights
-        floats = values.dtype.kind == "f"
-        missing = np.isnan(values) if floats else values == -1
-        if missing.any():
-            values, weights = values[~missing], np.compress(~missing, weights, axis=1)
-        g = values.astype(np.float64)
-        low, high = (float(values.min()), float(values.max())) if g.size else (0.0, 0.0)
-        invalid = not np.isfinite(high - low) or (not floats and (low < 0 or high == 255))  # -1, cast to uint8
-        signs = signs_of_codes(g, low, high) if floats else 0
-        if invalid or low == high:
-            return np.zeros_like(g), weights, 0.0, invalid, signs
-        mean = g.mean()
-        reach = max(high - mean, mean - low)
-        g -= mean
-        g *= 1 / reach
-        return g, weights, reach, False, signs
+    def _values(self, column: int) -> Floats:
+        held = ((stop - start, own) for start, stop, own in self._blocks if 0 <= column - own.first < own.width)
+        return np.concatenate(
+            [own.flat[(column - own.first) * own.column_step :][:size] for size, own in held], dtype=float
+        )
 
 
-def _whole_columns(trait: Trait, reader: Reader, edges: Sequence[int], columns: Span, verify: bool) -> Array:
-    values = None
-    for row, partition in trait.partitions(reader, edges, columns, verify):
-        for first, array in partition:
-            if values is None:
-                values = np.empty((columns[1] - columns[0], trait.weights.shape[1]), array.dtype)
-            values[first - columns[0] : first - columns[0] + array.shape[1], row : row + len(array)] = array.T
-    assert values is not None
-    return values
+def _by_column(first: int, array: Array) -> DenseBlock:
+    return DenseBlock.of(first, array if array.strides[0] == array.itemsize else np.asfortranarray(array))
 
 
 def _moments(g: Floats, weights: Floats, powers: int) -> Floats:

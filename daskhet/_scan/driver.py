@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from daskhet._data.faults import LARGEST
 from daskhet._data.location import Location
+from daskhet._data.missing_codes import warn_of_minus_nines
 from daskhet._data.subjects import open_subjects
 from daskhet._engine.scheduling import runner_for
 from daskhet._errors import warn
 from daskhet._estimator import HetRegressor
+from daskhet._kernels.blas import single_threaded_blas
 from daskhet._progress import progress_bar
 from daskhet._scan.columns import Trait
 from daskhet._scan.float_codes import CodeWatch
@@ -84,7 +87,7 @@ def scan(
             raise ValueError(f"{name} must be a whole number, 0 or more, not {value!r}.")
     settings = Settings(cov_type == "robust", min_count)
 
-    with runner_for(scheduler) as runner:
+    with runner_for(scheduler) as runner, single_threaded_blas():
         subjects = open_subjects("G", G, {"y": y, "covariates": covariates}, runner.get, storage_options)
         sample = Sample.of(subjects)
         trait, features = _fit_covariates(sample, variance_features, settings.sandwich)
@@ -111,6 +114,18 @@ def scan(
 
 def _fit_covariates(sample: Sample, variance_features: Any, sandwich: bool) -> tuple[Trait, list[int]]:
     """The trait with the covariates taken out, and the positions of those that enter the variance."""
+    y = sample.y
+    if sample.covariates.empty and variance_features is None and 1e-8 * np.abs(y).max() < y.std() < LARGEST:
+        warn_of_minus_nines("y", y)
+        mean, std, features = y.mean(), np.full(y.size, y.std()), list[int]()
+    else:
+        mean, std, features = _fitted_by(sample, variance_features)
+    if not sandwich:
+        _warn_unless_normal((y - mean) / std)
+    return Trait.of(y - mean, std, sample.rows, sample.genotypes.n_rows, sandwich), features
+
+
+def _fitted_by(sample: Sample, variance_features: Any) -> tuple[Any, Any, Any]:
     model = HetRegressor(variance_features=variance_features, cov_type=None, scheduler="threads", progress=False)
     if not model.fit(sample.covariates, sample.y).converged_:
         raise ValueError(
@@ -118,11 +133,7 @@ def _fit_covariates(sample: Sample, variance_features: Any, sandwich: bool) -> t
             "against. Check that y varies, and keep rare levels out of the variance with variance_features."
         )
     mean, std = model.predict(sample.covariates, return_std=True)
-    if not sandwich:
-        _warn_unless_normal((sample.y - mean) / std)
-    features = model._fitted().structure.variance_features
-    assert features is not None
-    return Trait.of(sample.y - mean, std, sample.rows, sandwich), features
+    return mean, std, model._fitted().structure.variance_features
 
 
 def _warn_unless_normal(standardized: Floats) -> None:

@@ -1,5 +1,7 @@
 """Notices calls that were cast to floats with their code for a missing call, which is then taken as a value."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from daskhet._errors import warn
@@ -8,12 +10,13 @@ from daskhet._types import Array, Floats
 _MINUS_ONE, _MINUS_NINE, _ABOVE_ONE = 1, 2, 4
 
 
-def signs_of_codes(column: Floats, low: float, high: float) -> int:
-    """Flags for a column that lies within 0 to 2, but for one code."""
-    code = {-1.0: _MINUS_ONE, -9.0: _MINUS_NINE}.get(low, 0)
-    if high > 2 or (low < 0 and (not code or ((column < 0) & (column > low)).any())):
-        return 0
-    return code | (_ABOVE_ONE if high > 1 else 0)
+def signs_of_codes(low: Floats, high: Floats, values_of: Callable[[int], Floats]) -> Array:
+    """Flags for each column that lies within 0 to 2, but for one code."""
+    codes = np.select([low == -1, low == -9], [_MINUS_ONE, _MINUS_NINE])
+    fits = (high <= 2) & ((low >= 0) | (codes > 0))
+    for j in np.flatnonzero(fits & (codes > 0)).tolist():
+        fits[j] = not (((column := values_of(j)) < 0) & (column > low[j])).any()
+    return ((codes | _ABOVE_ONE * (high > 1)) * fits).astype(np.int8)
 
 
 class CodeWatch:

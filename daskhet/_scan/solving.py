@@ -13,6 +13,7 @@ from scipy.special import log_ndtr
 
 from daskhet._data.readers import Reader
 from daskhet._engine.tasks import arithmetic
+from daskhet._kernels.profiles import best_means
 from daskhet._scan.columns import FIT, SANDWICH, Calls, Columns, Dosages, Trait
 from daskhet._types import Array, Floats, Indices, Span
 
@@ -44,7 +45,7 @@ def fit_chunk(
 ) -> Fits:
     with arithmetic():
         calls = Calls(trait, reader, edges, columns) if dtype.kind in "biu" else None
-        if calls is not None and not calls.has_other_values.any():
+        if calls is not None and not calls.has_other_values:
             return _fit(settings, calls, trait.unit)
         width = max(1, _HELD_BYTES // (trait.weights.shape[1] * dtype.itemsize))
         spans = [(left, min(left + width, columns[1])) for left in range(*columns, width)]
@@ -128,15 +129,10 @@ class _Profile(NamedTuple):
 
     @classmethod
     def at(cls, sums: Floats, slope: bool, tilt: Floats | float = 0.0) -> "_Profile":
-        total, mean = sums[0, 0], sums[0, 1] / sums[0, 0]
-        per_spread = slope / (sums[0, 2] - mean * sums[0, 1])
-        b = (sums[1, 1] - mean * sums[1, 0]) * per_spread
-        a = sums[1, 0] / total - b * mean
-        once = _shifted(sums, a, b)
-        own = np.stack([sums[0, :3], once[0, :3], _shifted(once, a, b)[0]])
-        absorbed = own[1, 1] ** 2 / total + (own[1, 2] - mean * own[1, 1]) ** 2 * per_spread
-        curvature = (own[2, 2] - 2 * absorbed) / own[2, 0] - (own[2, 1] / own[2, 0]) ** 2
-        return cls(np.zeros(total.size) + tilt, a, b, own, curvature, sums[2, 0])
+        count = sums.shape[2]
+        line, own, curvature = np.empty((2, count)), np.empty((3, 3, count)), np.empty(count)
+        best_means(np.ascontiguousarray(sums), slope, line, own, curvature)
+        return cls(np.zeros(count) + tilt, line[0], line[1], own, curvature, sums[2, 0])
 
     @property
     def squares(self) -> Floats:

@@ -79,6 +79,21 @@ def test_each_row_is_the_fit_of_its_column(matrix, cov_type):
         assert_row(row, expected_row(matrix[:, column], y, cov_type))
 
 
+@pytest.mark.parametrize("n", [3001, 40_003], ids=["long series", "short series"])
+def test_calls_and_their_floats_agree_for_any_count_of_columns_and_size_of_effect(n):
+    matrix, generator = calls(n, 37), np.random.default_rng(2)
+    effects = generator.normal(size=(2, 37)) * np.geomspace(1e-3, 0.4, 37)
+    response = generator.normal(matrix @ effects[0], np.exp(matrix @ effects[1] / 2))
+    matrix[generator.random(matrix.shape) < 0.1 * (np.arange(37) % 2)] = -1
+    exact, by_series = scan(matrix, response), scan(np.where(matrix < 0, np.nan, matrix), response)
+    assert_allclose(
+        (by_series[ESTIMATES[::2]] - exact[ESTIMATES[::2]]) / exact[ESTIMATES[1::2]].to_numpy(), 0, atol=1e-5
+    )
+    assert_allclose(by_series[ESTIMATES[1::2]], exact[ESTIMATES[1::2]], rtol=1e-6)
+    for j in (0, 31, 32, 36):
+        assert_row(exact.loc[j], expected_row(matrix[:, j], response))
+
+
 @pytest.mark.parametrize("cov_type", ["observed", "robust"])
 def test_covariates_are_held_fixed_except_in_a_refit(cov_type):
     mean, std = HetRegressor(tol=1e-7).fit(COVARIATES, y).predict(COVARIATES, return_std=True)
