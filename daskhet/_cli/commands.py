@@ -142,7 +142,7 @@ def predict(model: str, data: str, output: str, overwrite: bool, **options: Any)
     """Print mean, std, lower and upper as CSV, a row for each row of DATA.
 
     MODEL is a file from daskhet fit --save. A row that misses a value gets empty cells. For a model from daskhet lasso,
-    DATA is genotypes.
+    DATA is genotypes, the samples' names are kept, and there are no limits or scores.
 
     \b
       daskhet predict model.json new.csv --keep id -o predictions.csv

@@ -118,23 +118,25 @@ def products(columns: Array, code: float, fill: Floats, u: Floats, v: Floats, ou
 
 
 @kernel
-def column_moments(flat: Array, step: int, code: float, weights: Floats, out: Floats) -> None:
-    """Of each column: the weight of its values, their mean and sum of squares, and how many are missing."""
+def column_moments(flat: Array, step: int, code: float, weights: Floats, probe: Floats, out: Floats) -> None:
+    """The lines of `ColumnMoments`."""
     for j in range(out.shape[1]):
         x, origin = flat[j * step :], 0.0
         for i in range(weights.size):  # about one of its own values, a constant column is exactly zero
             if weights[i] > 0 and x[i] == x[i] and x[i] != code:
                 origin = np.float64(x[i])
                 break
-        total = once = twice = missing = 0.0
+        total = once = twice = missing = probed = 0.0
         for i in range(weights.size):
             value, counted = np.float64(x[i]), weights[i] > 0
             absent = (value != value) | (value == code)
             gap, weight = 0.0 if absent | ~counted else value - origin, 0.0 if absent else weights[i]
             total, once, twice = total + weight, once + weight * gap, twice + weight * gap * gap
             missing += 1.0 if absent & counted else 0.0
+            probed += probe[i] * (0.0 if absent | ~counted else value)
         mean = once / total if total else 0.0
         out[0, j], out[1, j], out[2, j], out[3, j] = total, origin + mean, twice - once * mean, missing
+        out[4, j] = probed
 
 
 @kernel

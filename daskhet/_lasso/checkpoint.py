@@ -18,7 +18,6 @@ from daskhet._lasso.schedule import Step
 
 LASSO_CHECKPOINT_VERSION = 1
 _KIND = "lasso-checkpoint"
-_SAMPLED_COLUMNS = 4
 
 
 @dataclass
@@ -27,9 +26,11 @@ class Progress:
     best: Point  # by the held-out score; where there is none, the last
     stage: int = 0  # which of the schedules it is on
     steps: list[Step] = field(default_factory=list)
+    is_cut_short: bool = False  # by a point that did not converge, straight after the best
 
     def accept(self, point: Point) -> None:
         if self.steps and not point.converged and not np.isnan(point.score):
+            self.is_cut_short = self.best is self.last
             return  # a search ends there, and keeps only optima
         if not self.steps or np.isnan(self.best.score) or point.score > self.best.score:
             self.best = point
@@ -41,24 +42,26 @@ class LassoCheckpoint:
     def __init__(
         self, location: Location, options: LassoOptions, sample: Sample, columns: Columns, penalty: Penalty, free: Any
     ) -> None:
-        """X is known by its columns' moments and by the values of a few. `free` has the unpenalized columns."""
+        """X is known by its columns' moments. `free` has the unpenalized columns."""
         width = columns.spread.size
-        some = columns.dense(np.unique(np.linspace(0, width - 1, _SAMPLED_COLUMNS).astype(np.intp)), filled=False)
         settings = ("penalty", "variance_penalty", "l1_ratio", "standardize")
         self._location, self._identity = (
             location,
             {
                 **{name: None if (own := getattr(options, name)) is None else float(own) for name in settings},
-                "X": _digest([width], np.nan_to_num(some)),
+                "X": width,
                 "the rows": _digest(sample.rows, sample.weight, sample.is_held_out),
                 "y": _digest(sample.y),
                 "covariates": _digest(sample.covariates),
                 "the columns of each predictor": _digest(penalty.allowed, *free),
             },
         )
-        # Sums over other chunks round differently, so the moments cannot be hashed.
-        terms = np.array([columns.missing.fill, columns.spread]) * np.cos(np.arange(width))
-        self._moments, self._slack = terms.sum(axis=1), 1e-11 * np.abs(terms).sum()
+        # Sums over other chunks round differently, so the moments cannot be hashed. Every column counts alike.
+        sizes = np.abs(columns.missing.fill) + columns.spread + 1e-300
+        terms = np.array([columns.missing.fill / sizes, columns.probe / sizes, np.log(sizes)]) * np.cos(
+            np.arange(width)
+        )
+        self._moments, self._slack = terms.sum(axis=1), 1e-11 * np.sqrt(width) * (1 + np.abs(terms).max(axis=1))
 
     def resume(self) -> Progress | None:
         try:
@@ -67,7 +70,7 @@ class LassoCheckpoint:
             return None
         with understanding(self._location, _KIND):
             differing = [name for name, value in self._identity.items() if document["identity"][name] != value]
-            if differing or (np.abs(from_json(document["moments"], (2,)) - self._moments) > self._slack).any():
+            if differing or (np.abs(from_json(document["moments"], (3,)) - self._moments) > self._slack).any():
                 raise StoreError(
                     f"The checkpoint {self._location} is of a lasso that differs in {', '.join(differing or ['X'])}. "
                     "Choose another path, or delete that file."

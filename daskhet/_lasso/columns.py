@@ -14,6 +14,7 @@ from daskhet._lasso.tiles import Tiles
 from daskhet._types import Floats, Indices
 
 _MANY_MISSING = 0.1
+_CODES = (-1, -9, -99, -127, -128, -999)  # that other programs give a missing call
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Columns:
     missing: Missing  # whose fills are the means
     spread: Floats  # standard deviations, with 0 for a constant
     are_calls: bool
+    probe: Floats  # see `ColumnMoments`
 
     @classmethod
     def survey(cls, tiles: Tiles, rows: Indices, weights: Floats, are_calls: bool) -> "Columns":
@@ -33,12 +35,18 @@ class Columns:
         found, extremes = _moments(tiles, code, whole)
         if not are_calls:
             are_calls = 1 < extremes.high <= 2 and extremes.low >= np.nan_to_num(code)
-            _warn_of_codes(extremes, are_calls, found[3].sum() / (rows.size * source.width))
+            if not are_calls:
+                warn_of_codes(extremes, source.dtype)
+            elif code == -1 and (share := found[3].sum() / (rows.size * source.width)) > _MANY_MISSING:
+                warn(
+                    f"X holds only -1, 0, 1 and 2, so it is taken for genotypes, of which {share:.0%} are missing "
+                    "calls and get their column's mean. If -1 is a value, add 1 to X."
+                )
         if code == -1 and not are_calls:
             code = np.nan
             found = _moments(tiles, code, whole)[0] if found[3].any() else found
-        _, mean, squares, n_missing = found
-        columns = cls(tiles, rows, Missing(code, mean), np.sqrt(np.maximum(squares, 0)), bool(are_calls))
+        _, mean, squares, n_missing, probe = found
+        columns = cls(tiles, rows, Missing(code, mean), np.sqrt(np.maximum(squares, 0)), bool(are_calls), probe)
         is_bad = ~(np.abs(mean) + columns.spread <= LARGEST) | ((n_missing > 0) & (not are_calls))
         for position in np.flatnonzero(is_bad)[:1]:
             [values] = columns.dense(np.array([position]), filled=False)
@@ -83,14 +91,10 @@ def _moments(tiles: Tiles, code: float, weights: Floats) -> tuple[Floats, Range]
     return np.hstack([list(vars(found[first]).values()) for first in sorted(found)]), extremes
 
 
-def _warn_of_codes(extremes: Range, are_calls: bool, share_missing: float) -> None:
-    if are_calls and extremes.low == -1 and share_missing > _MANY_MISSING:
+def warn_of_codes(extremes: Range, dtype: np.dtype[Any]) -> None:
+    if 1 < extremes.high <= 2 and extremes.low in _CODES:
+        code = extremes.low % 256 if dtype == np.uint8 else extremes.low
         warn(
-            f"X holds only -1, 0, 1 and 2, so it is taken for genotypes, of which {share_missing:.0%} are missing "
-            "calls and get their column's mean. If -1 is a value, add 1 to X."
-        )
-    elif not are_calls and extremes.high == 2 and extremes.low in (-1, -9):
-        warn(
-            f"X lies between {extremes.low:g} and 2, and {extremes.low:g} is taken as a value. If it marks a missing "
-            "call, replace it with NaN, or pass integer calls with -1 as missing."
+            f"X looks like genotypes but for {code:g}, and {code:g} is taken as a value. If it marks a missing call, "
+            "replace it with NaN, or pass signed integers with -1 as missing."
         )

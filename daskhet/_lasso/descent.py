@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
+from daskhet._lasso.newton import newton_step, step_within_signs, sweeps_per_newton
 from daskhet._lasso.points import Observations, Point
 from daskhet._lasso.working import WorkingSet
 from daskhet._types import Array, Floats
@@ -22,8 +22,8 @@ from daskhet._types import Array, Floats
 _REMEMBERED_MOVES = 3
 _NEAR = 0.97  # a zero whose score is this share of its penalty stays in the sweeps
 _DAMPING = 0.25  # of the expected curvature in the variance's sweeps, where tiny residuals make the observed one tiny
+_FREE_RIDGE = 1e-10  # so that a level with only held-out rows is predicted by the mean, not by rounding
 _MOST_SWEEPS = 400
-_MOST_NEWTON_COLUMNS = 3000
 _MOST_DRIFT = 4.0  # of a row's log-variance in one step
 
 
@@ -70,6 +70,7 @@ class Descent:
         # An infinite penalty keeps every column out, as the largest finite one does.
         each = np.minimum(penalties, 1e200)[:, None] * self._scale
         self._l1, self._l2 = self._l1_ratio * each, (1 - self._l1_ratio) * np.minimum(each, 1e100) * self._scale
+        self._l2[0, : self._n_free] = _FREE_RIDGE
         start = self._position()
         self._within(self._strides)
         # The strong rule of Tibshirani and others (2012): a score seldom gains on its penalty faster than that falls.
@@ -100,7 +101,7 @@ class Descent:
                 bar = _NEAR * self._l1
                 continue
             bar, since_newton = _NEAR * self._l1, since_newton + 1
-            if since_newton >= _sweeps_per_newton(int(active.sum()), self._share.size):
+            if since_newton >= sweeps_per_newton(int(active.sum()), self._share.size):
                 since_newton = 0
                 self._newton(self._is_free | (self._theta != 0))
             else:
@@ -150,7 +151,7 @@ class Descent:
         # A move that is mostly rounding, or nearly another, must not be magnified: its predictors are not its own.
         floors = np.repeat([self._share @ self._rows.y**2 * self._precision.sum(), self._loss], len(moves))
         information[np.diag_indices_from(information)] += 1e-6 * np.diag(information) + 1e-13 * floors
-        shares = _newton_step(information, scores, len(moves)).reshape(2, 1, -1)
+        shares = newton_step(information, scores, len(moves)).reshape(2, 1, -1)
         self._advance(Move((shares @ steps)[:, 0], (shares @ images)[:, 0]), keeping_signs=True, trials=3)
 
     def _newton(self, chosen: Array) -> None:
@@ -168,7 +169,12 @@ class Descent:
         self._scores[chosen] = scores
         information[np.diag_indices(count)] += self._l2[chosen]
         step = np.zeros_like(self._theta)
-        step[chosen] = _newton_step(information, scores - self._penalty_slopes()[chosen], int(chosen[0].sum()))
+        step[chosen] = step_within_signs(
+            information,
+            scores - self._penalty_slopes()[chosen],
+            int(chosen[0].sum()),
+            (self._theta * (self._l1 > 0))[chosen],
+        )
         self._advance(Move(step, self._images(step)), keeping_signs=True)
 
     def _quadratic(self, mean: Floats, variance: Floats, rows: slice) -> tuple[Floats, Floats]:
@@ -187,7 +193,7 @@ class Descent:
         """As far along the move as lowers the objective. With `keeping_signs`, a coefficient stops at zero."""
         theta, drift = self._theta, np.abs(move.predictors[1]).max(where=self._share > 0, initial=1e-300)
         length = min(1.0, _MOST_DRIFT / drift)
-        for trial in range(trials if move.theta.any() else 0):
+        for _ in range(trials if move.theta.any() else 0):
             step, images = length * move.theta, length * move.predictors
             crossed = keeping_signs & (self._l1 > 0) & (np.sign(theta + step) != np.sign(theta))
             if crossed.any():
@@ -198,8 +204,6 @@ class Descent:
                 self._settle(self._predictors + images)
                 return
             length /= 2
-            if trial == 3 and (crossed := crossed & (theta != 0)).any():  # straight to the first that reaches zero
-                length = float((-theta[crossed] / move.theta[crossed]).min()) * (1 + 1e-9)
 
     def _change(self, step: Floats, images: Floats) -> float:
         """In the objective, without the rounding of a difference of two values."""
@@ -250,22 +254,3 @@ class Descent:
         held_out = self._rows.held_out_fit(self._residual, self._predictors[1] + shift)
         coefficients = self._working.positions[slots], effects[:, slots], free.copy()
         return Point(place, penalties, *coefficients, variance**0.5, np.log(variance) - shift, *held_out, converged)
-
-
-def _sweeps_per_newton(count: int, n_rows: int) -> float:
-    """From their rough costs in nanoseconds."""
-    newton = count * n_rows * (3 + 0.04 * count) + count**3 / 60
-    return np.inf if count > _MOST_NEWTON_COLUMNS else newton / (0.3 * count * n_rows + 50 * n_rows + 3e5)
-
-
-def _newton_step(information: Floats, scores: Floats, n_mean: int) -> Floats:
-    """From the lower triangle. Each predictor alone is convex, so where both are not, their coupling is loosened."""
-    sizes = np.sqrt(np.diag(information))
-    sizes = np.where(sizes > 0, sizes, np.inf)
-    unit = information / sizes / sizes[:, None]
-    for ridge, loosening in ((1e-12, 0.99), (1e-12, 0.95), (1e-11, 0.8), (1e-11, 0), (1e-11, 0), (1e-7, 0)):
-        factor, failed = lapack.dpotrf(unit + ridge * np.eye(len(unit)), lower=True, overwrite_a=True)
-        if not failed:
-            return lapack.dpotrs(factor, scores / sizes, lower=True)[0] / sizes
-        unit[n_mean:, :n_mean] *= loosening
-    return np.zeros_like(scores)

@@ -52,7 +52,7 @@ def fit_lasso(
         with tiles, arithmetic(), progress_bar(options.progress, "Lasso", unit="penalties") as bar:
             tiles.after_read = lambda n_reads: bar.set_postfix_str(f"read {n_reads}", refresh=False)
             columns = Columns.survey(tiles, sample.rows, sample.weight, subjects.genotypes is not None)
-            problem = _Problem(options, sample, columns, in_variance, unpenalized)
+            problem = _Problem(options, subjects, sample, columns, in_variance, unpenalized)
             checkpoint = None
             if options.checkpoint is not None:
                 location = Location.of(options.checkpoint, storage_options)
@@ -69,8 +69,14 @@ def fit_lasso(
             point = problem.conclude(progress.best)
     if not point.converged:
         warn(
-            "The lasso did not converge at its last penalties. Raise them; and if a covariate sets a few rows apart, "
-            "whose variance can vanish, leave it out.",
+            "The lasso did not converge at its last penalties, as when the variance collapses onto a few rows. "
+            "Give larger penalties, above all variance_penalty, or fewer variance_features.",
+            ConvergenceWarning,
+        )
+    elif progress.is_cut_short:
+        warn(
+            "The path ended at penalties where the fit does not converge, before the held-out score had turned. "
+            "Lower ones might predict better. Try fewer variance_features, or transform a skewed y.",
             ConvergenceWarning,
         )
     return problem.result(point, progress, subjects), source
@@ -87,9 +93,29 @@ def _chosen_columns(options: LassoOptions, subjects: Subjects) -> tuple[Indices,
     return in_variance, unpenalized
 
 
+def _warn_of_lone_rows(subjects: Subjects, line: int, unpenalized: Indices) -> None:
+    table = subjects.tables.get("covariates")
+    k = table.width if table else 0
+    name = (
+        f"covariates, {table.label(line)}"
+        if table and line < k
+        else f"X, {subjects.matrix.label(unpenalized[line - k])}"
+    )
+    warn(
+        f"Unpenalized columns (such as {name}) set fewer than five fitted rows apart, whose variance could vanish. "
+        "That difference is left out of the variance. Merge rare levels to avoid this."
+    )
+
+
 class _Problem:
     def __init__(
-        self, options: LassoOptions, sample: Sample, columns: Columns, in_variance: Indices, unpenalized: Indices
+        self,
+        options: LassoOptions,
+        subjects: Subjects,
+        sample: Sample,
+        columns: Columns,
+        in_variance: Indices,
+        unpenalized: Indices,
     ) -> None:
         self._columns, self._sample = columns, sample
         allowed = np.zeros((2, columns.spread.size), bool)
@@ -104,6 +130,9 @@ class _Problem:
         self._bases = [
             Basis.of(np.vstack([sample.covariates, own]), sample.weight) for own in (values, values[is_in_variance])
         ]
+        self._bases[1], parts = self._bases[1].without_lone_directions(~sample.is_held_out)
+        if parts is not None:
+            _warn_of_lone_rows(subjects, int(parts.argmax()), self.unpenalized[1])
         self._y_centre = sample.y[0] + np.average(sample.y - sample.y[0], weights=sample.weight)
         free = np.vstack([np.ones(sample.y.size), self._bases[0].lines]), self._bases[1].lines
         self.rows = Observations(sample.y - self._y_centre, sample.weight, sample.is_held_out, free)

@@ -115,7 +115,7 @@ class Follower:
         candidates[warm.columns] = False
         room = self._working.capacity - warm.columns.size
         is_due = candidates & (now > 1)
-        if is_due.any() and room <= self._working.capacity // 20:
+        if is_due.sum() > room and room <= self._working.capacity // 20:
             raise OutOfRoom
         order: Indices = np.lexsort((-later, ~is_due, ~candidates))[: candidates.sum()]
         count = min(room, int(max(_LEAST_SPARE, _SPARE_SHARE * order.size, _SPARE_PER_ACTIVE * warm.columns.size)))

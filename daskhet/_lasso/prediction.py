@@ -1,6 +1,7 @@
 """A fitted lasso's predictions. They read only the columns that have an effect, and are held in memory."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -15,6 +16,7 @@ from daskhet._engine.scheduling import runner_for
 from daskhet._errors import warn
 from daskhet._inference.prediction import Prediction
 from daskhet._lasso import reductions
+from daskhet._lasso.columns import warn_of_codes
 from daskhet._lasso.result import LassoResult
 from daskhet._lasso.sample import check_tables
 from daskhet._lasso.tiles import Tiles
@@ -95,10 +97,11 @@ def _of_columns(result: LassoResult, subjects: Subjects, runner: Runner) -> Floa
     missing = reductions.Missing(-1.0 if are_calls and source.dtype.kind == "i" else np.nan, fill)
     predictors = np.zeros((2, source.n_rows))
     with Tiles(runner, source, 0) as tiles:
-        for top, part in sorted(
-            tiles.run(reductions.predictors, (wanted, missing, effects, are_calls), wanted).items()
-        ):
-            predictors[:, top : top + part.shape[1]] += part
+        parts = tiles.run(reductions.predictors, (wanted, missing, effects, are_calls), wanted)
+    if (extremes := parts.pop("range", None)) and are_calls and extremes.low != missing.code:
+        warn_of_codes(replace(extremes, high=2), source.dtype)
+    for top, part in sorted(parts.items()):
+        predictors[:, top : top + part.shape[1]] += part
     for line, row in np.argwhere(~np.isfinite(predictors))[:1]:
         raise ValueError(describe_fault("X", predictors[line, row], f"row {row}"))
     return predictors

@@ -29,18 +29,27 @@ class ColumnMoments:
     mean: Floats
     squares: Floats
     n_missing: Floats
+    probe: Floats  # the product with an arbitrary vector, which tells rows in another order apart
 
     def __add__(self, other: "ColumnMoments") -> "ColumnMoments":
         weight, gap = self.weight + other.weight, other.mean - self.mean
         share = other.weight / np.where(weight > 0, weight, 1)
         squares = self.squares + other.squares + gap**2 * self.weight * share
-        return ColumnMoments(weight, self.mean + gap * share, squares, self.n_missing + other.n_missing)
+        return ColumnMoments(
+            weight, self.mean + gap * share, squares, self.n_missing + other.n_missing, self.probe + other.probe
+        )
 
 
 @dataclass(frozen=True)
 class Range:
     low: float
     high: float
+
+    @classmethod
+    def of(cls, values: Array) -> "Range":
+        """Unsigned bytes count as signed, so that 255 shows as the code -1 that it may once have been."""
+        values = values.view(np.int8) if values.dtype == np.uint8 else values
+        return cls(float(np.fmin.reduce(values, None)), float(np.fmax.reduce(values, None)))
 
     def __add__(self, other: "Range") -> "Range":
         return Range(float(np.fmin(self.low, other.low)), float(np.fmax(self.high, other.high)))
@@ -50,17 +59,18 @@ def moments(tile: Tile, reader: Reader, shared: tuple[float, Floats]) -> dict[An
     (code, weights), (left, right) = shared, tile.columns
     found, extremes, parts = None, Range(np.nan, np.nan), dict[int, Floats]()
     for rows, first, values in tile.blocks(reader):
-        out = parts.setdefault(rows.start, np.zeros((4, right - left)))[:, first - left :][:, : values.shape[1]]
+        out = parts.setdefault(rows.start, np.zeros((5, right - left)))[:, first - left :][:, : values.shape[1]]
+        probe = np.cos(np.arange(rows.start, rows.stop)) * weights[rows]
         if isinstance(values, np.ndarray):
             for start in range(0, values.shape[1], _RUN_COLUMNS):
                 run = values[:, start : start + _RUN_COLUMNS]
                 block = DenseBlock.of(0, run if run.strides[0] == run.itemsize else np.asfortranarray(run))
                 lasso.column_moments(
-                    block.flat, block.column_step, code, weights[rows], out[:, start:][:, : block.width]
+                    block.flat, block.column_step, code, weights[rows], probe, out[:, start:][:, : block.width]
                 )
-            extremes += Range(float(np.fmin.reduce(values, None)), float(np.fmax.reduce(values, None)))
+            extremes += Range.of(values)
         else:
-            out[:3] = _sparse_moments(values, weights[rows])
+            out[:3], out[4] = _sparse_moments(values, weights[rows]), probe[probe != 0] @ values[probe != 0]
     for part in parts.values():
         found = ColumnMoments(*part) if found is None else found + ColumnMoments(*part)
     return {left: found, "range": extremes}
@@ -125,18 +135,19 @@ def columns(tile: Tile, reader: Reader, is_used: Array | None) -> dict[Any, Any]
 def predictors(tile: Tile, reader: Reader, shared: tuple[Indices, Missing, Floats, bool]) -> dict[Any, Any]:
     """The wanted columns' share of both predictors, under the first of its rows."""
     wanted, (code, fill), effects, fills_nan = shared
-    found = np.zeros((2, tile.edges[-1] - tile.edges[0]))
+    found, extremes = np.zeros((2, tile.edges[-1] - tile.edges[0])), Range(np.nan, np.nan)
     for rows, positions, values in tile.picks(reader):
         own, out = np.searchsorted(wanted, positions), found[:, rows.start - tile.edges[0] : rows.stop - tile.edges[0]]
         if not isinstance(values, np.ndarray):
             out += effects[:, own] @ values - (effects[:, own] @ fill[own])[:, None]
             continue
         values = np.ascontiguousarray(values, held_type(values.dtype))
+        extremes += Range.of(values)
         if fills_nan and values.dtype.kind == "f":
             values = np.where(np.isnan(values), fill[own, None], values)
         for coefficients, line in zip(effects[:, own], out, strict=True):
             lasso.combine(values, code, fill[own], np.ascontiguousarray(coefficients), line)
-    return {tile.edges[0]: found}
+    return {tile.edges[0]: found, "range": extremes}
 
 
 def held_type(dtype: np.dtype[Any]) -> np.dtype[Any]:

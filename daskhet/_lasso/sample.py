@@ -12,6 +12,7 @@ from daskhet._lasso.options import LassoOptions
 from daskhet._types import Array, Floats, Indices
 
 _COLLINEAR = 1e-7  # a singular value over the largest
+_LONE_LEVERAGE = 0.22  # each row of a level of up to four has more
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,23 @@ class Basis:
         kept = sizes > _COLLINEAR * sizes.max(initial=0)
         matrix = directions[kept] / sizes[kept, None] * factor
         return cls(centre, matrix, matrix @ centred)
+
+    def without_lone_directions(self, is_fitted: Array) -> tuple["Basis", Floats | None]:
+        """Those are constant in all fitted rows but a few, whose variance could then vanish.
+
+        Also gives how much each column takes part in them, if there are any.
+        """
+        whole = np.vstack([np.ones(is_fitted.sum()), self.lines[:, is_fitted]])
+        is_usual = np.einsum("ij,ji->j", whole, np.linalg.pinv(whole, rcond=_COLLINEAR)) < _LONE_LEVERAGE
+        if not len(self.lines) or is_usual.mean() < 0.5:  # with so few rows, all stand out
+            return self, None
+        usual = whole[1:, is_usual] - whole[1:, is_usual].mean(axis=1, keepdims=True)
+        values, directions = np.linalg.eigh(usual @ usual.T / is_usual.sum())
+        if (is_kept := values > 1e-12).all():
+            return self, None
+        parts = np.abs(directions[:, ~is_kept].T @ self.matrix).max(axis=0)
+        kept = directions[:, is_kept].T
+        return Basis(self.centre, kept @ self.matrix, kept @ self.lines), parts
 
     def coefficients(self, of_lines: Floats) -> Floats:
         return of_lines[: len(self.matrix)] @ self.matrix

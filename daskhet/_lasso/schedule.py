@@ -56,12 +56,18 @@ class Schedule:
 
     def next_place(self, last: Point, steps: Sequence[Step]) -> float | None:
         """None at the end."""
-        is_spent = last.place * RATIO <= _NEGLIGIBLE * self.noise * last.sigma or len(steps) >= _MOST_STEPS
+        is_negligible = last.place * RATIO <= _NEGLIGIBLE * self.noise * last.sigma and not self._is_rising(steps)
+        is_spent = is_negligible or len(steps) >= _MOST_STEPS
         is_spent |= not last.converged  # lower penalties would be harder still
         if not self.n_held_out:
             return None if (last.penalties <= self.low)[self.moving].all() else 0.0 if is_spent else last.place * RATIO
         is_saturated = last.counts.sum() >= self.n_fitted - last.free.shape[1]
         return None if is_spent or is_saturated or self._has_turned(steps) else last.place * RATIO
+
+    def _is_rising(self, steps: Sequence[Step]) -> bool:
+        """Among nearly collinear columns even a tiny penalty matters."""
+        scores = [step.log_score for step in steps[-2 * _PATIENCE :]]
+        return bool(scores) and (scores[-1] - scores[0]) * self.n_held_out > 0.02
 
     def _has_turned(self, steps: Sequence[Step]) -> bool:
         scores = np.nan_to_num([step.log_score for step in steps], nan=-np.inf)

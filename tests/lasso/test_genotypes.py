@@ -66,11 +66,18 @@ def test_a_missing_call_is_its_columns_mean_in_every_form(bed, model):
     assert model.coef_[3] > 0.3
 
 
-def test_codes_that_may_be_misread_are_pointed_out():
+def test_minus_one_is_pointed_out_where_it_may_be_a_value():
     with pytest.warns(DaskhetWarning, match="If -1 is a value"):
         HetLasso(0.1, 0.1).fit(np.where(CALLS == 1, -1, CALLS), y)
-    with pytest.warns(DaskhetWarning, match="-1 is taken as a value"):
-        HetLasso(0.1, 0.1).fit(CALLS.astype(float), y)
+
+
+@pytest.mark.parametrize(("code", "dtype"), [(-1, float), (-9, np.int64), (-127, np.int8), (255, np.uint8)])
+def test_other_codes_for_a_missing_call_are_pointed_out(code, dtype):
+    coded = np.where(CALLS < 0, code, CALLS.astype(int)).astype(dtype)
+    with pytest.warns(DaskhetWarning, match=f"{code} is taken as a value"):
+        HetLasso(0.1, 0.1).fit(coded, y)
+    with pytest.warns(DaskhetWarning, match=f"{code} is taken as a value"):
+        HetLasso(0.1, 0.1).fit(CALLS, y).predict(coded)
 
 
 def test_a_scan_counts_the_first_allele_across_files_in_natural_order(bed, tmp_path):
