@@ -11,14 +11,16 @@ from collections.abc import Callable, Iterator
 from itertools import pairwise, product
 from pathlib import Path
 from types import SimpleNamespace
+from typing import Any
+from unittest import mock
 
 import dask
 import numpy as np
 import psutil
 from clusters import Cluster
 
-from benchmarks import datasets
-from benchmarks.harness import Figure, race
+from benchmarks import datasets, tables
+from benchmarks.harness import Figure, race, timed
 from daskhet._data.inputs import as_source
 from daskhet._data.readers import Held
 from daskhet._data.sources import Source, regular
@@ -28,11 +30,13 @@ from daskhet._engine.runners import Runner
 from daskhet._engine.scheduling import runner_for
 from daskhet._engine.tasks import Job
 from daskhet._engine.writer import _chunk_shape
+from daskhet._formula.encoding import TableEngine
 from daskhet._model.family import Normal
 from daskhet._model.reductions import ColumnScores
 from daskhet._model.rows import LikelihoodRule
 
 SHAPES = [(10**9, 100, np.float64), (500_000, 500_000, np.int8)]
+TRIPS = 10**9
 WORKERS = [10, 100, 1000]
 STORAGE_BYTES_PER_SECOND = 1e9  # for each worker; assumed, not measured
 
@@ -73,6 +77,32 @@ def one_read(X: Path, y: object, runner: Runner) -> Callable[[], object]:
     return lambda: engine.run(_job(engine))
 
 
+def read_of_a_table(folder: Path) -> tuple[TableEngine, float, int]:
+    """The engine of a fit to the trips; and of its last read, the seconds for a row and the bytes of a task."""
+    reads, run = [], TableEngine.run
+
+    def recorded(engine: TableEngine, job: Job) -> Any:
+        seconds, sums = timed(lambda: run(engine, job))
+        reads.append(
+            (engine, seconds / engine.n_rows, len(pickle.dumps([job, *map(sums.__getitem__, job.reductions)])))
+        )
+        return sums
+
+    with mock.patch.object(TableEngine, "run", recorded):
+        for _ in range(2):
+            tables.fit(datasets.write_trips(folder, 16), scheduler="synchronous")
+    return reads[-1]
+
+
+def tasks_of_a_table(engine: TableEngine, n: int, workers: int) -> int:
+    """Of a read of that many such rows, in files of the same size."""
+    space = SimpleNamespace(runner=SimpleNamespace(threads=workers, is_remote=True), check_room=lambda _: None)
+    table = SimpleNamespace(heights=[250_000] * (n // 250_000), workspace=space, cache=SimpleNamespace(room=0))
+    graph = Graph()
+    graph.merged("merge", [graph.add("run", print) for _ in TableEngine(table, engine._encoder)._runs])
+    return len(graph.tasks)
+
+
 def cost_model(folder: Path) -> Iterator[Figure]:
     tall, genotypes = datasets.write_simulated(folder, 1_250_000, 100), datasets.write_genotypes(folder, 50_000, 2000)
     os.sync()
@@ -98,12 +128,22 @@ def cost_model(folder: Path) -> Iterator[Figure]:
         cpu, tasks = spent() - before
     yield Figure("scheduler and client, ms for each task", 1000 * cpu / tasks)
 
+    engine, per_row, result_bytes = read_of_a_table(folder)
+    yield Figure("one thread, ns for each row of the trips, with the information", 1e9 * per_row)
+
+    def show(data: str, workers: int, count: int, moved: float, arithmetic: float, stored: float) -> None:
+        times = count * cpu / tasks, arithmetic / workers, stored / STORAGE_BYTES_PER_SECOND / workers
+        cells = " | ".join(f"{t:.2g}" if t < 10 else f"{t:.0f}" for t in times)
+        print(f"  | {data} | {workers:,} | {count:,} | {moved / 1e6:,.0f} MB | {cells} |")
+
     print("  | Data | Workers | Tasks | Bytes moved | Scheduler, s | Arithmetic, s | Storage, s |")
     for (n, d, dtype), workers in product(SHAPES, WORKERS):
         count, moved, passes = graph_of_a_read(n, d, dtype, workers)
-        storage = passes * n * d * np.dtype(dtype).itemsize / STORAGE_BYTES_PER_SECOND
-        times = " | ".join(
-            f"{t:.2g}" if t < 10 else f"{t:.0f}"
-            for t in (count * cpu / tasks, per_value[dtype] * n * d / workers, storage / workers)
+        show(
+            f"{n:,} × {d:,}", workers, count, moved, per_value[dtype] * n * d, passes * n * d * np.dtype(dtype).itemsize
         )
-        print(f"  | {n:,} × {d:,} | {workers:,} | {count:,} | {moved / 1e6:,.0f} MB | {times} |")
+    for workers in WORKERS:
+        count = tasks_of_a_table(engine, TRIPS, workers)
+        show(
+            f"{TRIPS:,} trips", workers, count, count * result_bytes, per_row * TRIPS, engine._encoder.row_bytes * TRIPS
+        )

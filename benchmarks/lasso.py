@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 
 import dask.array as da
@@ -16,6 +17,7 @@ from benchmarks import datasets
 from benchmarks.harness import Figure, check_same, in_fresh_process, race, timed
 from benchmarks.peers import Unavailable, adelie
 from daskhet import HetLasso
+from daskhet._data.genotypes import open_genotypes
 
 
 def lasso(folder: Path) -> Iterator[Figure]:
@@ -69,6 +71,23 @@ def wide_lasso(folder: Path) -> Iterator[Figure]:
     check_same("The best log score of the store", scores[1], scores[0], 1e-5)
     yield Figure("penalties", len(model.path_))
     yield Figure("variants with an effect", len(model.effects()))
+
+
+def bed_reading(folder: Path) -> Iterator[Figure]:
+    from bed_reader import open_bed
+
+    _, bed, _ = _biobank(folder)
+    source, spans = open_genotypes("G", bed).source, list(pairwise(range(0, 10_001, 250)))
+    with open_bed(bed) as file:
+        readers = {
+            "bed-reader": lambda span: file.read(np.s_[:, slice(*span)], "int8", num_threads=1),
+            "daskhet": lambda span: next(source.reader.stream([0, source.n_rows], span))[0][1],
+        }
+        seconds, _ = race(
+            {name: lambda read=read: [read(span).size for span in spans] for name, read in readers.items()}
+        )
+        check_same("Calls that differ", (readers["daskhet"](spans[1]) != readers["bed-reader"](spans[1])).sum(), 0, 0)
+    yield Figure("speed of unpacking over bed-reader's", seconds["bed-reader"] / seconds["daskhet"])
 
 
 def bed_scan(folder: Path) -> Iterator[Figure]:

@@ -44,7 +44,7 @@ def scan(folder: Path) -> Iterator[Figure]:
         "files": lambda: plain_read(files),
     }
     seconds, found = race(contestants, 9)
-    for name, store, target in (("calls", calls, 100), ("dosages", dosages, None)):
+    for name, store, target in (("calls", calls, 100), ("dosages", dosages, 25)):
         in_memory = np.asfortranarray(store[:])
         loop, effects = timed(lambda G=in_memory: numpy_loop(G, y))
         table = found[name]

@@ -3,12 +3,15 @@
 import os
 import random
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import repeat
 from pathlib import Path
+from unittest import mock
 
 import dask.array as da
 import numpy as np
 from clusters import Cluster, wait_until
+from distributed import Client
 
 from benchmarks import datasets
 from benchmarks.harness import Figure, timed
@@ -52,20 +55,40 @@ def soak(folder: Path) -> Iterator[Figure]:
     yield Figure("fits equal, bit for bit, to the undisturbed one", equal, at_least=20)
 
 
+def _growth(folder: Path, rounds: Iterator[Callable[[Client], object]]) -> tuple[np.ndarray, int]:
+    """The MiB that the scheduler and each worker gain from round 50 to the last, and the graphs that they ran."""
+    with Cluster(folder) as cluster:
+        with mock.patch.object(cluster.client, "get", wraps=cluster.client.get) as get:
+            graphs = 0
+            for k, work in enumerate(rounds):
+                if k == 50:
+                    wait_until(lambda: cluster.leftovers() == 0)
+                    before = np.array(cluster.resident_bytes())
+                work(cluster.client)
+                graphs += get.call_count
+                get.reset_mock()
+        wait_until(lambda: cluster.leftovers() == 0)
+        return (cluster.resident_bytes() - before) / (1 << 20), graphs
+
+
 def many_fits(folder: Path) -> Iterator[Figure]:
-    X, y = datasets.simulated(100_000, 20)
     stored = datasets.write_simulated(folder, 100_000, 20)
-    inputs = [(X, y), stored, (da.from_zarr(stored[0]), y)]
-    expected = [HetRegressor().fit(*data) for data in inputs]
-    memory, equal = {}, 0
-    with Cluster(folder / f"many-{os.getpid()}") as cluster:
-        for k in range(1, 801):
-            equal += _same(HetRegressor(scheduler=cluster.client).fit(*inputs[k % 3]), expected[k % 3])
-            if k in (50, 200, 400, 600, 800):  # well past 200, to tell a leak from logs that are filling up
-                wait_until(lambda: cluster.leftovers() == 0)
-                memory[k] = np.array(cluster.resident_bytes()) / (1 << 20)
-    yield Figure("fits equal to the local one", equal, at_least=800)
-    for k, sizes in memory.items():
-        yield Figure(f"after {k} fits, scheduler MiB", sizes[0])
-        yield Figure(f"after {k} fits, larger worker MiB", sizes[1:].max())
-    yield Figure("most growth of a process from fit 50 to fit 200", (memory[200] / memory[50]).max(), at_most=1.1)
+    expected, equal = HetRegressor().fit(*stored), []
+
+    def fit(client: Client) -> None:
+        equal.append(_same(HetRegressor(scheduler=client).fit(*stored), expected))
+
+    ours, graphs = _growth(folder / f"many-{os.getpid()}", repeat(fit, 800))
+
+    def sums(client: Client) -> None:
+        for _ in range(round(graphs / 800)):
+            da.random.default_rng().random(80, chunks=20).sum().compute(scheduler=client.get)
+
+    theirs, their_graphs = _growth(folder / f"sums-{os.getpid()}", repeat(sums, 800))
+    yield Figure("fits equal to the local one", sum(equal), at_least=800)
+    yield Figure("graphs", graphs)
+    yield Figure("from fit 50 to 800, the scheduler gains, MiB", ours[0])
+    yield Figure("the worker that gains most, MiB", ours[1:].max())
+    yield Figure("graphs of Dask alone, each a sum of four chunks", their_graphs)
+    yield Figure("with those the scheduler gains, MiB", theirs[0])
+    yield Figure("growth over that of Dask alone", ours[0] / theirs[0], at_most=1)

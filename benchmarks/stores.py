@@ -2,6 +2,8 @@
 
 import os
 import resource
+import subprocess
+import sys
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -44,7 +46,7 @@ def out_of_core(folder: Path) -> Iterator[Figure]:
     with runner_for("synchronous") as runner:
         times, found = race({**fits, "read": one_read(*big, runner), "files": lambda: plain_read(files)}, 3)
     yield Figure("5 GB, seconds", times["big"])
-    yield Figure("5 GB, reads", found["big"].n_reads_, at_most=12)
+    yield Figure("5 GB, reads", found["big"].n_reads_, at_most=4)
     yield Figure("time at 5 GB over time at 0.5 GB", times["big"] / times["little"], at_most=11)
     yield Figure("5 GB, peak GiB", in_fresh_process(fit, big)[1], at_most=1)
     yield Figure("0.5 GB, peak GiB", in_fresh_process(fit, little)[1])
@@ -107,7 +109,7 @@ def parallel(folder: Path) -> Iterator[Figure]:
     ideal = {"alone": lambda: _arithmetic(1), "together": lambda: _arithmetic(2)}
     seconds, _ = race({"one": lambda: fit(data, 1), "two": lambda: fit(data, 2), **ideal}, 15)
     yield Figure("this machine: BLAS alone, speed of two threads over one", seconds["alone"] / seconds["together"])
-    yield Figure("in memory, speed of two threads over one", seconds["one"] / seconds["two"], at_least=1.6)
+    yield Figure("in memory, speed of two threads over one", seconds["one"] / seconds["two"], at_least=1.8)
     with Cluster(folder / f"cluster-{os.getpid()}") as cluster, warnings.catch_warnings():
         warnings.filterwarnings("error", "Sending large graph")
         local = {"one": lambda: fit(paths, 1), "two": lambda: fit(paths, 2)}
@@ -115,6 +117,27 @@ def parallel(folder: Path) -> Iterator[Figure]:
         busy = [psutil.Process(worker.pid).cpu_times().user for worker in cluster.workers]
     check_same("The cluster's log-likelihood", found["cluster"].loglik_, found["two"].loglik_, 0)
     yield Figure("5 GB, one thread, seconds", seconds["one"])
-    yield Figure("5 GB, speed of two threads over one", seconds["one"] / seconds["two"], at_least=1.6)
+    yield Figure("5 GB, speed of two threads over one", seconds["one"] / seconds["two"], at_least=1.8)
     yield Figure("5 GB, time of two workers over two threads", seconds["cluster"] / seconds["two"], at_most=1.3)
     yield Figure("the less busy worker's share of their processor time", min(busy) / sum(busy), at_least=0.4)
+
+
+def lock(folder: Path) -> Iterator[Figure]:
+    """py-spy samples fits on one thread, and keeps the samples that hold Python's lock in a read's tasks."""
+    seconds, rate, samples = 12, 250, folder / "samples.txt"
+    spy = [Path(sys.executable).with_name("py-spy"), "record", "--gil", "--nonblocking", "--format=raw", "-o", samples]
+    spy += [f"--pid={os.getpid()}", f"--duration={seconds}", f"--rate={rate}"]
+    stored = datasets.write_simulated(folder, ROWS, COLUMNS)
+    for name, data in (("in memory", datasets.simulated(1_000_000, COLUMNS)), ("5 GB", stored)):
+        fit(data, 1)
+        with subprocess.Popen(spy, stdout=subprocess.DEVNULL) as process:
+            while process.poll() is None:
+                fit(data, 1)
+        stacks = [line.rsplit(" ", 1) for line in samples.read_text().splitlines()]
+        of_reads = sum(int(count) for stack, count in stacks if ";fused " in stack)
+        yield Figure(
+            f"{name}, percent of the time that reads hold the lock", 100 * of_reads / seconds / rate, at_most=3
+        )
+        yield Figure(
+            f"{name}, the same with the driver and Dask", 100 * sum(int(own[1]) for own in stacks) / seconds / rate
+        )

@@ -1,17 +1,18 @@
 """Some rows of X and Z: blocks side by side, never glued together."""
 
 from bisect import bisect_left
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 
+from daskhet._blocks import fused
 from daskhet._blocks.block import Block, Columns, Entries
 from daskhet._blocks.dense import DenseBlock
 from daskhet._blocks.gram import Gram, Side
-from daskhet._kernels.grams import UNWEIGHTED, LineProducts, new_lines
+from daskhet._kernels.grams import NO_NOTES, UNWEIGHTED, LineProducts, Notes, new_lines, take_notes
 from daskhet._types import Array, Floats, Indices
 
 _LINE_ROWS = 4096  # the lines of 50 columns then stay in a level 2 cache
@@ -91,20 +92,30 @@ class MatrixBatch:
         self,
         pairs: Sequence[tuple[Columns, Columns]],
         weights: Sequence[Floats | None],
-        watch: Callable[[slice, Floats], None] | None = None,
+        notes: Notes = NO_NOTES,
     ) -> list[Gram]:
-        """Σ weight · left · right' for each pair, with weights of any sign. `watch` sees the first's lines."""
+        """Σ weight · left · right' for each pair, with weights of any sign.
+
+        `notes` are of the first's dense columns.
+        """
         distinct = {id(columns): columns for pair in pairs for columns in pair}
         splits = {key: _Split(self, columns) for key, columns in distinct.items()}
         height = sum(1 + split.dense.positions.size for split in splits.values())
         slices = _even_slices(self.n_rows, max(_LINE_ROWS, _LINE_VALUES // height))
         lines = {split: split.new_lines(slices[0].stop) for split in splits.values()}
+        first = splits[id(pairs[0][0])]
+        if len(splits) == 1 and not first.entries and self.n_rows >= fused.LEAST_ROWS:
+            found = fused.fused_grams(
+                first.holders, first.dense.centre, lines[first], self.n_rows, slices[0].stop, weights, notes
+            )
+            if found is not None:
+                return [Gram(first.sides, None, {(0, 0): own}) for own in found]
         sums = [_GramSum(splits[id(a)], splits[id(b)], lines, own) for (a, b), own in zip(pairs, weights, strict=True)]
         for rows in slices:
             for split, own in lines.items():
                 split.gather(rows, own)
-            if watch:
-                watch(rows, lines[splits[id(pairs[0][0])]])
+            if notes.ranges.size:
+                take_notes(lines[first], rows.start, rows.stop - rows.start, *notes)
             for each in sums:
                 each.add(rows)
         return [each.total() for each in sums]
@@ -138,7 +149,7 @@ class _Split:
         self.entries: list[Entries] = []
         if len(batch.blocks) == 1 and isinstance(only := batch.blocks[0], DenseBlock):  # the usual case, made quick
             self.sides, self.dense = [Side(np.arange(1 + columns.positions.size))], columns
-            self._holders = [(only, columns.positions - only.first)]
+            self.holders = [(only, columns.positions - only.first)]
             return
         holders = batch.holding(columns.positions)
         is_dense = np.ones(1 + columns.positions.size, bool)
@@ -150,7 +161,7 @@ class _Split:
                 others.append(Side(1 + own, self.entries[-1].coding, chosen))
         self.sides = [Side(np.flatnonzero(is_dense)), *others]
         self.dense = Columns(columns.positions[is_dense[1:]], columns.centre[is_dense[1:]])
-        self._holders = [(b, self.dense.positions - b.first) for b, _ in holders if isinstance(b, DenseBlock)]
+        self.holders = [(b, self.dense.positions - b.first) for b, _ in holders if isinstance(b, DenseBlock)]
 
     def new_lines(self, length: int) -> Floats:
         lines = new_lines(1 + self.dense.positions.size, length)
@@ -158,7 +169,7 @@ class _Split:
         return lines
 
     def gather(self, rows: slice, lines: Floats) -> None:
-        for block, positions in self._holders:
+        for block, positions in self.holders:
             block.gather(rows, positions, self.dense.centre, lines[1:])
 
     def joined(self, lines: Floats, rows: slice | Indices) -> Any:

@@ -86,7 +86,7 @@ def _row_bytes(source: Source) -> int:
 
 def _batch_rows(n_rows: int, width: int) -> int:
     """Enough to dwarf Python's overhead; yet the processor's cache should last from one pass to the next."""
-    best = int(np.clip((1 << 21) // width, 16384, 65536))
+    best = int(np.clip((1 << 22) // width, 16384, 98304))
     least = int(np.clip((1 << 19) // width, 2 * _LEAST_PARTITION_ROWS, 32768))
     # Data of only a few batches is cut finer, into a number of them that threads can share evenly.
     shares = min(power_of_two_below(n_rows // least), 8)

@@ -10,7 +10,7 @@ _TABLES, _TABLE_SIZE = (
     8,
     4 * 266,
 )  # a little over 256 bins of four, so that equal bins fall in different sets of the cache
-_KEY_ROWS = 4000
+_KEY_ROWS, _LANES = 4000, 64
 
 
 @kernel
@@ -71,15 +71,27 @@ def _spread_table(table: Floats, sums: Floats) -> None:
 
 
 @kernel
-def present_sums(flat: Array, step: int, n_rows: int, out: Floats) -> None:
-    """Add the count and the sum of each column's values that are not NaN."""
+def column_ranges(flat: Array, step: int, n_rows: int, out: Floats) -> None:
+    """Add to each column's count and sum of the values that are not NaN, and widen their range."""
+    # Side by side, since a running minimum is not vectorized.
+    totals, gaps = np.empty(_LANES), np.empty(_LANES, np.int32)
+    lows, highs = np.empty(_LANES, flat.dtype), np.empty(_LANES, flat.dtype)
     for j in range(len(out)):
-        x, count, total = flat[j * step :], 0, 0.0
-        for i in range(n_rows):
-            total += np.float64(x[i] if x[i] == x[i] else x.dtype.type(0))
-        for i in range(n_rows):
-            count += x[i] == x[i]
-        out[j, 0], out[j, 1] = out[j, 0] + count, out[j, 1] + total
+        totals[:], gaps[:], lows[:], highs[:] = 0.0, 0, np.inf, -np.inf
+        for top in range(0, n_rows, _LANES):
+            for i in range(np.uintp(min(_LANES, n_rows - top))):
+                x = flat[np.uintp(j * step + top) + i]
+                totals[i], gaps[i] = totals[i] + (x if x == x else 0.0), gaps[i] + (x != x)
+                lows[i], highs[i] = x if x < lows[i] else lows[i], x if x > highs[i] else highs[i]
+        low, high = out[j, 2], out[j, 3]
+        for i in range(_LANES):
+            low, high = min(low, lows[i]), max(high, highs[i])
+        out[j, 0], out[j, 1], out[j, 2], out[j, 3] = (
+            out[j, 0] + n_rows - gaps.sum(),
+            out[j, 1] + totals.sum(),
+            low,
+            high,
+        )
 
 
 @kernel

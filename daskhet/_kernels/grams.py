@@ -3,14 +3,17 @@
 A line may be longer than the rows that it holds, so that each starts on a cache line.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from daskhet._kernels.jit import kernel
 from daskhet._types import Array, Floats, Indices
 
-_MOST_OWN_LINES = 160  # beyond these BLAS was quicker, with OpenBLAS on Zen 4
+MOST_OWN_LINES = 160  # beyond these BLAS was quicker, with OpenBLAS on Zen 4
 UNWEIGHTED = np.empty(0)
 _FAR = 6.0  # standard deviations
+_LANES = 128
 _RUN = 512  # rows of which eight lines fit a level 1 cache of 32 KiB
 
 
@@ -20,6 +23,10 @@ def new_lines(height: int, length: int) -> Floats:
     buffer = np.empty(height * length + 8)
     skip = -buffer.__array_interface__["data"][0] % 64 // 8
     return buffer[skip : skip + height * length].reshape(height, length)
+
+
+def new_scratch() -> Floats:
+    return new_lines(4, _RUN)
 
 
 @kernel
@@ -48,7 +55,7 @@ class LineProducts:
     def __init__(self, left: Floats, right: Floats) -> None:
         self._left, self._right = left, right
         # BLAS spends most of its time on few lines in copying them into its own layout.
-        self._scaled = new_lines(4, _RUN) if len(left) * len(right) <= _MOST_OWN_LINES**2 else None
+        self._scaled = new_scratch() if len(left) * len(right) <= MOST_OWN_LINES**2 else None
         self._total = np.zeros((-(-len(left) // 4) * 4, -(-len(right) // 4) * 4))
 
     def add(self, n: int, weights: Floats) -> None:
@@ -129,16 +136,67 @@ def power_sums(values: Floats, weights: Floats, out: Floats) -> None:
             out[k] += total
 
 
+class Notes(NamedTuple):
+    """What the first read notes of each line but the first, which is ones. Any of these may be empty."""
+
+    weights: Floats  # rows with none are passed over
+    ranges: Floats
+    leverage: Floats  # gains each row's share of the squares of those lines that have far values
+
+
+NO_NOTES = Notes(UNWEIGHTED, np.empty((2, 0)), UNWEIGHTED)
+
+
 @kernel
-def add_leverages(lines: Floats, low: Floats, high: Floats, out: Floats) -> None:
-    """Each row's share of the squares of those lines that have far values. The first line, of ones, is passed over."""
-    n = out.size
-    for k in range(low.size):
-        line, total, squares = lines[k + 1], 0.0, 0.0
-        for i in range(n):
+def take_notes(lines: Floats, start: int, n: int, weights: Floats, ranges: Floats, leverage: Floats) -> None:
+    lows, highs = np.empty(_LANES), np.empty(_LANES)  # side by side, since a running minimum is not vectorized
+    for k in range(ranges.shape[1]):
+        line, lows[:], highs[:] = lines[k + 1], np.inf, -np.inf
+        for top in range(0, n, _LANES):
+            for i in range(np.uintp(min(_LANES, n - top))):
+                value, counts = line[np.uintp(top) + i], weights.size == 0 or weights[np.uintp(start + top) + i] > 0
+                lows[i] = value if counts & (value < lows[i]) else lows[i]
+                highs[i] = value if counts & (value > highs[i]) else highs[i]
+        low, high, total, squares = lows.min(), highs.max(), 0.0, 0.0
+        ranges[0, k], ranges[1, k] = min(ranges[0, k], low), max(ranges[1, k], high)
+        for i in range(n if leverage.size else 0):
             total, squares = total + line[i], squares + line[i] * line[i]
-        mean = total / n
-        squares -= total * mean
-        if squares > 0 and n * max(high[k] - mean, mean - low[k]) ** 2 > _FAR**2 * squares:
+        mean, own = total / n, leverage[start:]
+        if (squares := squares - total * mean) > 0 and n * max(high - mean, mean - low) ** 2 > _FAR**2 * squares:
             for i in range(n):
-                out[i] += (line[i] - mean) ** 2 / squares
+                own[i] += (line[i] - mean) ** 2 / squares
+
+
+@kernel
+def grams_of_blocks(
+    flats: tuple[Array, ...],
+    last: Floats,
+    layout: Indices,
+    positions: Indices,
+    centre: Floats,
+    n_rows: int,
+    length: int,
+    weights: Floats,
+    buffers: tuple[Floats, Floats],
+    notes: tuple[Floats, Floats, Floats],
+    totals: Floats,
+) -> None:
+    """Gather `length` rows at a time, take notes and add a Gram matrix for each line of weights, all without Python.
+
+    `layout` has each block's width and steps, and `positions` where its columns go. The final block is `last`.
+    """
+    lines, scaled = buffers
+    for start in range(0, n_rows, length):
+        n = min(length, n_rows - start)
+        for b in range(len(layout) - 1):
+            width, row_step, column_step = layout[b]
+            if row_step == 1:
+                gather_by_column(flats[b][start:], column_step, width, n, positions[b], centre, lines[1:])
+            else:
+                gather_by_row(flats[b][start * row_step :], row_step, width, n, positions[b], centre, lines[1:])
+        gather_by_column(last[start:], layout[-1, 2], layout[-1, 0], n, positions[-1], centre, lines[1:])
+        take_notes(lines, start, n, *notes)
+        for k in range(len(totals)):
+            _small_gram(lines, lines, n, weights[k][start : start + n], True, scaled, totals[k])
+    for k in range(len(totals)):
+        _mirror(totals[k])

@@ -253,11 +253,19 @@ class Likelihood:
 
     def _suspects(self, want: Want) -> list[Suspects]:
         if Want.CLOSING in want:
-            return [replace(own, score=max(0.01, 4 * self._tol)) for own in self._plain_suspects]
+            possible = filter(self._may_set_a_row_apart, self._plain_suspects)
+            return [replace(own, score=max(0.01, 4 * self._tol)) for own in possible]
         if Want.OPENING in want and self.problem.is_one_block:
             residual, lone = _EXACT * self.problem.residual_size, self.variance.lone_columns
             return [replace(own, residual=residual, lone_columns=lone) for own in self._plain_suspects]
         return []
+
+    def _may_set_a_row_apart(self, suspects: Suspects) -> bool:
+        """Whether the columns' ranges allow a leverage of 1."""
+        variance, own = self.variance, np.isin(self.variance.positions, suspects.positions)
+        extents = np.maximum(variance.high - variance.centre, variance.centre - variance.low)[own]
+        bound = np.abs(suspects.whitening.matrix) @ np.append(1.0, extents)
+        return bool(self.problem.most_weight * bound @ bound > 0.9)
 
     @cached_property
     def _plain_suspects(self) -> list[Suspects]:

@@ -10,7 +10,7 @@ from daskhet._blocks.block import Columns
 from daskhet._blocks.gram import MIXED_BLOCKS, Gram
 from daskhet._data.faults import LARGEST, Fault, bad_values
 from daskhet._engine.merging import Least
-from daskhet._kernels.grams import add_leverages
+from daskhet._kernels.grams import UNWEIGHTED, Notes
 from daskhet._model.censoring import (
     Kinds,
     censored_rows,
@@ -90,6 +90,7 @@ class Counts(NamedTuple):
     clusters: dict[tuple[int, ...], LabelSketch]
     fault: Least | None
     censored: Kinds
+    heaviest: Least  # the largest weight, negated
 
 
 @dataclass(frozen=True)
@@ -121,6 +122,7 @@ class FirstRule:
             {ways: LabelSketch.of(labels[kept]) for ways, labels in clusterings(batch.vectors)},
             Least(min(faults)) if faults else None,
             count_kinds(censored_rows(batch.vectors), weight),
+            Least(-1.0 if weight is None else -weight.max()),
         )
 
 
@@ -143,18 +145,14 @@ class BlockMoments:
         is_dense, centre = batch.are_dense(positions), np.zeros(positions.size)
         middle = np.sort(batch.take(leading, positions[is_dense]), axis=1)[:, leading.size // 2]
         centre[is_dense] = middle = np.nan_to_num(middle, posinf=0.0, neginf=0.0)
-        columns, extremes, ranges = Columns(positions, centre), [], np.empty((2, positions.size))
-
-        def watch(own: slice, lines: Floats) -> None:
-            counted = lines[1:, : own.stop - own.start]
-            counted = counted if rows.present is None or rows.weight is None else counted[:, rows.weight[own] > 0]
-            extremes.append((counted.min(axis=1, initial=np.inf), counted.max(axis=1, initial=-np.inf)))
-            if rows.leverage is not None:
-                add_leverages(lines, *extremes[-1], rows.leverage[own])
-
-        [gram] = batch.grams([(columns, columns)], [rows.precision if self.by_precision else rows.weight], watch)
-        both = np.array(extremes) + middle
-        ranges[:, is_dense] = both[:, 0].min(axis=0), both[:, 1].max(axis=0)
+        columns, ranges = Columns(positions, centre), np.empty((2, positions.size))
+        notes = Notes(
+            UNWEIGHTED if rows.present is None or rows.weight is None else np.array(rows.weight),
+            np.repeat([[np.inf], [-np.inf]], middle.size, axis=1),
+            UNWEIGHTED if rows.leverage is None else rows.leverage,
+        )
+        [gram] = batch.grams([(columns, columns)], [rows.precision if self.by_precision else rows.weight], notes)
+        ranges[:, is_dense] = notes.ranges + middle
         ranges[:, ~is_dense] = batch.ranges(positions[~is_dense], rows.weight)
         has_nan = any(np.isnan(part[:, 0]).any() for (_, b), part in gram.parts.items() if not b)
         is_faulty = has_nan or max(ranges[1].max(), -ranges[0].min()) > LARGEST

@@ -63,6 +63,7 @@ class Problem:
     response_size: float
     n_clusters: Mapping[tuple[int, ...], float]  # an estimate for each way of clustering, and each intersection
     censored: Kinds
+    most_weight: float
     sample: Sequence[MatrixBatch] = ()  # some weighted rows, where they were asked for and are worth having
 
     @classmethod
@@ -118,7 +119,17 @@ class Problem:
             joined_sample(pieces) if sum(piece.n_rows for piece in pieces) > 10 * (first.size + second.size) else ()
         )
         return cls(
-            engine, first, second, moments, counts.n_rows, response_mean, size, n_clusters, counts.censored, sample
+            engine,
+            first,
+            second,
+            moments,
+            counts.n_rows,
+            response_mean,
+            size,
+            n_clusters,
+            counts.censored,
+            -counts.heaviest.value,
+            sample,
         )
 
     def sampled(self) -> "Problem | None":

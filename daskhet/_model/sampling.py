@@ -19,14 +19,12 @@ from daskhet._model.moments import FirstRows
 from daskhet._types import Indices
 
 # Tuned on the benchmarks `tall`, `flights` and `real-tables`.
-_SHARE, _MOST_SHARE = 1 / 32, 1 / 8
+_SHARE, _MOST_SHARE = 1 / 40, 1 / 8
 _LEAST_ROWS, _ROWS_PER_PARAMETER = 5000, 60
 _MOST_BYTES = 32 << 20
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _BATCH_ROWS = 8192
-_EMPHASIS = (
-    32  # on a row's leverage among a few thousand; at the usual share, a level's only row there is sure to be kept
-)
+_EMPHASIS = 64  # on a row's leverage among a few thousand, so that a level's only row there is kept
 
 
 def sampling_share(engine: Engine, n_parameters: int) -> float:

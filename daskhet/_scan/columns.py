@@ -14,7 +14,7 @@ import numpy as np
 
 from daskhet._blocks.dense import DenseBlock
 from daskhet._data.readers import Blocks, Reader
-from daskhet._kernels.genotypes import class_sums, moment_sums, power_series, present_sums
+from daskhet._kernels.genotypes import class_sums, column_ranges, moment_sums, power_series
 from daskhet._kernels.profiles import tilted_classes
 from daskhet._scan.float_codes import signs_of_codes
 from daskhet._types import Array, Floats, Indices, Span
@@ -114,20 +114,15 @@ class Dosages:
     def __init__(self, trait: Trait, reader: Reader, edges: Sequence[int], columns: Span, verify: bool) -> None:
         self._weights, self._blocks = trait.weights, list[tuple[int, int, DenseBlock]]()
         width, n_rows = columns[1] - columns[0], trait.weights.shape[1]
-        sums, (low, high), are_calls = np.zeros((width, 2)), np.full((2, width), np.nan), False
+        ranges, are_calls = np.tile([0.0, 0.0, np.inf, -np.inf], (width, 1)), False
         for row, partition in trait.partitions(reader, edges, columns, verify):
             for first, array in partition:
                 if are_calls := array.dtype.kind != "f":
                     array = np.where(array == -1, np.nan, array.astype(np.result_type(array.dtype, np.float32)))
                 block = _by_column(first - columns[0], array)
-                own = slice(block.first, block.first + block.width)
-                present_sums(block.flat, block.column_step, len(array), sums[own])
-                low[own], high[own] = (
-                    np.fmin(low[own], np.fmin.reduce(array)),
-                    np.fmax(high[own], np.fmax.reduce(array)),
-                )
+                column_ranges(block.flat, block.column_step, len(array), ranges[block.first :][: block.width])
                 self._blocks.append((row, row + len(array), block))
-        n, total, low, high = np.where(sums[:, 0] > 0, [*sums.T, low, high], 0.0)
+        n, total, low, high = np.where(ranges[:, 0] > 0, ranges.T, 0.0)
         invalid = ~np.isfinite(high - low) | (are_calls & ((low < 0) | (high == 255)))  # -1, cast to uint8
         mean = np.where(invalid, 0.0, total / np.maximum(n, 1))
         reach = np.where(invalid | (low == high), 0.0, np.maximum(high - mean, mean - low))

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from daskhet._blocks import fused
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.block import Columns
 from daskhet._blocks.dense import DenseBlock
-from daskhet._kernels.grams import _MOST_OWN_LINES
+from daskhet._kernels.grams import MOST_OWN_LINES, Notes
 
 TYPES = ["f8", "f4", "f2", ">f8", "i1", "u1", "?"]
 HEIGHTS = [1, 2, 3, 7, 64, 513, 4096, 4097, 9001]  # around the kernels' groups of 4, 512 and 4,096 rows
@@ -112,7 +113,7 @@ def test_grams_of_any_pair_of_column_sets_with_weights_of_any_sign(case):
 @pytest.mark.parametrize("sign", ["none", "positive", "negative", "mixed"])
 def test_grams_on_both_sides_of_the_switch_to_blas(sign, beyond, n_rows):
     rng = np.random.default_rng(n_rows + beyond)
-    count = _MOST_OWN_LINES - 1 + beyond  # the intercept is a line too
+    count = MOST_OWN_LINES - 1 + beyond  # the intercept is a line too
     batch, matrix = random_batch(rng, n_rows, [count // 2, 1, count])
     one, other, few = (random_columns(rng, matrix.shape[1], size) for size in (count, count, 3))
     mixed = rng.normal(size=n_rows) * (np.arange(n_rows) % 5 > 0)
@@ -132,3 +133,17 @@ def test_pieces_have_the_products_of_their_own_rows(case):
         assert_product(piece.forward(coefficients), coefficients[1:], (own - coefficients[0]).T)
         assert_grams(piece, own, [(columns, columns)], [rng.normal(size=piece.n_rows)])
     assert stop == batch.n_rows
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("types", [["f8"], ["f8", "f8", "f8"], ["i1", "i1", "f8"], ["i1", "f4"]], ids=str)
+def test_a_long_batch_in_one_call_gives_numpys_grams_and_ranges(types):
+    rng, n = np.random.default_rng(0), fused.LEAST_ROWS + 77
+    parts = [LAYOUTS[(k + len(types)) % 4](random_values(rng, (n, 3), dtype)) for k, dtype in enumerate(types)]
+    batch = MatrixBatch(0, n, [DenseBlock.of(3 * k, part) for k, part in enumerate(parts)], {})
+    columns, weights = random_columns(rng, 3 * len(types), 3 * len(types) - 1), rng.normal(size=(2, n))
+    lines = np.column_stack([np.ones(n), np.hstack(parts, dtype=float)[:, columns.positions] - columns.centre])
+    notes = Notes(np.maximum(weights[0], 0), np.repeat([[np.inf], [-np.inf]], columns.centre.size, axis=1), np.empty(0))
+    for gram, own in zip(batch.grams([(columns, columns)] * 2, list(weights), notes), weights, strict=True):
+        assert_allclose(gram, lines.T * own @ lines, atol=1e-6)
+    assert_array_equal(notes.ranges, [lines[weights[0] > 0, 1:].min(axis=0), lines[weights[0] > 0, 1:].max(axis=0)])

@@ -45,7 +45,7 @@ def test_sorted_rows_take_no_more_reads(key):
     assert_same_fit(model, HetRegressor().fit(X, y))
 
 
-@pytest.mark.parametrize("emphasis", [32, 0], ids=["kept", "missed"])
+@pytest.mark.parametrize("emphasis", [sampling._EMPHASIS, 0], ids=["kept", "missed"])
 @pytest.mark.parametrize("rows", [[5, 6, 7], [100, 90_000, 200_001, 200_002]], ids=["together", "apart"])
 def test_a_rare_level_is_right_whether_or_not_the_sample_has_it(rows, emphasis, monkeypatch):
     monkeypatch.setattr(sampling, "_EMPHASIS", emphasis)

@@ -94,7 +94,7 @@ def test_nearly_collinear_spectra_reach_the_exact_lasso():
     found = HetLasso(0.01, variance_features=[]).fit(spectra, meats.fat)
     exact = LassoLars(0.01).fit(spectra / spectra.std(axis=0), meats.fat)
     assert_allclose(found.predict(spectra), exact.predict(spectra / spectra.std(axis=0)), atol=1e-2)
-    assert HetLasso(validation=0.2).fit(spectra, meats.fat).score(spectra, meats.fat) > 0.9
+    assert HetLasso(variance_features=[]).fit(spectra, meats.fat).score(spectra, meats.fat) > 0.9
 
 
 @pytest.mark.parametrize("baseline", [True, False])
