@@ -22,6 +22,7 @@ _ALWAYS_PRODUCTS = 1 << 25
 _SLOW = 0.05  # a step that leaves more than this share of the distance calls for the information
 _FRESH = 0.01  # it is not taken again until some row may have moved this far
 _DAMPING = 1.0  # of the expected information added to α's, for each √n standard errors of distance
+_LOCAL_DAMPING = 0.2  # or for each unit by which Fisher scoring would move some row
 _MOST_POINTS = 16  # a fit that needs more is on a long ridge or has no maximum, and there L-BFGS is quicker
 _LEAST_FORESEEN_ROWS = 200_000
 _FORESEEN = 5e-4  # no read confirms a last step that moves no row's log-variance, or mean over its spread, by more
@@ -69,7 +70,10 @@ class ObservedLikelihood(Likelihood):
             return point
         factor = point.totals.precision / point.sums.totals.precision  # of a move of the variance's intercept
         mean, cross, variance = (factor * np.asarray(gram) for gram in point.sums[self._observed])
-        share = _DAMPING * replace(point, joint=None).distance / np.sqrt(self.problem.total_weight)
+        plain = replace(point, joint=None)
+        # A rare level may be far from its optimum when the whole is near.
+        reach = self.variance.reach(plain.scoring_step[self.mean.size :], self.problem.n_rows)
+        share = max(_DAMPING * plain.distance / np.sqrt(self.problem.total_weight), _LOCAL_DAMPING * min(reach, 2))
         variance += min(share, 1) * self.variance.grams[0][:-1, :-1] / 2
         matrix, k = self.problem.contract(mean, cross, variance / (1 + min(share, 1))), self.mean.size
         # Far from the optimum the two predictors together may curve upwards, though neither does alone.

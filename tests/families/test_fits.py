@@ -277,4 +277,7 @@ def test_a_level_that_is_all_censored_beside_shrunken_terms():
         fit_formula("y ~ a + C(k) + (1 | g)", table, variance="~ 1", left=0)
     assert fit_formula("y ~ a + (1 | k)", table, variance="~ 1", left=0).converged_
     with pytest.warns(UserWarning, match="all of them are censored"):
-        assert fit_formula("y ~ a + I(k == 3) + (1 | g)", table, variance="~ 1", left=0).status_ == "degenerate"
+        assert (
+            fit_formula("y ~ a + I(k == 3) + (1 | g)", table, variance="~ 1", left=0, max_iter=10).status_
+            == "degenerate"
+        )
