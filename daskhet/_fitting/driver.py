@@ -53,19 +53,11 @@ def fit(
     limit = options.one_block_limit(structure.n_params, max(structure.n_features, structure.n_variance_features))
     if engine.row_entries is not None:
         limit = max(limit, ONE_BLOCK_COMPACT_COLUMNS)
-    is_default = options.solver == "mm" and options.method == "ml"
+    sampling = options.is_default_fit and start is None and options.max_iter > 0
     with arithmetic(), progress_bar(options.progress, "Fitting", 100) as bar:
         progress = Progress(bar, options.tol)
         engine.after_read = progress.read
-        problem = Problem.prepare(
-            engine,
-            mean,
-            variance,
-            structure.has_variance_offset,
-            limit,
-            wording,
-            is_default and start is None and options.max_iter > 0,
-        )
+        problem = Problem.prepare(engine, mean, variance, structure.has_variance_offset, limit, wording, sampling)
         structure = replace(structure, variance_intercept=problem.variance.asked_intercept)
         check_size(problem, structure, options)
         notices.warn_of_dropped_columns(problem, wording)
@@ -94,7 +86,7 @@ def _likelihood(
 ) -> Likelihood:
     if family:
         return FamilyLikelihood(problem, family, tol, closing)
-    is_observed = options.solver == "mm" and options.method == "ml" and suits_newton(problem)
+    is_observed = options.is_default_fit and suits_newton(problem)
     return (ObservedLikelihood if is_observed else _OBJECTIVES[options.method])(problem, Normal(), tol, closing)
 
 
@@ -142,7 +134,11 @@ def _solve(
 
     after_cycle(first)
     solution = maximize(likelihood, solver, first, rule, trace, after_cycle)
-    if solution.status == "degenerate" and may_retry and trace.cycles > 1:
+    if (
+        solution.status == "degenerate"
+        and may_retry
+        and (trace.cycles > 1 or (sampled is not None and first is not constant))
+    ):
         plain = likelihood.plain()
         solution = retry_cautiously(plain, plain.begin(problem.least_squares(), Want.NOTHING), rule) or solution
     if checkpoint:

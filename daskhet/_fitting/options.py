@@ -65,6 +65,11 @@ class Options:
             raise ValueError(f"df must be a finite number, 0.1 or more, or None to estimate it, not {self.df!r}.")
         cache_budget(self.cache)
 
+    @property
+    def is_default_fit(self) -> bool:
+        """The other solvers and methods follow their published steps, with no sample and no Newton's method."""
+        return self.solver == "mm" and self.method == "ml"
+
     def covariance_for(self, n_params: int) -> str | None:
         if self.cov_type == "auto":
             return "observed" if n_params <= AUTO_COVARIANCE_PARAMETERS else None

@@ -75,23 +75,27 @@ def covariance(likelihood: Likelihood, point: Evaluation, closing: Closing, meth
         root = inverse_root(_information(likelihood, point, list(map(np.asarray, sums[closing.reductions[0]]))))
     if cov_type == "robust":
         count = max(problem.total_weight, problem.n_rows)
-        return _sandwich(problem, point, root, closing.matrix.of(sums) * (count / max(count - 1, 1)))
+        return _sandwich(
+            problem, point.distance + point.unread, root, closing.matrix.of(sums) * (count / max(count - 1, 1))
+        )
     if cov_type == "cluster":
         # Cameron, Gelbach and Miller (2011): add each way of clustering, and take off what was counted twice.
         parts = {ways: _cluster_meat(likelihood, point, ways) for ways in problem.n_clusters}
         meat: Any = sum((-1) ** (len(ways) + 1) * own * (count / (count - 1)) for ways, (own, count) in parts.items())
-        return replace(_sandwich(problem, point, root, meat), n_clusters=min(count for _, count in parts.values()))
+        return replace(
+            _sandwich(problem, point.distance, root, meat), n_clusters=min(count for _, count in parts.values())
+        )
     bread = root.T @ root
     if method == "twostep":
         bread[problem.mean.size :, problem.mean.size :] *= _LOG_CHI2_VARIANCE / 2
     return Covariance(bread)
 
 
-def _sandwich(problem: Problem, point: Point, root: Floats, meat: Floats) -> Covariance:
+def _sandwich(problem: Problem, distance: float, root: Floats, meat: Floats) -> Covariance:
     def variances(matrix: Floats) -> Floats:
         return np.diag(problem.report_covariance(matrix))
 
-    return sandwich(root, root @ meat @ root.T, point.distance, variances, problem.total_weight / problem.n_rows)
+    return sandwich(root, root @ meat @ root.T, distance, variances, problem.total_weight / problem.n_rows)
 
 
 def sandwich(

@@ -56,7 +56,7 @@ class Structure:
         if self.n_mean > n_rows:
             raise ValueError(
                 f"X gives the mean {self.n_mean} parameters, which is more than its {which} (n_samples={n_rows}). "
-                "Use fewer columns or more rows."
+                "Use fewer columns or more rows, or daskhet.HetLasso."
             )
 
     @property

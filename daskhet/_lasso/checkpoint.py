@@ -32,6 +32,8 @@ class Progress:
         if self.steps and not point.converged and not np.isnan(point.score):
             self.is_cut_short = self.best is self.last
             return  # a search ends there, and keeps only optima
+        if not self.last.converged:
+            del self.steps[-1:]
         if not self.steps or np.isnan(self.best.score) or point.score > self.best.score:
             self.best = point
         self.last = point

@@ -57,8 +57,8 @@ class Columns:
     def scores(self, lines: Floats) -> Floats:
         """In one read, the product of each line with each centred column."""
         sizes = np.maximum(np.abs(lines).max(axis=1), 1e-300)
-        whole = np.zeros((self.tiles.source.n_rows, len(lines)), np.float32)
-        whole[self.rows] = lines.T / sizes
+        whole = np.zeros((len(lines), self.tiles.source.n_rows), np.float32)
+        whole[:, self.rows] = lines / sizes[:, None]
         factor = np.divide(1, self.spread, out=np.zeros_like(self.spread), where=self.spread > 0)
         found = self.tiles.run(reductions.scores, (self.missing, factor, whole))
         products = np.concatenate([found.pop(first) for first in sorted(found)])

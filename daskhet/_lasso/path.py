@@ -16,7 +16,7 @@ from daskhet._types import Floats, Indices
 TOLERANCE, FINAL_TOLERANCE = 1e-3, 1e-5  # of a score, over its penalty
 # Tuned on the benchmarks `lasso` and `wide-lasso`.
 _MOST_CHECKED = 20
-_LEAST_SPARE, _SPARE_SHARE, _SPARE_PER_ACTIVE = 2000, 0.08, 2.0  # columns that are held in case they enter
+_LEAST_SPARE, _SPARE_SHARE, _SPARE_PER_ACTIVE = 2000, 0.08, 1.5  # columns that are held in case they enter
 _HOPELESS = RATIO**_MOST_CHECKED / 2  # a column with less than this share of its penalty is not worth holding
 _CAUTION = 0.8  # scores of columns that are not held also rise, so a round stops somewhat short of them
 _CHEAP_VALUES = 0.005  # of X, in the active columns: then a point that may fail costs little beside the read

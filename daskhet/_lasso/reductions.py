@@ -1,6 +1,7 @@
 """What the lasso asks of each tile of X. Runs on workers."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from daskhet._kernels import lasso
 from daskhet._lasso.tiles import Tile
 from daskhet._types import Array, Floats, Indices
 
-_RUN_COLUMNS, _RUN_ROWS = 256, 4096  # tuned on the benchmark `lasso`
+_RUN_COLUMNS, _RUN_ROWS = 1024, 512  # tuned on the benchmark `lasso`
 
 
 class Missing(NamedTuple):
@@ -91,33 +92,29 @@ def _sparse_moments(matrix: Any, weights: Floats) -> Floats:
 
 
 def scores(tile: Tile, reader: Reader, shared: tuple[Missing, Floats, Array]) -> dict[Any, Any]:
-    """The products of each standardized column with some lines, which come as rows by lines.
+    """The products of each standardized column with some lines.
 
     They only say which columns to hold, so single precision is enough, and twice as quick.
     """
     (code, fill), factor, lines = shared
-    found, buffer = np.zeros((np.ptp(tile.columns), lines.shape[1])), np.empty(_RUN_COLUMNS * _RUN_ROWS, np.float32)
+    found = np.zeros((np.ptp(tile.columns), len(lines)))
     for rows, first, values in tile.blocks(reader):
-        own = slice(first, first + values.shape[1])
-        out, own_lines = found[first - tile.columns[0] :][: values.shape[1]], lines[rows]
+        own, out = slice(first, first + values.shape[1]), found[first - tile.columns[0] :][: values.shape[1]]
         if not isinstance(values, np.ndarray):
-            centring = np.outer(fill[own], own_lines.sum(axis=0, dtype=np.float64))
-            counted = np.flatnonzero(own_lines.any(axis=1))
-            out += (values[counted].T @ own_lines[counted] - centring) * factor[own, None]
-            continue
-        block = DenseBlock.of(0, values)
-        by_column = block.row_step == 1
-        kernel = lasso.standardize_by_column if by_column else lasso.standardize_by_row
-        step, run = (
-            (block.column_step, (_RUN_ROWS, _RUN_COLUMNS)) if by_column else (block.row_step, (_RUN_COLUMNS, _RUN_ROWS))
-        )
-        for top in range(0, len(values), run[0]):
-            for left in range(0, block.width, run[1]):
-                shape = min(run[1], block.width - left), min(run[0], len(values) - top)
-                standard = buffer[: shape[0] * shape[1]].reshape(shape if by_column else shape[::-1])
-                flat = block.flat[top * block.row_step + left * block.column_step :]
-                kernel(flat, step, code, fill[first + left :], factor[first + left :], standard)
-                out[left : left + shape[0]] += (standard if by_column else standard.T) @ own_lines[top : top + shape[1]]
+            centring = np.outer(fill[own], lines[:, rows].sum(axis=1, dtype=np.float64))
+            counted = np.flatnonzero(lines[:, rows].any(axis=0))
+            out += (values[counted].T @ lines[:, rows].T[counted] - centring) * factor[own, None]
+        elif (block := DenseBlock.of(0, values)).row_step == 1:
+            arguments = code, fill[own], factor[own], lines, rows.start, len(values)
+            lasso.scores_by_column(block.flat, block.column_step, *arguments, out)
+        else:
+            for top, left in product(range(0, len(values), _RUN_ROWS), range(0, block.width, _RUN_COLUMNS)):
+                standard = np.empty(
+                    (min(_RUN_ROWS, len(values) - top), min(_RUN_COLUMNS, block.width - left)), np.float32
+                )
+                flat, at = block.flat[top * block.row_step + left :], first + left
+                lasso.standardize_by_row(flat, block.row_step, code, fill[at:], factor[at:], standard)
+                out[left : left + _RUN_COLUMNS] += (lines[:, rows.start + top :][:, : len(standard)] @ standard).T
     return {tile.columns[0]: found}
 
 

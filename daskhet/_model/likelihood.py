@@ -35,6 +35,7 @@ class Evaluation(Point):
     is_slow: bool = False  # whether the step to it left much of the distance
     informed_at: Floats | None = None  # where `joint` was taken, in a normal fit
     information: Floats | None = None  # the observed one, if it was taken here
+    unread: float = 0.0  # the standard errors by which it lies beyond the point of its sums
 
 
 class Likelihood:

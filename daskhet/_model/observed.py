@@ -24,7 +24,7 @@ _FRESH = 0.01  # it is not taken again until some row may have moved this far
 _DAMPING = 1.0  # of the expected information added to α's, for each √n standard errors of distance
 _LOCAL_DAMPING = 0.2  # or for each unit by which Fisher scoring would move some row
 _MOST_POINTS = 16  # a fit that needs more is on a long ridge or has no maximum, and there L-BFGS is quicker
-_LEAST_FORESEEN_ROWS = 200_000
+_LEAST_FORESEEN_ROWS = 200_000  # only then is a read worth more than the last digits of the standard errors
 _FORESEEN = 5e-4  # no read confirms a last step that moves no row's log-variance, or mean over its spread, by more
 
 
@@ -44,12 +44,8 @@ class ObservedLikelihood(Likelihood):
         self._observed, self._closes_with_it = (asked or [Grams(problem.pairs, Rows.information)])[0], bool(asked)
         entries, self._n_points = _entries(problem), 0
         self._is_cheap = entries <= _ALWAYS_ENTRIES or problem.n_rows * entries**2 <= _ALWAYS_PRODUCTS
-        if (
-            problem.n_rows >= _LEAST_FORESEEN_ROWS
-        ):  # only then is a read worth more than the last digits of the standard errors
-            self.foresight = min(0.1, _FORESEEN * np.sqrt(problem.n_rows) / 5) * np.sqrt(
-                problem.total_weight / problem.n_rows
-            )
+        if problem.n_rows >= _LEAST_FORESEEN_ROWS:
+            self.foresight = min(0.1, _FORESEEN * np.sqrt(problem.n_rows) / 5) * problem.tolerance_factor
 
     def evaluate(
         self, theta: Floats, base: Point, want: Want = Want.NOTHING, others: Sequence[Reduction[Any]] = ()
@@ -97,10 +93,10 @@ class ObservedLikelihood(Likelihood):
     def _is_due(self, theta: Floats, base: Point, want: Want) -> bool:
         if Want.CLOSING in want and self._closes_with_it:
             return True
-        if not isinstance(base, Evaluation) and (Want.OPENING in want or not self._is_cheap):
-            return False
-        if not isinstance(base, Evaluation) or base.informed_at is None:
-            return self._is_cheap or (isinstance(base, Evaluation) and base.is_slow)
+        if not isinstance(base, Evaluation):  # at least squares the expected information steers better
+            return self._is_cheap and Want.OPENING not in want
+        if base.informed_at is None:
+            return self._is_cheap or base.is_slow
         return Want.MEAN_GRAM in want or base.is_slow or self._moves(theta - base.informed_at, base) > _FRESH
 
     def _paced(self, point: Point, base: Point) -> Point:
@@ -129,4 +125,6 @@ class ObservedLikelihood(Likelihood):
         gain = float((base.score + score) @ step) / 2
         score += moves * base.score  # about the most that the quadratic misses
         totals = base.totals._replace(deviance=base.totals.deviance - 2 * gain)
-        return replace(base, theta=theta, loglik=base.loglik + gain, score=score, totals=totals, information=None)
+        return replace(
+            base, theta=theta, loglik=base.loglik + gain, score=score, totals=totals, information=None, unread=length
+        )

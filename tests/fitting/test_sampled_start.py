@@ -1,5 +1,7 @@
 """Large fits start from a sample and end with Newton's steps. They must reach what small ones do."""
 
+import warnings
+
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -69,6 +71,13 @@ def test_newtons_step_does_not_throw_a_rare_level_over_its_ridge():
     model = HetRegressor().fit(columns, flights.arr_delay, columns.copy())
     assert model.converged_
     assert model.n_reads_ <= 12
+
+
+def test_a_sandwich_still_has_no_error_for_a_row_with_a_mean_to_itself():
+    table = pd.DataFrame({"y": y, "x": X[:, 0], "g": np.where(np.arange(len(y)) == 777, "a", "b")})
+    with warnings.catch_warnings(action="ignore"):
+        model = daskhet.fit_formula("y ~ 0 + g", table, variance="~ x", cov_type="robust")
+    assert np.isnan(model.bse_).tolist() == [True, False, False, False]
 
 
 def test_a_level_of_one_row_is_still_degenerate():
