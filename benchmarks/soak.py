@@ -3,6 +3,7 @@
 import os
 import random
 import threading
+import uuid
 from collections.abc import Callable, Iterator
 from itertools import repeat
 from pathlib import Path
@@ -82,13 +83,15 @@ def many_fits(folder: Path) -> Iterator[Figure]:
 
     def sums(client: Client) -> None:
         for _ in range(round(graphs / 800)):
-            da.random.default_rng().random(80, chunks=20).sum().compute(scheduler=client.get)
+            parts = {(f"part-{token}", k): (abs, k) for token in [uuid.uuid4().hex] for k in range(4)}
+            total = f"total-{uuid.uuid4().hex}"
+            client.get({**parts, total: (sum, list(parts))}, total)
 
     theirs, their_graphs = _growth(folder / f"sums-{os.getpid()}", repeat(sums, 800))
     yield Figure("fits equal to the local one", sum(equal), at_least=800)
     yield Figure("graphs", graphs)
     yield Figure("from fit 50 to 800, the scheduler gains, MiB", ours[0])
     yield Figure("the worker that gains most, MiB", ours[1:].max())
-    yield Figure("graphs of Dask alone, each a sum of four chunks", their_graphs)
+    yield Figure("graphs of Dask alone, each four tasks and their sum", their_graphs)
     yield Figure("with those the scheduler gains, MiB", theirs[0])
     yield Figure("growth over that of Dask alone", ours[0] / theirs[0], at_most=1)

@@ -73,7 +73,7 @@ class Descent:
         self._l2[0, : self._n_free] = _FREE_RIDGE
         start = self._position()
         self._within(self._strides)
-        # The strong rule of Tibshirani and others (2012): a score seldom gains on its penalty faster than that falls.
+        # The strong rule: a score seldom gains on its penalty faster than that falls.
         bar = _NEAR * self._l1 if self._last_l1 is None else np.minimum(2 * self._l1 - self._last_l1, _NEAR * self._l1)
         converged = self._descend(bar, tolerance)
         self._strides.append(self._since(start))

@@ -1,6 +1,6 @@
 """Follows a path in few reads: solves many penalties on the held columns, then checks them all against X at once.
 
-This is the batch screening of Qian and others (2020), for two predictors.
+This is the batch screening of snpnet, for two predictors.
 """
 
 from collections.abc import Iterator, Sequence
