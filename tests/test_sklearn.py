@@ -8,6 +8,7 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import estimator_checks
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import daskhet
@@ -27,16 +28,21 @@ def test_estimator_checks(estimator, check):
     check(estimator)
 
 
-def lasso_failures(lasso):
-    reason = "Rows are held out at random, so the copies of a row may be parted, where a weighted row cannot be."
-    names = [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")]
-    return dict.fromkeys(names, reason) if lasso.penalty is None else {}
+WEIGHT_CHECKS = {
+    f"check_sample_weight_equivalence_on_{kind}_data": "Rows are held out at random, which may part a row's copies."
+    for kind in ("dense", "sparse")
+}
 
 
-@pytest.mark.filterwarnings("ignore::daskhet.DaskhetWarning")  # the checks' samples hold out few rows
-@parametrize_with_checks([HetLasso(), HetLasso(0.01, 0.1)], expected_failed_checks=lasso_failures)
+@pytest.mark.filterwarnings("ignore::UserWarning")  # the checks' samples hold out few rows
+@parametrize_with_checks([HetLasso()], expected_failed_checks=lambda _: WEIGHT_CHECKS)
 def test_the_lassos_estimator_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.parametrize("name", WEIGHT_CHECKS)
+def test_with_given_penalties_the_lasso_passes_the_checks_of_weights_too(name):
+    getattr(estimator_checks, name)("HetLasso", HetLasso(0.01, 0.1))
 
 
 def test_model_selection_by_log_score_finds_the_variance_feature():

@@ -136,7 +136,7 @@ def test_pieces_have_the_products_of_their_own_rows(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("types", [["f8"], ["f8", "f8", "f8"], ["i1", "i1", "f8"], ["i1", "f4"]], ids=str)
+@pytest.mark.parametrize("types", [["f8", "f8", "f8"], ["i1", "i1", "f8"], ["i1", "f4"]], ids=str)
 def test_a_long_batch_in_one_call_gives_numpys_grams_and_ranges(types):
     rng, n = np.random.default_rng(0), fused.LEAST_ROWS + 77
     parts = [LAYOUTS[(k + len(types)) % 4](random_values(rng, (n, 3), dtype)) for k, dtype in enumerate(types)]

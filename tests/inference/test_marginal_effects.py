@@ -27,12 +27,11 @@ TABLE = TABLE.assign(
 
 
 def differences(model):
-    def average(**changes):
-        return np.mean(model.predict(TABLE.assign(**changes), return_std=True), axis=1)
-
-    slopes = [(average(**{name: TABLE[name] + 1e-5}) - average(**{name: TABLE[name] - 1e-5})) / 2e-5 for name in "xu"]
-    levels = [average(g=level) - average(g="b") for level in "ac"] + [average(k=k) - average(k=0) for k in (1, 2)]
-    return np.array([*slopes, *levels, average(f=True) - average(f=False)])
+    pairs = [(name, TABLE[name] + 1e-5, TABLE[name] - 1e-5) for name in "xu"]
+    pairs += [("g", "a", "b"), ("g", "c", "b"), ("k", 1, 0), ("k", 2, 0), ("f", True, False)]
+    changed = pd.concat([TABLE.assign(**{name: value}) for name, *values in pairs for value in values])
+    averages = np.reshape(model.predict(changed, return_std=True), (2, len(pairs), 2, -1)).mean(axis=3)
+    return ((averages[..., 0] - averages[..., 1]) / [2e-5, 2e-5, 1, 1, 1, 1, 1]).T
 
 
 @pytest.mark.parametrize(

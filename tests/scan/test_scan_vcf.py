@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from bio2zarr import vcf
 
-from daskhet import scan, to_zarr
+from daskhet import HetLasso, scan, to_zarr
 from daskhet._cli.main import main
 
 rng = np.random.default_rng(0)
@@ -47,6 +47,16 @@ def test_a_store_from_bio2zarr_is_scanned_with_its_variants(store, cluster):
     assert_same_numbers(found, scan(COUNTS, TRAITS.height.to_numpy()))
     assert found.loc[3, ["variant_id", "contig", "position", "ref", "alt"]].tolist() == ["rs3", "chr1", 305, "A", "C,G"]
     assert found.loc[8, ["contig", "alt"]].tolist() == ["chrX", "C"]
+
+
+def test_the_lasso_and_convert_read_it_too(store, tmp_path):
+    y = TRAITS.height + (COUNTS[:, 3] == 2)
+    expected, converted = HetLasso(0.05, 0.05).fit(COUNTS, y.to_numpy()), str(tmp_path / "G.zarr")
+    assert main(["convert", str(store), converted]) == 0
+    for G in (store, converted):
+        model = HetLasso(0.05, 0.05).fit(G, y[::-1])
+        assert model.effects().loc[3, ["variant_id", "counted_allele", "other_allele"]].tolist() == ["rs3", "C,G", "A"]
+        np.testing.assert_allclose(model.predict(store, True), expected.predict(COUNTS, True), atol=1e-5)
 
 
 def test_traits_are_matched_by_sample_identifier(store):
