@@ -77,8 +77,8 @@ class Prediction:
 
     def cdf(self) -> Floats:
         z = self._standard(self._observed(y := self._exact()))
-        is_beyond = [np.isnan(z), y < self.limits.get("left", -np.inf), y >= self.limits.get("right", np.inf)]
-        return np.select(is_beyond, [np.nan, 0.0, 1.0], np.exp(self.density.log_cdf(z)))
+        within = np.where(y >= self.limits.get("right", np.inf), 1.0, np.exp(self.density.log_cdf(z)))
+        return np.where(np.isnan(z), np.nan, np.where(y < self.limits.get("left", -np.inf), 0.0, within))
 
     def crps(self) -> Floats:
         """The area between the squared distribution function and its step at y, within the limits."""
