@@ -80,6 +80,9 @@ class ClusterRunner:
         self._patience = _patience()
         self._last_worker_seen = time.monotonic()
         self._warned = False
+        # A scheduler never forgets a span, and would open one for each graph that has none.
+        with distributed.span("daskhet"):
+            self._span = dask.get_annotations()["span"]
         self.threads = self._count_threads() or self._wait_for_threads()
         self._reports = self._preflight()
 
@@ -123,7 +126,8 @@ class ClusterRunner:
         # Releases wait for a turn of the client's loop. A graph that overtook them would inherit a failed task.
         self._ask(lambda: asyncio.sleep(0))
         try:
-            return self._client.get(graph, keys, sync=False)
+            with dask.annotate(span=self._span):
+                return self._client.get(graph, keys, sync=False)
         except _CANCELLED as error:
             raise Interrupted(f"The cluster lost data that the fit needs ({error}). {_RESUME}") from error
 

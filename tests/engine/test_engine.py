@@ -5,6 +5,7 @@ from collections import Counter
 
 import dask
 import dask.array as da
+import distributed
 import numpy as np
 import pytest
 import zarr
@@ -69,6 +70,17 @@ def test_every_kind_of_job_is_the_same_on_a_cluster(options, cluster):
     extra = {"groups": np.arange(len(y)) % 999} if "cov_type" in options else {}
     local, remote = (HetRegressor(scheduler=s, **options).fit(X, y, **extra) for s in ("threads", cluster.address))
     assert_array_equal(outcome(remote), outcome(local))
+
+
+def test_a_fit_is_one_span_within_any_of_the_users(cluster):
+    with distributed.span("study"):
+        assert HetRegressor(scheduler=cluster.client).fit(*sample()[:2]).n_reads_ > 2
+    children = cluster.client.run_on_scheduler(
+        lambda dask_scheduler: [
+            span.name for span in dask_scheduler.extensions["spans"].spans.values() if span.name[0] == "study"
+        ]
+    )
+    assert children == [("study",), ("study", "daskhet")]
 
 
 def test_the_current_client_is_the_default_and_its_persisted_arrays_work(cluster):
