@@ -41,7 +41,9 @@ class Trait:
             weights[3:8] = [*(w * weights[FIT]), weights[1] * weights[2], weights[2] ** 2]
         by_row = np.zeros((len(weights) // 3, n_rows, 4))
         used = slice(None) if rows is None else rows
-        by_row[:, used, :3], by_row[:, used, 3] = weights.reshape(-1, 3, r.size).transpose(0, 2, 1), 1
+        for k, line in enumerate(weights):
+            by_row[k // 3, used, k % 3] = line
+        by_row[:, used, 3] = 1
         return cls(weights, rows, unit, by_row)
 
     def __sizeof__(self) -> int:

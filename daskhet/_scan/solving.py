@@ -13,7 +13,7 @@ from scipy.special import log_ndtr
 
 from daskhet._data.readers import Reader
 from daskhet._engine.tasks import arithmetic
-from daskhet._kernels.profiles import best_means
+from daskhet._kernels.profiles import best_means, invert, newton_steps
 from daskhet._scan.columns import FIT, SANDWICH, Calls, Columns, Dosages, Trait
 from daskhet._types import Array, Floats, Indices, Span
 
@@ -22,8 +22,6 @@ CONVERGED, CONSTANT, RARE, INVALID, DEGENERATE = range(5)
 ESTIMATES = ("mean_effect", "mean_se", "variance_effect", "variance_se")
 HYPOTHESES = ("mean", "variance", "joint")
 
-_TOLERANCE = 1e-6  # standard errors
-_FARTHEST = 20.0  # a log-variance this far from the column's average has vanished
 _HELD_BYTES = 128 << 20
 
 
@@ -78,7 +76,8 @@ def _fit(settings: Settings, columns: Columns, unit: float) -> Fits:
     no_mean, null_settled = _minimize(columns, which, untilted, slope=False)
     nulls = [no_mean, _Profile.at(untilted, True), _Profile.at(untilted, False)]
     statistics = np.maximum([n * np.log(null.squares / full.squares) for null in nulls], 0)
-    effects, covariance = np.array([full.slope, full.tilt]), _inverse(_information(full, n))
+    effects, covariance = np.array([full.slope, full.tilt]), np.ascontiguousarray(_information(full, n))
+    invert(covariance)
     if settings.sandwich:
         meat = _meat(full, columns.tilted(which, 2 * full.tilt, SANDWICH, 7), n, spread.squares[which])
         covariance = covariance @ meat @ covariance * (n / (n - 1))[:, None, None]
@@ -141,26 +140,14 @@ class _Profile(NamedTuple):
 
 def _minimize(columns: Columns, which: Indices, untilted: Floats, slope: bool) -> tuple[_Profile, Array]:
     """Newton's method on the variance effect, within a bracket. Also says which columns reached a proper minimum."""
-    tilt, sums = np.zeros(which.size), np.empty((3, 5, which.size))
-    low, high = tilt - np.inf, tilt + np.inf
-    settled, active = np.zeros(which.size, bool), np.arange(which.size)
+    search, n = np.repeat([[0.0], [-np.inf], [np.inf], [0.0]], which.size, axis=1), columns.spread.n[which]
+    sums, found, active = untilted.copy(), untilted, np.arange(which.size)
     for _ in range(100):
-        if not active.size:
+        here = _Profile.at(found, slope)
+        if not (active := newton_steps(active, here.sums, here.curvature, here.total, n, search)).size:
             break
-        t, n = tilt[active], columns.spread.n[which[active]]
-        found = columns.tilted(which[active], t, FIT, 5) if t.any() else untilted[:, :, active]
-        sums[:, :, active], here = found, _Profile.at(found, slope)
-        descent = here.sums[2, 1] / here.squares
-        inexact = here.squares > 1e-12 * here.total
-        settled[active] = inexact & (n * descent**2 / 2 <= _TOLERANCE**2 * here.curvature)
-        low[active], high[active] = np.where(descent > 0, t, low[active]), np.where(descent < 0, t, high[active])
-        step = np.where(here.curvature > 0, descent / here.curvature, np.sign(descent) * np.inf)
-        trial = t + np.clip(step, -2, 2)
-        trial = np.where((low[active] < trial) & (trial < high[active]), trial, (low[active] + high[active]) / 2)
-        going = ~settled[active] & inexact & (np.abs(trial) < _FARTHEST)
-        active = active[going]
-        tilt[active] = trial[going]
-    return _Profile.at(sums, slope, tilt), settled
+        sums[:, :, active] = found = columns.tilted(which[active], search[0, active], FIT, 5)
+    return _Profile.at(sums, slope, search[0]), search[3] > 0
 
 
 def _blocks(mean: Floats, cross: Floats, variance: Floats) -> Floats:
@@ -182,11 +169,3 @@ def _meat(fit: _Profile, squared: Floats, n: Array, squares: Floats) -> Floats:
     second, third, fourth = (sums[0, :3] for sums in twice[2:])
     plain = np.array([n, 0 * n, squares])
     return _blocks(second, (third - once[1]) / 2, (fourth - 2 * once[2] + plain) / 4)
-
-
-def _inverse(matrices: Floats) -> Floats:
-    inverses = np.full_like(matrices, np.nan)
-    finite = np.flatnonzero(np.isfinite(matrices).all(axis=(1, 2)))
-    regular = finite[np.linalg.det(matrices[finite]) > 0]
-    inverses[regular] = np.linalg.inv(matrices[regular])
-    return inverses
