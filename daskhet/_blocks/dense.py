@@ -29,6 +29,10 @@ class DenseBlock(NamedTuple):
         if width == 1 or rows == 1 or min(steps) != 1 or not values.flags.aligned:
             values = np.require(values, requirements=["F" if width == 1 or abs(steps[0]) < abs(steps[1]) else "C", "A"])
             steps = [1, rows] if values.flags.f_contiguous else [width, 1]
+        if values.flags.forc:  # the usual case, made quick
+            flat = values.ravel("K")
+            flat.flags.writeable = False
+            return cls(first, width, flat, *steps)
         span = (rows - 1) * steps[0] + (width - 1) * steps[1] + 1
         return cls(first, width, as_strided(values, (span,), (values.itemsize,), writeable=False), *steps)
 
@@ -44,7 +48,7 @@ class DenseBlock(NamedTuple):
         kernel(self.flat, self._step, centre, u, v, by_u, by_v)
 
     def take(self, rows: Indices, positions: Indices) -> Floats:
-        return self.flat[positions[:, None] * self.column_step + rows * self.row_step]
+        return self.flat.take(positions[:, None] * self.column_step + rows * self.row_step)
 
     def gather(self, rows: slice, positions: Indices, centre: Floats, out: Floats) -> None:
         """Copy those of some columns that it has into their lines of `out`, centred."""

@@ -2,15 +2,13 @@
 
 import numpy as np
 
-from daskhet._kernels.instructions import add_four
+from daskhet._kernels.instructions import add_four, greater, lesser
 from daskhet._kernels.jit import kernel
 from daskhet._types import Array, Floats
 
-_TABLES, _TABLE_SIZE = (
-    8,
-    4 * 266,
-)  # a little over 256 bins of four, so that equal bins fall in different sets of the cache
-_KEY_ROWS, _LANES = 4000, 64
+_TABLES = 8
+_TABLE_SIZE = 4 * 266  # a little over 256 bins of four, so that equal bins fall in different sets of the cache
+_KEY_ROWS = 4000
 
 
 @kernel
@@ -73,25 +71,20 @@ def _spread_table(table: Floats, sums: Floats) -> None:
 @kernel
 def column_ranges(flat: Array, step: int, n_rows: int, out: Floats) -> None:
     """Add to each column's count and sum of the values that are not NaN, and widen their range."""
-    # Side by side, since a running minimum is not vectorized.
-    totals, gaps = np.empty(_LANES), np.empty(_LANES, np.int32)
-    lows, highs = np.empty(_LANES, flat.dtype), np.empty(_LANES, flat.dtype)
     for j in range(len(out)):
-        totals[:], gaps[:], lows[:], highs[:] = 0.0, 0, np.inf, -np.inf
-        for top in range(0, n_rows, _LANES):
-            for i in range(np.uintp(min(_LANES, n_rows - top))):
-                x = flat[np.uintp(j * step + top) + i]
-                totals[i], gaps[i] = totals[i] + (x if x == x else 0.0), gaps[i] + (x != x)
-                lows[i], highs[i] = x if x < lows[i] else lows[i], x if x > highs[i] else highs[i]
-        low, high = out[j, 2], out[j, 3]
-        for i in range(_LANES):
-            low, high = min(low, lows[i]), max(high, highs[i])
-        out[j, 0], out[j, 1], out[j, 2], out[j, 3] = (
-            out[j, 0] + n_rows - gaps.sum(),
-            out[j, 1] + totals.sum(),
-            low,
-            high,
-        )
+        x, first = flat[j * step :], 0
+        while first < n_rows and x[first] != x[first]:
+            first += 1
+        if first == n_rows:
+            continue
+        gaps, total, low, high, stand_in = np.int32(0), 0.0, x[first], x[first], x[first]
+        for i in range(np.uintp(n_rows)):
+            is_gap = x[i] != x[i]
+            value = stand_in if is_gap else x[i]
+            gaps, total = np.int32(gaps + is_gap), total + (0.0 if is_gap else x[i])
+            low, high = lesser(low, value), greater(high, value)
+        out[j, 0], out[j, 1] = out[j, 0] + n_rows - gaps, out[j, 1] + total
+        out[j, 2], out[j, 3] = min(out[j, 2], low), max(out[j, 3], high)
 
 
 @kernel

@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daskhet._kernels.instructions import greater, lesser, prefetch, set_four
 from daskhet._kernels.jit import kernel
 from daskhet._types import Array, Floats, Indices
 
 MOST_OWN_LINES = 160  # beyond these BLAS was quicker, with OpenBLAS on Zen 4
 UNWEIGHTED = np.empty(0)
 _FAR = 6.0  # standard deviations
-_LANES = 128
+_AHEAD = 16  # rows; the processor is slow to resume fetching after a spell of arithmetic
 _RUN = 512  # rows of which eight lines fit a level 1 cache of 32 KiB
 
 
@@ -41,12 +42,17 @@ def gather_by_column(flat: Array, step: int, width: int, n: int, columns: Indice
 
 @kernel
 def gather_by_row(flat: Array, step: int, width: int, n: int, columns: Indices, centre: Floats, out: Floats) -> None:
-    for i in range(n):
-        row = flat[i * step :]
+    for i in range(0, n - 3, 4):
+        x0, x1, x2, x3 = flat[i * step :], flat[(i + 1) * step :], flat[(i + 2) * step :], flat[(i + 3) * step :]
         for k in range(columns.size):
-            j = np.uintp(columns[k])  # unsigned, so that a column to the left is also out of range
+            j, c = np.uintp(columns[k]), centre[k]  # unsigned, so that a column to the left is also out of range
             if j < np.uintp(width):
-                out[k, i] = row[j] - centre[k]
+                prefetch(x0, (_AHEAD + (k & 3)) * step + columns[k])
+                set_four(out, k * out.shape[1] + i, (x0[j] - c, x1[j] - c, x2[j] - c, x3[j] - c))
+    for i in range(n - n % 4, n):
+        for k in range(columns.size):
+            if 0 <= columns[k] < width:
+                out[k, i] = flat[i * step + columns[k]] - centre[k]
 
 
 class LineProducts:
@@ -149,21 +155,20 @@ NO_NOTES = Notes(UNWEIGHTED, np.empty((2, 0)), UNWEIGHTED)
 
 @kernel
 def take_notes(lines: Floats, start: int, n: int, weights: Floats, ranges: Floats, leverage: Floats) -> None:
-    lows, highs = np.empty(_LANES), np.empty(_LANES)  # side by side, since a running minimum is not vectorized
-    for k in range(ranges.shape[1]):
-        line, lows[:], highs[:] = lines[k + 1], np.inf, -np.inf
-        for top in range(0, n, _LANES):
-            for i in range(np.uintp(min(_LANES, n - top))):
-                value, counts = line[np.uintp(top) + i], weights.size == 0 or weights[np.uintp(start + top) + i] > 0
-                lows[i] = value if counts & (value < lows[i]) else lows[i]
-                highs[i] = value if counts & (value > highs[i]) else highs[i]
-        low, high, total, squares = lows.min(), highs.max(), 0.0, 0.0
+    counted, own, first = weights[start:], leverage[start:], 0
+    while weights.size and first < n and not counted[first] > 0:
+        first += 1
+    for k in range(ranges.shape[1] if first < n else 0):
+        line, total, squares = lines[k + 1], 0.0, 0.0
+        low = high = stand_in = line[first] if line[first] == line[first] else 0.0  # NaN is refused later
+        for i in range(np.uintp(n)):
+            x = line[i]
+            value = x if (x == x) & (weights.size == 0 or counted[i] > 0) else stand_in
+            low, high, total, squares = lesser(low, value), greater(high, value), total + x, squares + x * x
         ranges[0, k], ranges[1, k] = min(ranges[0, k], low), max(ranges[1, k], high)
-        for i in range(n if leverage.size else 0):
-            total, squares = total + line[i], squares + line[i] * line[i]
-        mean, own = total / n, leverage[start:]
+        mean = total / n
         if (squares := squares - total * mean) > 0 and n * max(high - mean, mean - low) ** 2 > _FAR**2 * squares:
-            for i in range(n):
+            for i in range(n if leverage.size else 0):
                 own[i] += (line[i] - mean) ** 2 / squares
 
 

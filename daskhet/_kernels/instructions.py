@@ -1,4 +1,4 @@
-"""An operation that Numba does not vectorize by itself, in LLVM's portable terms."""
+"""Operations that Numba does not find by itself, in LLVM's portable terms. None checks its bounds."""
 
 from typing import Any
 
@@ -6,18 +6,51 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+_INT = ir.IntType(32)
+_FOUR = ir.VectorType(ir.DoubleType(), 4)
 
-def _add_four(_: Any, target: Any, at: Any, values: Any) -> Any:
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.gep(context.make_array(signature.args[0])(context, builder, arguments[0]).data, [arguments[1]])
+
+
+def _four_at_once(adds: bool) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        four = ir.VectorType(ir.DoubleType(), 4)
-        data, vector = context.make_array(target)(context, builder, arguments[0]).data, four(None)
+        vector = _FOUR(None)
         for k in range(4):
-            vector = builder.insert_element(vector, builder.extract_value(arguments[2], k), ir.IntType(32)(k))
-        pointer = builder.bitcast(builder.gep(data, [arguments[1]]), four.as_pointer())
-        builder.store(builder.fadd(builder.load(pointer, align=8), vector), pointer, align=8)
+            vector = builder.insert_element(vector, builder.extract_value(arguments[2], k), _INT(k))
+        pointer = builder.bitcast(_address(context, builder, signature, arguments), _FOUR.as_pointer())
+        builder.store(builder.fadd(builder.load(pointer, align=8), vector) if adds else vector, pointer, align=8)
 
-    return types.void(target, types.intp, types.UniTuple(types.float64, 4)), generate
+    def declare(_: Any, target: Any, at: Any, values: Any) -> Any:
+        is_plain = target.layout == "C" and target.dtype == types.float64
+        return (types.void(target, types.intp, types.UniTuple(types.float64, 4)), generate) if is_plain else None
+
+    return intrinsic(declare)
 
 
-add_four: Any = intrinsic(_add_four)
-"""`add_four(target, at, values)` adds a tuple to four of a contiguous float64 array's entries, unchecked."""
+def _extreme(name: str) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = arguments[0].type
+        function = builder.module.declare_intrinsic(name, [kind], ir.FunctionType(kind, [kind, kind]))
+        return builder.call(function, arguments, fastmath=("nnan", "nsz"))
+
+    return intrinsic(lambda _, left, right: (left(left, left), generate))
+
+
+def _prefetch(_: Any, source: Any, at: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer = builder.bitcast(_address(context, builder, signature, arguments), ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INT, _INT, _INT])
+        function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        builder.call(function, [pointer, _INT(0), _INT(2), _INT(1)])  # data, to be read, into the level 2 cache
+
+    return types.void(source, types.intp), generate
+
+
+# `(target, at, values)`: a tuple goes to four adjacent entries of a contiguous float64 array.
+set_four, add_four = _four_at_once(False), _four_at_once(True)
+# Of two floats that are never NaN. A running `min` or `max` would stay scalar.
+lesser, greater = _extreme("llvm.minnum"), _extreme("llvm.maxnum")
+# `(source, at)`: a hint, which may point beyond the array's end.
+prefetch: Any = intrinsic(_prefetch)
