@@ -1,6 +1,7 @@
 """Real `dask scheduler` and `dask worker` processes on loopback."""
 
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -30,9 +31,37 @@ def killed_afterwards(command):
             process.kill()
 
 
+class ForkedDask(multiprocessing.context.ForkServerProcess):
+    """The `dask` command, forked from a process that has made the slow imports. It is handled as a Popen is."""
+
+    def __init__(self, args, folder, log):
+        super().__init__()
+        self.args, self.folder, self.log = args, folder, log
+        slow = ["distributed.cli.dask_worker", "dask.dataframe", "daskhet._formula.api", "daskhet._lasso.driver"]
+        multiprocessing.set_forkserver_preload(slow)
+        self.start()
+
+    def run(self):
+        from dask.cli import run_cli
+
+        os.chdir(self.folder)
+        with self.log.open("ab") as log:
+            for stream in (1, 2):
+                os.dup2(log.fileno(), stream)
+        sys.argv = ["dask", *self.args]
+        run_cli()
+
+    def wait(self):
+        self.join()
+
+    def poll(self):
+        return self.exitcode
+
+
 class Cluster:
-    def __init__(self, folder, workers=2):
-        self.folder = Path(folder)
+    def __init__(self, folder, workers=2, forked=False):
+        """`forked` is for tests that start many processes."""
+        self.folder, self.forked = Path(folder), forked
         self.folder.mkdir(parents=True, exist_ok=True)
         self.log = self.folder / "cluster.log"
         self.workers = []
@@ -52,9 +81,12 @@ class Cluster:
             raise
 
     def _start(self, command, *arguments, environment=None):
+        arguments = [command, "--host", "127.0.0.1", "--no-dashboard", *arguments]
+        if self.forked and not environment:
+            return ForkedDask(arguments, self.folder, self.log)
         with self.log.open("ab") as log:
             return subprocess.Popen(
-                [sys.executable, "-m", "dask", command, "--host", "127.0.0.1", "--no-dashboard", *arguments],
+                [sys.executable, "-m", "dask", *arguments],
                 cwd=self.folder,  # not the client's, so that relative paths would fail
                 env={**os.environ, **(environment or {})},
                 stdout=log,

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import dask
@@ -6,6 +7,7 @@ from clusters import Cluster
 from hypothesis import settings
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process that a test starts compiles the package again
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -18,6 +20,10 @@ def pytest_collection_modifyitems(items):
         for fixture, mark in MARKED_BY_FIXTURE.items():
             if fixture in item.fixturenames:
                 item.add_marker(mark)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the libraries' millions of objects are then not searched for cycles again and again
 
 
 @pytest.fixture(scope="session")

@@ -25,7 +25,7 @@ X, y = sample(60_000, 5)
 
 @pytest.fixture(scope="module")
 def expendable(tmp_path_factory):
-    with Cluster(tmp_path_factory.mktemp("fragile")) as running:
+    with Cluster(tmp_path_factory.mktemp("fragile"), forked=True) as running:
         yield running
 
 
@@ -43,7 +43,7 @@ def fragile(expendable):
 @pytest.fixture
 def lone(tmp_path):
     """A scheduler and one worker, for one test."""
-    with Cluster(tmp_path / "cluster", workers=1) as running:
+    with Cluster(tmp_path / "cluster", workers=1, forked=True) as running:
         # The scheduler is silent while it imports what a first graph needs, for longer than these tests' patience.
         HetRegressor(scheduler=running.client).fit(da.from_array(X, -1), y)
         wait_until(lambda: running.leftovers() == 0)
@@ -192,9 +192,9 @@ def test_no_workers_and_a_lost_scheduler_are_errors_not_waits(lone, before_read)
     lone.add_worker()
     lone.wait_for_workers()
 
-    before_read[3] = lambda: lone.scheduler.send_signal(signal.SIGSTOP)
+    before_read[3] = lambda: os.kill(lone.scheduler.pid, signal.SIGSTOP)
     fails("scheduler.*silent")
-    lone.scheduler.send_signal(signal.SIGCONT)
+    os.kill(lone.scheduler.pid, signal.SIGCONT)
 
     before_read[3] = lone.scheduler.kill
     fails("scheduler.*lost")

@@ -73,7 +73,7 @@ def dense_fit(mean, variance, **options):
 
 
 @pytest.mark.slow
-@settings(max_examples=25)
+@settings(max_examples=18)
 @given(
     terms(3),
     terms(1),

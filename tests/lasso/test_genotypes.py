@@ -232,7 +232,7 @@ def test_a_path_survives_the_loss_of_a_worker(bed, tmp_path, monkeypatch):
     monkeypatch.setattr(tiles, "_LEAST_COLUMNS", 10)
     store, accept = zarr.create_array(tmp_path / "G.zarr", data=CALLS, chunks=(N, 10)), checkpoint.Progress.accept
     expected = HetLasso().fit(store, y)
-    with Cluster(tmp_path / "cluster") as cluster:
+    with Cluster(tmp_path / "cluster", forked=True) as cluster:
 
         def accept_and_kill(self, point):
             accept(self, point)
@@ -246,7 +246,7 @@ def test_a_path_survives_the_loss_of_a_worker(bed, tmp_path, monkeypatch):
 
 def test_kept_files_of_each_format_still_open(tmp_path):
     store, folder = FORMATS / "genotypes-v1.zarr", FORMATS / "lasso-1"
-    table = pd.read_csv(folder / "people.csv", dtype={"IID": str}, float_precision="round_trip").set_index("IID")
+    table = pd.read_csv(folder / "people.csv", dtype={"IID": str}).set_index("IID")
     model = daskhet.load(folder / "model.json")
     assert_allclose(model.predict(store, True, covariates=table[["age"]][::-1]), table[["mean", "std"]].T, rtol=1e-12)
     resumed = HetLasso(validation=0.25, checkpoint=shutil.copy(folder / "checkpoint.json", tmp_path))

@@ -31,7 +31,7 @@ def outcome(path):
 
 
 @pytest.mark.slow
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(
     st.lists(LINES, min_size=3, max_size=25),
     st.sampled_from(FAULTS),

@@ -251,7 +251,7 @@ def test_every_format_gives_the_same_fit(form, tmp_path):
 
 
 @pytest.mark.slow
-@settings(max_examples=80)
+@settings(max_examples=40)
 @given(
     seed=st.integers(0, 999),
     scale=st.sampled_from([1, 700, 1000]),

@@ -215,7 +215,7 @@ def test_the_parts_of_a_date(form, tmp_path):
     else:
         getattr(table, {"csv": "to_csv", "dta": "to_stata", "xlsx": "to_excel"}[form])(data)
     model = fit('y ~ days(t) + year(t) + month(t) + weekday(t) + hour(t) + I("2020-03-01" <= t < "1 May 2020")', data)
-    columns = [(WHEN - pd.Timestamp(0)) / pd.Timedelta(days=1), WHEN.dt.year, WHEN.dt.month, WHEN.dt.weekday]
+    columns = [(WHEN - pd.Timestamp(0)) / pd.Timedelta(days=1), WHEN.dt.year, WHEN.dt.month, WHEN.dt.day_of_week]
     columns += [WHEN.dt.hour, WHEN.dt.month.isin([3, 4])]
     expected = np.linalg.lstsq(np.column_stack([np.ones(N), *columns]), TABLE.y)[0]
     assert_allclose(model.params_[:-1], expected, rtol=1e-5)
