@@ -24,6 +24,7 @@ from daskhet._model.family import Family, LocationScale, Normal
 from daskhet._model.rows import LikelihoodRule, Totals
 from daskhet._solvers.loop import Step, StopRule, Trace, stop_short
 from daskhet._solvers.safeguard import ascend
+from daskhet._solvers.secants import Secant, corrected_step
 from daskhet._types import Array, Floats
 
 _VANISHED, _LOPSIDED = 27.0, 14.0  # how far the least log-variance lies below the mean one
@@ -246,17 +247,10 @@ def maximize(
 
 
 def _accelerated(point: Point, system: Factored, history: Sequence[tuple[Floats, Floats]]) -> Floats:
-    """The two-loop recursion. The history leaves the penalties out, so it outlives a change in them."""
+    """The history leaves the penalties out, so it outlives a change in them."""
     pairs = [(moved, change + point.prior * moved) for moved, change in history]
-    pairs = [(moved, change) for moved, change in pairs if moved @ change > 0]
-    score, shares = point.score.copy(), []
-    for moved, change in reversed(pairs):
-        shares.append(moved @ score / (moved @ change))
-        score -= shares[-1] * change
-    step = system.solve(score)
-    for (moved, change), share in zip(pairs, reversed(shares), strict=True):
-        step += (share - change @ step / (moved @ change)) * moved
-    return step * system.kept
+    secants = [Secant(moved, change, curve) for moved, change in pairs if (curve := float(moved @ change)) > 0]
+    return corrected_step(point.score, secants, system.solve) * system.kept
 
 
 def _complexity(variance: Regression) -> float:

@@ -1,11 +1,13 @@
 """The "mm" solver: MM over blocks of columns, with limited-memory quasi-Newton acceleration."""
 
 from collections import deque
+from functools import partial
 
 import numpy as np
 
 from daskhet._solvers.objective import Objective, Point, Want, is_stale
 from daskhet._solvers.safeguard import ascend
+from daskhet._solvers.secants import Secant, corrected_step
 from daskhet._types import Floats
 
 # Tuned on the reads of the benchmarks `wide`, `flights` and `diamonds`.
@@ -24,7 +26,7 @@ class Accelerated:
         memory = min(
             max(_PAIR_ENTRIES // (objective.mean.size + objective.variance.size + 1), _LEAST_PAIRS), _MOST_PAIRS
         )
-        self._pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=memory)
+        self._pairs: deque[Secant] = deque(maxlen=memory)
         self._known: tuple[Point, Floats] | None = None
         self._last_distance = np.inf
         self._steps = 0
@@ -53,7 +55,7 @@ class Accelerated:
         elif not 0.5 < found.total_precision / point.total_precision < 2:
             self._pairs.clear()  # they belong to another level of the variance
         elif curve > 0:
-            self._pairs.append((moved, change, curve))
+            self._pairs.append(Secant(moved, change, curve))
         return [found]
 
     def _step(self, point: Point) -> Point | None:
@@ -79,18 +81,10 @@ class Accelerated:
         return found
 
     def _accelerate(self, point: Point) -> Floats:
-        """The MM step, corrected by the stored pairs: the two-loop recursion of L-BFGS."""
-        if self._known and self._known[0] is point:
-            return self._known[1]
-        score, shares = point.score.copy(), []
-        for moved, change, curve in reversed(self._pairs):
-            shares.append(moved @ score / curve)
-            score -= shares[-1] * change
-        step = self._surrogate_step(point, score)
-        for (moved, change, curve), share in zip(self._pairs, reversed(shares), strict=True):
-            step += (share - change @ step / curve) * moved
-        self._known = point, step
-        return step
+        """The MM step, corrected by the stored pairs."""
+        if not (self._known and self._known[0] is point):
+            self._known = point, corrected_step(point.score, self._pairs, partial(self._surrogate_step, point))
+        return self._known[1]
 
     def _surrogate_step(self, point: Point, score: Floats) -> Floats:
         if point.joint:
