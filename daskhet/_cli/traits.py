@@ -9,6 +9,7 @@ import pyarrow as pa
 from daskhet._data.genotypes import Genotypes, StoredGenotypes, open_genotypes
 from daskhet._formula.design import Design
 from daskhet._formula.learning import Plan
+from daskhet._formula.parsing import BareBarError
 from daskhet._formula.specification import Specification
 from daskhet._tables.opening import open_table
 from daskhet._tables.options import ReadOptions
@@ -40,7 +41,10 @@ def read_traits(
     """The trait and the covariates. Without identifiers, rows keep their places, and an incomplete one has NaN."""
     with workspace("threads") as space, open_table(traits, reading) as opened:
         keys = [Use(opened.names[opened.position(name)], "text") for name in identifiers]
-        plan = Plan(opened, formula, variance, {}, taken=[key.name for key in keys])
+        try:
+            plan = Plan(opened, formula, variance, {}, taken=[key.name for key in keys])
+        except BareBarError:
+            raise ValueError("A | has no meaning here. Add covariates with +, and a category as C(g).") from None
         if plan.effects:
             raise ValueError("Covariates cannot have shrunken or smooth terms. Write C(g) or bs(x, df=...) instead.")
         with PartitionedTable(opened, dict.fromkeys([*plan.uses, *keys]), reading, space) as table:

@@ -30,6 +30,10 @@ _ROW_NUMBERS = ("index", "level_0", "rownames", "row.names", "...1")  # as panda
 _OPERATOR_WORDS = ("in", "and", "or", "not", "True", "False", "None")
 
 
+class BareBarError(ValueError):
+    """Its remedies are options of `fit_formula`, which not every user of formulas has."""
+
+
 @dataclass(frozen=True)
 class Written:
     """A factor: `name` is shown to people, and `code` is for `compile_expression`."""
@@ -138,7 +142,7 @@ class FormulaParser:
         except (FormulaicError, SyntaxError, RecursionError) as error:
             reason = _STAND_IN.sub(lambda found: self._restore(found[0]).name, str(error).splitlines()[0]).rstrip(".")
             if "|" in hidden:
-                raise ValueError(
+                raise BareBarError(
                     f"A bare | has no meaning in {quote(text)}. For fixed effects, as in fixest, pass absorb= "
                     "(--absorb). For the variance, as in crch, pass variance= (--variance). For random effects, "
                     "write + (1 | g)."

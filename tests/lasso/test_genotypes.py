@@ -220,6 +220,7 @@ def test_the_commands_fit_list_and_predict(tmp_path, monkeypatch, capsys):
     for arguments, remedy in (
         (["predict", "model.json", "a.bed"], "--covariates"),
         (["lasso", "a.bed", "traits.csv", "y ~ 1"], "--id"),
+        (["lasso", "a.bed", "traits.csv", "y ~ age | sex", "--id", "IID"], "Add covariates with +"),
     ):
         assert main(arguments) == 1
         assert remedy in capsys.readouterr().err
