@@ -6,7 +6,7 @@ from daskhet._kernels.jit import kernel
 from daskhet._types import Array, Floats, Indices
 
 _TOLERANCE = 1e-6  # standard errors
-_FARTHEST = 20.0  # a log-variance this far from the column's average has vanished
+_VANISHED = -20.0  # a log-variance, less the column's average
 
 
 @kernel
@@ -46,7 +46,9 @@ def best_means(sums: Floats, with_slope: bool, line: Floats, own: Floats, curvat
 
 
 @kernel
-def newton_steps(active: Indices, own: Floats, curvature: Floats, totals: Floats, n: Array, search: Floats) -> Indices:
+def newton_steps(
+    active: Indices, own: Floats, curvature: Floats, totals: Floats, n: Array, ends: Floats, search: Floats
+) -> Indices:
     """Move some columns' tilts, from what `best_means` found there. Gives the columns that go on.
 
     The lines of `search` are the tilt, the two ends of its bracket, and 1 once it is at a proper minimum.
@@ -64,7 +66,7 @@ def newton_steps(active: Indices, own: Floats, curvature: Floats, totals: Floats
         low, high = search[1, column], search[2, column]
         trial = tilt + (max(-2.0, min(descent / curvature[m], 2.0)) if curvature[m] > 0 else 2 * np.sign(descent))
         trial = trial if low < trial < high else (low + high) / 2
-        if abs(trial) < _FARTHEST:
+        if trial * ends[column, 0 if trial > 0 else 1] > _VANISHED:
             search[0, column], going[count], count = trial, column, count + 1
     return going[:count]
 

@@ -69,6 +69,7 @@ class Spread:
 
     n: Array
     reach: Floats  # the largest distance from the mean: g is the centred column over this
+    ends: Floats  # the least and the greatest g
     squares: Floats  # Σg²
     fourths: Floats  # Σg⁴
     invalid: Array
@@ -102,7 +103,8 @@ class Calls:
         self._g = centred / np.where(reach > 0, reach, 1)[:, None]
         squares = self._g * self._g
         second, fourth = (np.einsum("jc,jc->j", sizes, power) for power in (squares, squares * squares))
-        self.spread = Spread(n, reach, second, fourth, np.zeros(width, bool), np.zeros(width, np.int8))
+        ends = np.column_stack([self._g.min(axis=1), self._g.max(axis=1)])
+        self.spread = Spread(n, reach, ends, second, fourth, np.zeros(width, bool), np.zeros(width, np.int8))
 
     def tilted(self, which: Indices, tilts: Floats, lines: slice, powers: int) -> Floats:
         found = np.zeros((lines.stop - lines.start, powers, which.size))
@@ -138,7 +140,8 @@ class Dosages:
             power_series(block.flat, block.column_step, weights, self._scales[own], series[own], plain[own])
         self._series = series.transpose(1, 2, 0).copy()
         signs = signs_of_codes(low, high, self._values) * (not are_calls)
-        self.spread = Spread(n.astype(np.int64), reach, plain[:, 0], plain[:, 1], invalid, signs)
+        ends = np.column_stack([low - mean, high - mean]) * self._scales[:, 1:2]
+        self.spread = Spread(n.astype(np.int64), reach, ends, plain[:, 0], plain[:, 1], invalid, signs)
 
     def tilted(self, which: Indices, tilts: Floats, lines: slice, powers: int) -> Floats:
         sums = np.zeros((lines.stop - lines.start, powers, which.size))

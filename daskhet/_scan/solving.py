@@ -140,11 +140,12 @@ class _Profile(NamedTuple):
 
 def _minimize(columns: Columns, which: Indices, untilted: Floats, slope: bool) -> tuple[_Profile, Array]:
     """Newton's method on the variance effect, within a bracket. Also says which columns reached a proper minimum."""
-    search, n = np.repeat([[0.0], [-np.inf], [np.inf], [0.0]], which.size, axis=1), columns.spread.n[which]
+    n, ends = columns.spread.n[which], columns.spread.ends[which]
+    search = np.repeat([[0.0], [-np.inf], [np.inf], [0.0]], which.size, axis=1)
     sums, found, active = untilted.copy(), untilted, np.arange(which.size)
     for _ in range(100):
         here = _Profile.at(found, slope)
-        if not (active := newton_steps(active, here.sums, here.curvature, here.total, n, search)).size:
+        if not (active := newton_steps(active, here.sums, here.curvature, here.total, n, ends, search)).size:
             break
         sums[:, :, active] = found = columns.tilted(which[active], search[0, active], FIT, 5)
     return _Profile.at(sums, slope, search[0]), search[3] > 0
