@@ -70,7 +70,7 @@ def fit_lasso(
     if not point.converged:
         warn(
             "The lasso did not converge at its last penalties, as when the variance collapses onto a few rows. "
-            "Give larger penalties, above all variance_penalty, or fewer variance_features.",
+            "Raise both penalties, or use fewer covariates and variance_features.",
             ConvergenceWarning,
         )
     elif progress.is_cut_short:
@@ -105,6 +105,10 @@ def _warn_of_lone_rows(subjects: Subjects, line: int, unpenalized: Indices) -> N
         f"Unpenalized columns (such as {name}) set fewer than five fitted rows apart, whose variance could vanish. "
         "That difference is left out of the variance. Merge rare levels to avoid this."
     )
+
+
+class _NoOptimum(Exception):
+    """Penalties that had an optimum in some rows have none nearby in others."""
 
 
 class _Problem:
@@ -187,20 +191,25 @@ class _Problem:
 
     def conclude(self, best: Point) -> Point:
         """The fit to all rows. Its own residuals make the variance too small; held-out ones are few and so noisy."""
-        point, rows = best, self.rows
+        rows, n_held_out = self.rows, self.rows.count(held_out=True)
         try:
-            if self._is_search:
-                point = self._follower.settle(rows.holding_out(False), best)
-            n_effects, n_held_out = point.counts.sum(), rows.count(held_out=True)
-            if 2 * n_effects / (rows.count() + n_held_out) * np.sqrt(n_held_out / 2) <= 1:  # the bias over that noise
+            point = self._settled(rows.holding_out(False), best) if self._is_search else best
+            bias = 2 * point.counts.sum() / (rows.count() + n_held_out)
+            if bias * np.sqrt(n_held_out / 2) <= 1 or not point.converged:  # over that noise
                 return point
-            return replace(point, level=(best if self._is_search else self._follower.settle(rows, best)).held_out_level)
+            return replace(point, level=(best if self._is_search else self._settled(rows, best)).held_out_level)
         except OutOfRoom:
-            loss = (
-                "The held-out rows were left out of the final fit" if self._is_search else "The variance is too small"
-            )
-            warn(f"{loss}, since one more fit needs {self._more_room}")
-            return replace(best, level=best.held_out_level) if self._is_search else best
+            cause = f"needs {self._more_room}"
+        except _NoOptimum:
+            cause = "does not converge, as when the variance collapses onto a few rows. Larger penalties avoid that."
+        loss = "The held-out rows were left out of the final fit" if self._is_search else "The variance is too small"
+        warn(f"{loss}, since one more fit {cause}")
+        return replace(best, level=best.held_out_level) if self._is_search else best
+
+    def _settled(self, rows: Observations, start: Point) -> Point:
+        if not (point := self._follower.settle(rows, start)).converged and start.converged:
+            raise _NoOptimum
+        return point
 
     @property
     def _more_room(self) -> str:
