@@ -7,6 +7,7 @@ import pandas as pd
 import pyarrow as pa
 
 from daskhet._data.genotypes import Genotypes, StoredGenotypes, open_genotypes
+from daskhet._data.matching import fewest_levels
 from daskhet._formula.design import Design
 from daskhet._formula.learning import Plan
 from daskhet._formula.parsing import BareBarError
@@ -29,10 +30,9 @@ def check_genotypes(genotypes: str, identifiers: Sequence[str] | None) -> None:
 
 
 def sample_columns(genotypes: Genotypes | None) -> dict[str, pa.Array]:
-    ids = None if genotypes is None else genotypes.sample_ids()
-    return (
-        {} if ids is None else {name: pa.array(ids.get_level_values(name).tolist(), pa.string()) for name in ids.names}
-    )
+    if genotypes is None or (ids := genotypes.sample_ids()) is None:
+        return {}
+    return {name: pa.array(ids.get_level_values(name).tolist(), pa.string()) for name in fewest_levels(ids).names}
 
 
 def read_traits(

@@ -13,10 +13,11 @@ from daskhet._data.documents import understanding
 from daskhet._data.location import Location
 from daskhet._data.plink import Plink, bed_files
 from daskhet._data.sources import Source
-from daskhet._errors import StoreError
+from daskhet._errors import StoreError, StoreNotFoundError
 from daskhet._types import Array, Span
 
 _ATTRIBUTE, _VERSION = "daskhet-genotypes", 1
+_ONE_STORE = "Several stores cannot be read as one: give vcf2zarr all of the VCF files together."
 _OTHER_FORMATS = (".pgen", ".bgen", ".vcf", ".vcf.gz", ".bcf", ".ped", ".csv", ".tsv", ".parquet")
 
 
@@ -35,10 +36,10 @@ def open_genotypes(argument: str, data: Any, storage_options: Mapping[str, Any] 
     """None for any other data."""
     if isinstance(data, list | tuple) and data and all(isinstance(own, str | os.PathLike) for own in data):
         beds = [_as_bed(own, storage_options) for own in data]
-        if not any(beds):
+        if not any(beds) and not any(str(own).rstrip("/").endswith((".zarr", ".vcz")) for own in data):
             return None
         if not all(beds):
-            raise ValueError(f"{argument} is a list of paths, so each must be a PLINK .bed file.")
+            raise ValueError(f"{argument} is a list of paths, so each must be a PLINK .bed file. {_ONE_STORE}")
         return Plink(argument, [file for bed in filter(None, beds) for file in bed_files(argument, bed)])
     is_path, zarr = isinstance(data, str | os.PathLike), sys.modules.get("zarr")
     if is_path and (bed := _as_bed(data, storage_options)):
@@ -52,7 +53,13 @@ def open_genotypes(argument: str, data: Any, storage_options: Mapping[str, Any] 
             f"{argument}: {Location.of(data)} cannot be read by columns. Make a store of a table with daskhet convert, "
             "and PLINK 1 files of other genotypes with plink2 --make-bed."
         )
-    node, location = store.opened(argument, data, storage_options)
+    try:
+        node, location = store.opened(argument, data, storage_options)
+    except StoreNotFoundError:
+        remedy = _ONE_STORE if "*" in str(data) else "Check the path."
+        raise StoreNotFoundError(
+            f"{argument}: there is no Zarr array or PLINK .bed file at {Location.of(data)}. {remedy}"
+        ) from None
     if not hasattr(node, "shape"):
         return vcf.VcfZarr(argument, node, location)
     if (record := node.attrs.get(_ATTRIBUTE)) is None:

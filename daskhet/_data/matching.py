@@ -1,6 +1,6 @@
 """Finds each sample of a matrix among the rows of the trait and the covariates, by identifier."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
@@ -9,6 +9,13 @@ from daskhet._errors import warn
 from daskhet._types import Indices
 
 _NAME_THE_INDEX = "Use set_index on the column of identifiers, or rename_axis('id') if the index holds them"
+
+
+def fewest_levels(samples: pd.Index, tables: Iterable[pd.Index] = ()) -> pd.Index:
+    """The IID alone, unless it takes the FID too to tell these samples or a table's rows apart."""
+    ids = samples.get_level_values(-1)
+    is_paired = (own.nlevels == 2 and not any(own.get_level_values(k).is_unique for k in (0, 1)) for own in tables)
+    return samples if ids.has_duplicates or any(is_paired) else ids
 
 
 def match_samples(
@@ -36,11 +43,17 @@ def _rows(matrix: str, name: str, index: pd.Index | None, samples: pd.Index) -> 
     if index.nlevels != samples.nlevels:
         raise ValueError(
             f"The index of {name} has {index.nlevels} levels, but {matrix}'s identifiers have {samples.nlevels}. "
-            "Keep only the identifiers in it, with droplevel or set_index."
+            + (
+                "Keep only the identifiers in it, with droplevel or set_index."
+                if index.nlevels > samples.nlevels
+                else 'Where an IID is repeated, give both, as with set_index(["FID", "IID"]) (--id FID --id IID).'
+            )
         )
     ids = as_text(index)
     if ids.has_duplicates:
-        raise ValueError(f"{name} has the sample {ids[ids.duplicated()][0]!r} twice. Keep one row for each.")
+        raise ValueError(
+            f"{name} has the sample {ids[ids.duplicated()][0]!r} twice. Keep one row for each, or give its FID too."
+        )
     rows = ids.get_indexer(samples)
     if (rows < 0).all():
         raise ValueError(

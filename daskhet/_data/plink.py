@@ -123,9 +123,7 @@ class Plink:
         )
 
     def sample_ids(self) -> pd.Index:
-        """The IID, or the FID and the IID where it takes both to tell people apart."""
-        ids = pd.Index(self._people[:, 1], name="IID")
-        return ids if ids.is_unique else pd.MultiIndex.from_arrays(self._people.T, names=["FID", "IID"])
+        return pd.MultiIndex.from_arrays(self._people.T, names=["FID", "IID"])
 
     def describe(self, variants: Span) -> dict[str, Array]:
         return {name: values[slice(*variants)] for name, values in self._described.items()}

@@ -12,7 +12,7 @@ from daskhet._data.alignment import aligned
 from daskhet._data.faults import describe_fault
 from daskhet._data.genotypes import Genotypes, StoredGenotypes, open_genotypes
 from daskhet._data.inputs import as_matrix, as_source, as_vector
-from daskhet._data.matching import match_samples
+from daskhet._data.matching import fewest_levels, match_samples
 from daskhet._data.row_labels import are_identifiers, check_pairing, row_labels
 from daskhet._data.sources import Source
 from daskhet._errors import warn
@@ -61,7 +61,7 @@ def open_subjects(
     tables = {name: own for name, own in tables.items() if own is not None or name == "y"}
     labels = row_labels({argument: data, **tables}, always=any(map(dask.is_dask_collection, tables.values())))
     if genotypes and (ids := genotypes.sample_ids()) is not None:
-        labels = {argument: ids, **labels}
+        labels = {argument: fewest_levels(ids, labels.values()), **labels}
     given = [
         (as_source if name == "covariates" else as_vector)(name, own, storage_options) for name, own in tables.items()
     ]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from daskhet._data.faults import LARGEST, describe_fault
+from daskhet._data.sources import Source
 from daskhet._errors import warn
 from daskhet._lasso import reductions
 from daskhet._lasso.reductions import Missing, Range
@@ -31,12 +32,12 @@ class Columns:
         """Data that does not say whether it is genotypes is taken for them if it lies in 0 to 2, but for -1 or NaN."""
         source, whole = tiles.source, np.zeros(tiles.source.n_rows)
         whole[rows] = weights / weights.sum()
-        code = -1.0 if source.dtype.kind == "i" else np.nan
+        code = missing_code(source)
         found, extremes = _moments(tiles, code, whole)
         if not are_calls:
-            are_calls = 1 < extremes.high <= 2 and extremes.low >= np.nan_to_num(code)
+            are_calls = source.row_entries is None and 1 < extremes.high <= 2 and extremes.low >= np.nan_to_num(code)
             if not are_calls:
-                warn_of_codes(extremes, source.dtype)
+                warn_of_codes(extremes, source)
             elif code == -1 and (share := found[3].sum() / (rows.size * source.width)) > _MANY_MISSING:
                 warn(
                     f"X holds only -1, 0, 1 and 2, so it is taken for genotypes, of which {share:.0%} are missing "
@@ -91,10 +92,18 @@ def _moments(tiles: Tiles, code: float, weights: Floats) -> tuple[Floats, Range]
     return np.hstack([list(vars(found[first]).values()) for first in sorted(found)]), extremes
 
 
-def warn_of_codes(extremes: Range, dtype: np.dtype[Any]) -> None:
+def missing_code(source: Source) -> float:
+    """What marks a missing call beside NaN, if it holds genotypes."""
+    return -1.0 if source.dtype.kind == "i" and source.row_entries is None else np.nan
+
+
+def warn_of_codes(extremes: Range, source: Source) -> None:
     if 1 < extremes.high <= 2 and extremes.low in _CODES:
-        code = extremes.low % 256 if dtype == np.uint8 else extremes.low
+        code = extremes.low % 256 if source.dtype == np.uint8 else extremes.low
+        remedy = "replace it with NaN, or pass signed integers with -1 as missing"
+        if source.row_entries is not None:
+            remedy = "replace it with its column's mean, or pass a dense array: a sparse one has no missing calls"
         warn(
-            f"X looks like genotypes but for {code:g}, and {code:g} is taken as a value. If it marks a missing call, "
-            "replace it with NaN, or pass signed integers with -1 as missing."
+            f"X looks like genotypes but for {code:g}, and {code:g} is taken as a value. "
+            f"If it marks a missing call, {remedy}."
         )

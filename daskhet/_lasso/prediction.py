@@ -16,7 +16,7 @@ from daskhet._engine.scheduling import runner_for
 from daskhet._errors import warn
 from daskhet._inference.prediction import Prediction
 from daskhet._lasso import reductions
-from daskhet._lasso.columns import warn_of_codes
+from daskhet._lasso.columns import missing_code, warn_of_codes
 from daskhet._lasso.result import LassoResult
 from daskhet._lasso.sample import check_tables
 from daskhet._lasso.tiles import Tiles
@@ -94,12 +94,12 @@ def _of_columns(result: LassoResult, subjects: Subjects, runner: Runner) -> Floa
     effects, fill = np.zeros((2, wanted.size)), np.zeros(wanted.size)
     np.add.at(effects.T, places, (result.effects * np.where(is_swapped, -1, 1)).T[found >= 0])
     fill[places] = np.where(is_swapped, 2 - result.centres, result.centres)[found >= 0]
-    missing = reductions.Missing(-1.0 if are_calls and source.dtype.kind == "i" else np.nan, fill)
+    missing = reductions.Missing(missing_code(source) if are_calls else np.nan, fill)
     predictors = np.zeros((2, source.n_rows))
     with Tiles(runner, source, 0) as tiles:
         parts = tiles.run(reductions.predictors, (wanted, missing, effects, are_calls), wanted)
     if (extremes := parts.pop("range", None)) and are_calls and extremes.low != missing.code:
-        warn_of_codes(replace(extremes, high=2), source.dtype)
+        warn_of_codes(replace(extremes, high=2), source)
     for top, part in sorted(parts.items()):
         predictors[:, top : top + part.shape[1]] += part
     for line, row in np.argwhere(~np.isfinite(predictors))[:1]:

@@ -47,8 +47,9 @@ class Range:
     high: float
 
     @classmethod
-    def of(cls, values: Array) -> "Range":
+    def of(cls, values: Any) -> "Range":
         """Unsigned bytes count as signed, so that 255 shows as the code -1 that it may once have been."""
+        values = values if isinstance(values, np.ndarray) else np.append(values.data, 0)
         values = values.view(np.int8) if values.dtype == np.uint8 else values
         return cls(float(np.fmin.reduce(values, None)), float(np.fmax.reduce(values, None)))
 
@@ -61,6 +62,7 @@ def moments(tile: Tile, reader: Reader, shared: tuple[float, Floats]) -> dict[An
     found, extremes, parts = None, Range(np.nan, np.nan), dict[int, Floats]()
     for rows, first, values in tile.blocks(reader):
         out = parts.setdefault(rows.start, np.zeros((5, right - left)))[:, first - left :][:, : values.shape[1]]
+        extremes += Range.of(values)
         probe = np.cos(np.arange(rows.start, rows.stop)) * weights[rows]
         if isinstance(values, np.ndarray):
             for start in range(0, values.shape[1], _RUN_COLUMNS):
@@ -69,7 +71,6 @@ def moments(tile: Tile, reader: Reader, shared: tuple[float, Floats]) -> dict[An
                 lasso.column_moments(
                     block.flat, block.column_step, code, weights[rows], probe, out[:, start:][:, : block.width]
                 )
-            extremes += Range.of(values)
         else:
             out[:3], out[4] = _sparse_moments(values, weights[rows]), probe[probe != 0] @ values[probe != 0]
     for part in parts.values():
@@ -136,6 +137,7 @@ def predictors(tile: Tile, reader: Reader, shared: tuple[Indices, Missing, Float
     for rows, positions, values in tile.picks(reader):
         own, out = np.searchsorted(wanted, positions), found[:, rows.start - tile.edges[0] : rows.stop - tile.edges[0]]
         if not isinstance(values, np.ndarray):
+            extremes += Range.of(values)
             out += effects[:, own] @ values - (effects[:, own] @ fill[own])[:, None]
             continue
         values = np.ascontiguousarray(values, held_type(values.dtype))

@@ -11,14 +11,14 @@ from daskhet._types import Array, Indices
 
 Labels = Mapping[str, Any]
 _UNKNOWN = ("", ".", "0")  # an identifier, or an allele that no sample had
-_OWN_COMPLEMENTS = ({"A", "T"}, {"C", "G"})
+_OWN_COMPLEMENTS = (("A", "T"), ("T", "A"), ("C", "G"), ("G", "C"))
 
 
 def find_columns(fitted: Labels, positions: Indices, n_fitted: int, new: Labels, width: int) -> tuple[Indices, Array]:
     """Where each is, or -1; and whether the new data counts its other allele."""
     has_alleles = [{"ref", "alt"} <= own.keys() for own in (fitted, new)]
     if all(has_alleles):
-        return _find_variants(fitted, positions, new)
+        return _find_variants(fitted, positions, new, width == n_fitted)
     names, new_names = (own.get("name", own.get("variant_id")) for own in (fitted, new))
     if names is not None and new_names is not None:
         found = _find_names(names, positions, list(new_names))
@@ -47,31 +47,61 @@ def _find_names(names: Sequence[str], positions: Indices, new: list[str]) -> Ind
     return np.array([own[0] for own in found], np.intp)
 
 
-def _find_variants(fitted: Labels, positions: Indices, new: Labels) -> tuple[Indices, Array]:
+def _find_variants(fitted: Labels, positions: Indices, new: Labels, is_as_wide: bool) -> tuple[Indices, Array]:
     (ids, sites), (new_ids, new_sites) = _keys(fitted), _keys(new)
     by_id, by_site = _places(new_ids, ids), _places(new_sites, sites)
-    found, is_swapped = np.full(positions.size, -1), np.zeros(positions.size, bool)
-    absent, unlike, doubtful = list[str](), list[str](), list[str]()
-    for k, (own_id, site) in enumerate(zip(ids, sites, strict=True)):
-        name, alleles = own_id or site or f"column {positions[k]}", (fitted["ref"][k].upper(), fitted["alt"][k].upper())
-        # A site stands in for an identifier only where one side has none.
-        places = by_id.get(own_id) or [at for at in by_site.get(site, ()) if None in (own_id, new_ids[at])]
-        ways = {at: _is_swapped(alleles, (new["ref"][at].upper(), new["alt"][at].upper())) for at in places}
+    names = np.array(
+        [own or site or f"column {at}" for own, site, at in zip(ids, sites, positions, strict=True)], object
+    )
+    alleles = [(ref.upper(), alt.upper()) for ref, alt in zip(fitted["ref"], fitted["alt"], strict=True)]
+    found = np.full(positions.size, -1)
+    is_swapped, is_listed, is_nameless = np.zeros((3, positions.size), bool)
+    for k, (own_id, site, position) in enumerate(zip(ids, sites, positions, strict=True)):
+        places = by_id.get(own_id) or [at for at in by_site.get(site, ()) if _may_be_one(own_id, new_ids[at])]
+        if is_as_wide and not (own_id or site or new_ids[position] or new_sites[position]):
+            places, is_nameless[k] = [position], True
+        ways = {at: _is_swapped(alleles[k], (new["ref"][at].upper(), new["alt"][at].upper())) for at in places}
         alike = [at for at, way in ways.items() if way is not None]
         alike = [at for at in alike if new_sites[at] == site] or alike
-        alike = [at for at in alike if at == positions[k]] or alike
+        if _is_indel(alleles[k]):  # an insertion and a deletion at one site have the same two alleles
+            alike = [at for at in alike if not ways[at]] or alike
+        alike = [at for at in alike if at == position] or alike
         if len(alike) > 1:
             raise ValueError(
-                f"X has the variant {name!r} twice, with the same alleles. Keep one, as with PLINK's --rm-dup."
+                f"X has the variant {names[k]!r} twice, with the same alleles. Keep one, as with PLINK's --rm-dup."
             )
-        if not alike:
-            (unlike if places else absent).append(name)
-            continue
-        found[k], is_swapped[k] = alike[0], ways[alike[0]]
-        if is_swapped[k] and set(alleles) in _OWN_COMPLEMENTS:
-            doubtful.append(name)
-    _report(positions.size, absent, unlike, doubtful)
+        is_listed[k] = bool(places)
+        if alike:
+            found[k], is_swapped[k] = alike[0], ways[alike[0]]
+    is_elsewhere = _are_namesakes(fitted, new, found)
+    faults = {"are not in X": ~is_listed, "have other alleles there": is_listed & (found < 0)}
+    _report_losses(names, {**faults, "share their identifier with a variant at another position": is_elsewhere})
+    found[is_elsewhere], is_swapped[is_elsewhere] = -1, False
+    _report_doubts(names, alleles, is_swapped, is_nameless & (found >= 0))
     return found, is_swapped
+
+
+def _may_be_one(own_id: str | None, other_id: str | None) -> bool:
+    """Of two variants at one site. A VCF may list several identifiers."""
+    return own_id is None or other_id is None or not set(own_id.split(";")).isdisjoint(other_id.split(";"))
+
+
+def _are_namesakes(fitted: Labels, new: Labels, found: Indices) -> Array:
+    """Which were found at another position, though the files seem to be of one build or two were found there."""
+    if not all("position" in own for own in (fitted, new)):
+        return np.zeros(found.size, bool)
+    before, now = np.array(fitted["position"]), np.asarray(new["position"])[found]
+    is_known = (found >= 0) & (before > 0) & (now > 0)
+    is_moved = is_known & (before != now)
+    if 2 * is_moved.sum() <= is_known.sum():
+        return is_moved
+    pairs = np.unique([found[is_known], before[is_known]], axis=1)
+    return is_moved & (np.bincount(pairs[0], minlength=found.max() + 1)[found] > 1)
+
+
+def _is_indel(alleles: tuple[str, str]) -> bool:
+    short, long = sorted(alleles, key=len)
+    return short != long and long.startswith(short)
 
 
 def _places(keys: Sequence[str | None], wanted: Sequence[str | None]) -> dict[str | None, list[int]]:
@@ -98,26 +128,32 @@ def _is_swapped(fitted: tuple[str, str], new: tuple[str, str]) -> bool | None:
     return False if fitted == new else None
 
 
-def _report(count: int, absent: list[str], unlike: list[str], doubtful: list[str]) -> None:
-    faults = [
-        f"{_some(names)} {fault}"
-        for names, fault in ((absent, "are not in X"), (unlike, "have other alleles there"))
-        if names
-    ]
-    finding = f"Of the {count:,} variants that have an effect, {' and '.join(faults)}."
+def _report_losses(names: Array, faults: Mapping[str, Array]) -> None:
+    if not (found := [f"{_some(names[which])} {fault}" for fault, which in faults.items() if which.any()]):
+        return
+    finding = f"Of the {names.size:,} variants that have an effect, {' and '.join(found)}."
     remedy = "Check that the files have the same identifiers, build and strand."
-    if 2 * (len(absent) + len(unlike)) > count:
+    if 2 * sum(which.sum() for which in faults.values()) > names.size:
         raise ValueError(f"{finding} {remedy}")
-    if faults:
+    warn(f"{finding} Everyone gets their mean count, which weakens both scores and understates the spread. {remedy}")
+
+
+def _report_doubts(names: Array, alleles: Sequence[tuple[str, str]], is_swapped: Array, is_nameless: Array) -> None:
+    for kind, is_of_kind, doubt in (
+        ("A/T or C/G variants", _OWN_COMPLEMENTS.__contains__, "X is on the other strand: align the strands first"),
+        ("indels", _is_indel, "one file means an insertion and the other a deletion: give each its own identifier"),
+    ):
+        if doubtful := [names[k] for k in np.flatnonzero(is_swapped).tolist() if is_of_kind(alleles[k])]:
+            warn(
+                f"X has the alleles of {_some(doubtful)} {kind} in the other order, and their counts are reversed to "
+                f"match. That is wrong if {doubt}."
+            )
+    if is_nameless.any():
         warn(
-            f"{finding} Everyone gets their mean count, which weakens both scores and understates the spread. {remedy}"
-        )
-    if doubtful:
-        warn(
-            f"X has the alleles of {_some(doubtful)} A/T or C/G variants in the other order, and their counts are "
-            "reversed to match. That is wrong if X is on the other strand: align the strands first."
+            f"{_some(names[is_nameless])} variants have neither an identifier nor a position, so they are taken by "
+            "their order in the file. Name them to have that checked."
         )
 
 
-def _some(names: Sequence[str]) -> str:
+def _some(names: Sequence[str] | Array) -> str:
     return f"{len(names):,} ({', '.join(map(repr, names[:5]))}{', ...' * (len(names) > 5)})"

@@ -12,6 +12,7 @@ import zarr
 from bed_reader import to_bed
 from clusters import Cluster
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
 import daskhet
 from daskhet import DaskhetWarning, HetLasso, StoreError
@@ -122,8 +123,19 @@ def test_people_who_share_an_iid_need_their_family(tmp_path):
     ids = pd.MultiIndex.from_arrays([[f"f{k // 2}" for k in range(N)], [str(1 + k % 2) for k in range(N)]])
     file = write(tmp_path / "a.bed", fid=ids.get_level_values(0), iid=ids.get_level_values(1))
     assert_allclose(daskhet.scan(file, pd.Series(y, ids)[::-1]).mean_effect, daskhet.scan(CALLS, y).mean_effect)
-    with pytest.raises(ValueError, match="levels"):
+    with pytest.raises(ValueError, match="--id FID --id IID"):
         daskhet.scan(file, TRAITS.y)
+
+
+def test_a_family_is_found_in_a_table_of_many_though_its_own_iids_are_distinct(tmp_path):
+    ids = pd.MultiIndex.from_product([["north", "south"], TRAITS.index])
+    file, trait = write(tmp_path / "a.bed", fid=["south"] * N), pd.Series(np.r_[-y, y], ids)
+    for G in (file, daskhet.to_zarr(file, tmp_path / "G.zarr")):
+        with pytest.warns(DaskhetWarning, match="601 samples are used"):
+            assert_allclose(
+                daskhet.scan(G, trait, cov_type="robust").mean_effect,
+                daskhet.scan(CALLS, y, cov_type="robust").mean_effect,
+            )
 
 
 def test_variants_are_found_wherever_they_are_and_whichever_allele_is_counted(bed, model, tmp_path):
@@ -151,6 +163,58 @@ def test_a_variant_that_is_absent_or_doubtful_is_never_passed_over(bed, model, t
     fitted = HetLasso().fit(write(tmp_path / "d.bed", CALLS, VARIANTS.assign(allele_2="T")), y)
     with pytest.warns(DaskhetWarning, match="other strand"):
         fitted.predict(write(tmp_path / "e.bed", CALLS, VARIANTS.assign(allele_1="T", allele_2="A")))
+
+
+@pytest.mark.parametrize(("namesake", "shift"), [(40, 0), (41, 0), (40, 1000)])
+def test_a_lost_variant_is_not_replaced_by_its_namesake(namesake, shift, tmp_path):
+    """The namesake has an effect or none, and the new file is of the same build or another."""
+    variants, blank = VARIANTS.replace({f"rs{namesake}": "rs3"}), CALLS.copy()
+    file, kept = write(tmp_path / "a.bed", CALLS, variants), np.arange(M) != 3
+    fitted = HetLasso(0.15, 0.15).fit(file, y)
+    assert (fitted.coef_[[3, 40, 41]] != 0).tolist() == [True, True, False]
+    blank[:, [3, namesake] if shift else 3] = -1
+    new = write(tmp_path / "b.bed", CALLS[:, kept], variants.assign(bp_position=variants.bp_position + shift)[kept])
+    with pytest.warns(DaskhetWarning, match="'rs3'.* share their identifier"):
+        found = fitted.predict(new)
+    assert_allclose(found, fitted.predict(write(tmp_path / "c.bed", blank, variants)))
+
+
+def test_another_build_and_listed_identifiers_still_match(bed, model, tmp_path):
+    for k, change in enumerate([{"bp_position": VARIANTS.bp_position + 1}, {"sid": "old;" + VARIANTS.sid}]):
+        assert_allclose(
+            model.predict(write(tmp_path / f"{k}.bed", CALLS, VARIANTS.assign(**change))), model.predict(bed)
+        )
+
+
+def test_an_insertion_is_not_silently_taken_for_the_deletion_at_its_site(tmp_path):
+    variants = VARIANTS.assign(sid=".")
+    variants.loc[3, ["allele_1", "allele_2"]] = "AT", "A"
+    fitted = HetLasso(0.15, 0.15).fit(file := write(tmp_path / "a.bed", CALLS, variants), y)
+    variants.loc[2, ["bp_position", "allele_1", "allele_2"]] = 13, "A", "AT"
+    assert_allclose(fitted.predict(write(tmp_path / "b.bed", CALLS[:, ::-1], variants[::-1])), fitted.predict(file))
+    with pytest.warns(DaskhetWarning, match="'1:13'.* indels in the other order"):
+        fitted.predict(write(tmp_path / "c.bed", np.delete(CALLS, 3, axis=1), variants.drop(3)))
+
+
+def test_variants_with_no_name_and_no_site_go_by_their_order(bed, model, tmp_path):
+    file = write(tmp_path / "a.bed", CALLS, VARIANTS.assign(sid=".", bp_position=0))
+    with pytest.warns(DaskhetWarning, match="taken by their order"):
+        assert_allclose(HetLasso().fit(file, y).predict(file), model.predict(bed))
+
+
+def test_minus_one_in_a_sparse_matrix_is_pointed_out():
+    with pytest.warns(DaskhetWarning, match="a sparse one has no missing calls"):
+        HetLasso(0.15, 0.15).fit(sparse.csr_array(CALLS), y)
+    with pytest.warns(DaskhetWarning, match="a sparse one has no missing calls"):
+        HetLasso(0.15, 0.15).fit(CALLS, y).predict(sparse.csr_array(CALLS))
+
+
+@pytest.mark.parametrize(
+    ("G", "message"), [(["1.vcz", "2.vcz"], "Several stores"), ("*.vcz", "Several stores"), ("none", ".bed file")]
+)
+def test_paths_that_are_no_one_store_get_their_own_remedy(G, message):
+    with pytest.raises((ValueError, StoreError), match=message):
+        daskhet.scan(G, y)
 
 
 @pytest.mark.parametrize(
