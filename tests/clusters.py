@@ -60,7 +60,7 @@ class ForkedDask(multiprocessing.context.ForkServerProcess):
 
 class Cluster:
     def __init__(self, folder, workers=2, forked=False):
-        """`forked` is for tests that start many processes."""
+        """`forked` spares each process its imports."""
         self.folder, self.forked = Path(folder), forked
         self.folder.mkdir(parents=True, exist_ok=True)
         self.log = self.folder / "cluster.log"

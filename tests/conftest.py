@@ -29,7 +29,7 @@ def pytest_collection_finish():
 @pytest.fixture(scope="session")
 def cluster(tmp_path_factory):
     """A scheduler and two workers, shared by the tests that leave them alive."""
-    with Cluster(tmp_path_factory.mktemp("cluster")) as running:
+    with Cluster(tmp_path_factory.mktemp("cluster"), forked=True) as running:
         yield running
 
 
