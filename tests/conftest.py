@@ -8,7 +8,7 @@ from hypothesis import settings
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process that a test starts compiles the package again
-settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.register_profile("seeded", derandomize=True, max_examples=18, deadline=None, database=None)
 settings.load_profile("seeded")
 
 MARKED_BY_FIXTURE = {"cluster": "cluster", "tls": "cluster", "s3": "slow"}

@@ -13,6 +13,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import daskhet
 from daskhet import HetLasso, HetRegressor
+from daskhet._lasso import schedule
 
 EXPECTED_FAILURES = {
     "check_estimators_empty_data_messages": "A model with no covariates is valid.",
@@ -36,7 +37,8 @@ WEIGHT_CHECKS = {
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # the checks' samples hold out few rows
 @parametrize_with_checks([HetLasso()], expected_failed_checks=lambda _: WEIGHT_CHECKS)
-def test_the_lassos_estimator_checks(estimator, check):
+def test_the_lassos_estimator_checks(estimator, check, monkeypatch):
+    monkeypatch.setattr(schedule, "RATIO", 0.7)  # the checks follow hundreds of paths
     check(estimator)
 
 

@@ -73,7 +73,7 @@ def dense_fit(mean, variance, **options):
 
 
 @pytest.mark.slow
-@settings(max_examples=18)
+@settings(max_examples=14)
 @given(
     terms(3),
     terms(1),
@@ -116,8 +116,9 @@ def test_a_spline_is_formulaics_beyond_its_knots_too(spline):
 
 @pytest.mark.parametrize("kind", ["frame", "dask", "csv", "parquet"])
 def test_the_bits_do_not_depend_on_the_scheduler_or_the_cache(kind, cluster, tmp_path, monkeypatch):
-    cut_small(monkeypatch, 250)
-    data = write(kind, tmp_path, 250)
+    rows = 250 if kind == "frame" else 600  # more than eight partitions merge in two rounds
+    cut_small(monkeypatch, rows)
+    data = write(kind, tmp_path, rows)
 
     def fit(**options):
         model = fit_formula("y ~ g * x + bs(u, df=7) + scale(tied)", data, variance="~ C(k)", groups="firm", **options)

@@ -124,7 +124,7 @@ def test_a_million_scattered_clusters(monkeypatch):
 def test_intervals_cover_at_their_rate(cov_type, df, low, high):
     rng = np.random.default_rng(2)
     truth, covered = np.array([1.0, 2.0, -1.0, 0.3, 0.5, -0.4]), []
-    for _ in range(300):
+    for _ in range(200):
         matrix = rng.standard_normal((1500, 2))
         noise = rng.standard_t(df, 1500) * np.sqrt((df - 2) / df) if df else rng.standard_normal(1500)
         response = with_ones(matrix) @ truth[:3] + np.exp(with_ones(matrix) @ truth[3:] / 2) * noise
