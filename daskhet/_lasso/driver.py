@@ -195,7 +195,7 @@ class _Problem:
         try:
             point = self._settled(rows.holding_out(False), best) if self._is_search else best
             bias = 2 * point.counts.sum() / (rows.count() + n_held_out)
-            if bias * np.sqrt(n_held_out / 2) <= 1 or not point.converged:  # over that noise
+            if bias * np.sqrt(n_held_out / 2) <= 1 or not point.converged:  # within the held-out rows' noise
                 return point
             return replace(point, level=(best if self._is_search else self._settled(rows, best)).held_out_level)
         except OutOfRoom:
