@@ -50,7 +50,8 @@ def _prefetch(_: Any, source: Any, at: Any) -> Any:
 
 # `(target, at, values)`: a tuple goes to four adjacent entries of a contiguous float64 array.
 set_four, add_four = _four_at_once(False), _four_at_once(True)
-# Of two floats that are never NaN. A running `min` or `max` would stay scalar.
+# Of two floats that are never NaN. A running `min` or `max` would stay scalar. So would these, if a value to be
+# passed over became an infinity: LLVM turns that into a choice. Put one of the other values in its place.
 lesser, greater = _extreme("llvm.minnum"), _extreme("llvm.maxnum")
 # `(source, at)`: a hint, which may point beyond the array's end.
 prefetch: Any = intrinsic(_prefetch)

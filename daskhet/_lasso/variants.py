@@ -11,7 +11,6 @@ from daskhet._types import Array, Indices
 
 Labels = Mapping[str, Any]
 _UNKNOWN = ("", ".", "0")  # an identifier, or an allele that no sample had
-_OWN_COMPLEMENTS = (("A", "T"), ("T", "A"), ("C", "G"), ("G", "C"))
 
 
 def find_columns(fitted: Labels, positions: Indices, n_fitted: int, new: Labels, width: int) -> tuple[Indices, Array]:
@@ -99,6 +98,10 @@ def _are_namesakes(fitted: Labels, new: Labels, found: Indices) -> Array:
     return is_moved & (np.bincount(pairs[0], minlength=found.max() + 1)[found] > 1)
 
 
+def _is_own_complement(alleles: tuple[str, str]) -> bool:
+    return set(alleles) in ({"A", "T"}, {"C", "G"})
+
+
 def _is_indel(alleles: tuple[str, str]) -> bool:
     short, long = sorted(alleles, key=len)
     return short != long and long.startswith(short)
@@ -140,7 +143,7 @@ def _report_losses(names: Array, faults: Mapping[str, Array]) -> None:
 
 def _report_doubts(names: Array, alleles: Sequence[tuple[str, str]], is_swapped: Array, is_nameless: Array) -> None:
     for kind, is_of_kind, doubt in (
-        ("A/T or C/G variants", _OWN_COMPLEMENTS.__contains__, "X is on the other strand: align the strands first"),
+        ("A/T or C/G variants", _is_own_complement, "X is on the other strand: align the strands first"),
         ("indels", _is_indel, "one file means an insertion and the other a deletion: give each its own identifier"),
     ):
         if doubtful := [names[k] for k in np.flatnonzero(is_swapped).tolist() if is_of_kind(alleles[k])]:
