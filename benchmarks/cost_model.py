@@ -30,8 +30,8 @@ from daskhet._engine.runners import Runner
 from daskhet._engine.scheduling import runner_for
 from daskhet._engine.tasks import Job
 from daskhet._engine.writer import _chunk_shape
+from daskhet._families.normal import Normal
 from daskhet._formula.encoding import TableEngine
-from daskhet._model.family import Normal
 from daskhet._model.reductions import ColumnScores
 from daskhet._model.rows import LikelihoodRule
 
@@ -50,7 +50,7 @@ def _imagined(n: int, d: int, dtype: type) -> Source:
 def _job(engine: ArrayEngine) -> Job:
     spans = engine.spans
     scores = [ColumnScores(start, np.zeros(stop - start)) for start, stop in spans]
-    return Job(np.zeros((3, spans[-1][1])), LikelihoodRule(Normal(), 0, 0, 0), scores)
+    return Job(np.zeros((3, spans[-1][1])), LikelihoodRule(Normal(), 0, [0, 0]), scores)
 
 
 def graph_of_a_read(n: int, d: int, dtype: type, workers: int) -> tuple[int, float, int]:

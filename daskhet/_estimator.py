@@ -1,7 +1,6 @@
 """The scikit-learn estimator."""
 
 from collections.abc import Mapping
-from functools import partial
 from numbers import Real
 from typing import Any, Self
 
@@ -9,19 +8,20 @@ import numpy as np
 import pandas as pd
 
 from daskhet._errors import warn
+from daskhet._families.censoring import LIMITS, stand_in
 from daskhet._fitting.arrays import fit_arrays
 from daskhet._fitting.limits import constant_limits
+from daskhet._forecasts import ArrayForecasts
 from daskhet._inference import plots
 from daskhet._inference.arrays import ArrayPredictions
 from daskhet._inference.marginal import table_of_effects
-from daskhet._inference.prediction import Prediction, check_level, check_quantiles
-from daskhet._model.censoring import LIMITS, stand_in
+from daskhet._inference.prediction import check_quantiles
 from daskhet._results import Model
 
 StorageOptions = Mapping[str, Any] | None
 
 
-class HetRegressor(Model):
+class HetRegressor(Model, ArrayForecasts):
     """Regression in which the mean and the log-variance are both linear in covariates.
 
     Maximizes ``Σ weight · log Normal(y; x'β + offset, exp(z'α + variance_offset))``.
@@ -148,36 +148,13 @@ class HetRegressor(Model):
         data = {"X": X, "Z": Z, "offset": offset, "variance_offset": variance_offset}
         return self._mean(self._predictions(return_std, storage_options, **data), return_std)
 
-    def predict_interval(self, X: Any, level: float = 0.95, **data: Any) -> Any:
-        """Bounds, of shape (n, 2), that hold a new response with probability `level` under the fitted model.
-
-        They ignore the error in the coefficients. Takes the keywords of `predict_quantile`.
-        """
-        interval = partial(Prediction.interval, tail=check_level(level))
-        return self._predictions(True, X=X, **self._limited(data)).each(interval)
-
-    def predict_quantile(self, X: Any, q: Any, **data: Any) -> Any:
-        """Each row's quantile `q` of the response as it is observed, so within its limits; or a column for each of `q`.
-
-        Lazy like `predict`. Takes its keywords, and `left` and `right`, which are the fit's if that had one number.
-        """
-        return self._predictions(True, X=X, **self._limited(data)).each(
-            partial(Prediction.quantile, q=check_quantiles(q))
-        )
-
-    def predict_cdf(self, X: Any, y: Any, **data: Any) -> Any:
-        """Each row's probability of `y`, which may be one number, or less. Takes `predict_quantile`'s keywords."""
-        return self._predictions(True, X=X, y=y, **self._limited(data)).each(Prediction.cdf)
-
-    def crps(self, X: Any, y: Any, **data: Any) -> Any:
-        """Each row's continuous ranked probability score: lower is better. Takes the keywords of `predict_quantile`."""
-        return self._predictions(True, X=X, y=y, **self._limited(data)).each(Prediction.crps)
-
     def marginal_effects(self, X: Any, **data: Any) -> pd.DataFrame:
         """Each column's average slope of the `mean` and of the `std`, with `mean_se` and `std_se`.
 
         They are of the uncensored response. Takes the keywords of `predict`, and `sample_weight`.
         """
+        if self._fitted().structure.has_weights and data.get("sample_weight") is None:
+            warn("The model was fitted with sample_weight, but none is given here, so each row counts once.")
         return table_of_effects(self._fitted(), self._predictions(True, X=X, **data).changes())
 
     def plot_fit(self, X: Any, y: Any, column: int | str, q: Any = plots.CENTILES, **data: Any) -> Any:
@@ -189,7 +166,9 @@ class HetRegressor(Model):
         predictions = self._predictions(True, X=X, y=y, **data)
         rows, at = predictions.some_rows(plots.CHART_ROWS), names.index(name)
         typical = {
-            key: np.tile(np.median(own, axis=0), (200, 1)) for key, own in rows.items() if key not in ("y", "upper")
+            key: np.tile(np.median(values, axis=0), (200, 1))
+            for key, values in rows.items()
+            if key not in ("y", "upper")
         }
         typical["X"][:, at] = grid = np.linspace(rows["X"][:, at].min(), rows["X"][:, at].max(), 200)
         if name in (z_names := structure.z_names or []):
@@ -197,42 +176,23 @@ class HetRegressor(Model):
         constants, q = constant_limits(data), np.atleast_1d(check_quantiles(q))
         curves = self.predict_quantile(q=q, **typical, **constants)
         ends: dict[str, Any] = constants
-        shown = stand_in({**ends, **{key: own[:, 0] for key, own in rows.items() if key not in ("X", "Z")}})
+        shown = stand_in({**ends, **{key: values[:, 0] for key, values in rows.items() if key not in ("X", "Z")}})
         return plots.centiles(plots.Chart(name, structure.response_name, rows["X"][:, at], shown, grid, q, curves))
 
-    def standardized_residuals(self, X: Any, y: Any, **data: Any) -> Any:
-        """Each residual over its fitted standard deviation. Lazy like `predict`, and takes its keywords."""
-        return self._predictions(True, X=X, y=y, **self._limited(data, True)).each(Prediction.standardized)
+    def _forecasts(self, needs_limits: bool = False, with_variance: bool = True, /, **data: Any) -> ArrayPredictions:
+        return self._predictions(with_variance, **self._limited(data, needs_limits))
 
-    def log_score(self, X: Any, y: Any, sample_weight: Any = None, **data: Any) -> float:
-        """The mean log density of y: higher is better. Takes the keywords of `predict`, and the limits of `fit`."""
-        data = self._limited(data, True)
-        return self._scores(self._predictions(True, X=X, y=y, sample_weight=sample_weight, **data)).log_score
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None, **data: Any) -> float:
-        """R² of the mean, which is blind to the variance: see `log_score`. Takes the keywords of `predict`."""
-        return self._scores(self._predictions(False, X=X, y=y, sample_weight=sample_weight, **data)).r_squared
-
-    def plot_diagnostics(self, X: Any, y: Any, **data: Any) -> Any:
-        """A Matplotlib figure of the residuals of at most 20,000 rows. Takes the keywords of `predict`."""
-        return plots.diagnostics(self._predictions(True, X=X, y=y, **self._limited(data, True)))
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
-
-    def _limited(self, data: dict[str, Any], with_upper: bool = False) -> dict[str, Any]:
+    def _limited(self, data: dict[str, Any], are_needed: bool = False) -> dict[str, Any]:
         """The keywords, with the fit's limits where none are given."""
-        found = dict(data)
+        limited = dict(data)
         for name, text in self._fitted().structure.limits.items():
-            if found.get(name) is None and (with_upper or name != "upper"):
-                if text is None and with_upper:
+            if limited.get(name) is None and (are_needed or name != "upper"):
+                if text is None and are_needed:
                     raise ValueError(f"The model was fitted with {name} for each row. Pass {name}= for these rows.")
                 if text is None:
                     warn(f"The model was fitted with {name} for each row, but none is given here, so none is used.")
-                found[name] = text and float(text)
-        return found
+                limited[name] = text and float(text)
+        return limited
 
     def _predictions(
         self, with_variance: bool, storage_options: StorageOptions = None, **data: Any

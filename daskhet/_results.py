@@ -24,7 +24,7 @@ from daskhet._inference.result import Result
 from daskhet._inference.summary import Summary, coefficient_table, summarize
 from daskhet._types import Floats
 
-MODEL_VERSION = 2
+MODEL_VERSION = 3
 # The others say where and how to compute, belong to one machine, and may hold credentials.
 _SAVED_OPTIONS = (
     "variance_features", "fit_intercept", "fit_variance_intercept", "solver", "method", "cov_type", "tol", "loglik_tol",
@@ -177,8 +177,8 @@ class Model(Estimator):
 
     def __maketables_stat__(self, key: str) -> Any:
         result = self._fitted()
-        found = {"N": round(result.n_obs), "ll": result.loglik, "aic": result.aic, "bic": result.bic}
-        return {**found, "se_type": result.cov_type, "n_clusters": result.n_clusters}.get(key)
+        statistics = {"N": round(result.n_obs), "ll": result.loglik, "aic": result.aic, "bic": result.bic}
+        return {**statistics, "se_type": result.cov_type, "n_clusters": result.n_clusters}.get(key)
 
     # For the two kinds of model
 

@@ -97,7 +97,7 @@ def test_results_and_reads_hold(name):
     assert_allclose(np.subtract(now["params"], pinned["params"]) / errors, 0, atol=2e-3)
     assert_allclose(now["bse"], pinned["bse"], rtol=1e-3)
     assert now["loglik"] == pytest.approx(pinned["loglik"], abs=0.01)
-    assert now["df"] == pytest.approx(pinned["df"], rel=1e-3)
+    assert (now["df"] or 0) == pytest.approx(pinned["df"] or 0, rel=1e-3)
     if pinned["tests"]:
         assert_allclose(now["tests"], pinned["tests"], rtol=1e-3)
 

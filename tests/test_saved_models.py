@@ -46,7 +46,7 @@ def test_a_loaded_model_is_the_saved_one(options, tmp_path):
         (lambda text: text[:200], "damaged"),
         (lambda text: "", "damaged"),
         (lambda text: "[1, 2]", "not a daskhet model"),
-        (lambda text: text.replace('"version": 2', '"version": 3'), "newer daskhet"),
+        (lambda text: text.replace('"version": 3', '"version": 4'), "newer daskhet"),
         (lambda text: text.replace('"params": [', '"params": [1.0, '), "damaged"),
         (lambda text: text.replace('"status"', '"state"'), "damaged"),
         (lambda text: text.replace("[0, 1, 2]", "[0, 1, 7]"), "damaged"),

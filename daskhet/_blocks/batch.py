@@ -44,20 +44,26 @@ class MatrixBatch:
         return replace(self, blocks=[*self.blocks, DenseBlock.of(position, values[:, None])])
 
     def forward(self, coefficients: Floats, first: int = 0) -> Floats:
-        """Both linear predictors. `coefficients` has the centre, β and α of the columns from `first` on."""
-        predictors = np.zeros((2, self.n_rows))
-        for block in self.blocks:
-            block.forward(coefficients, block.first - first, *predictors)
+        """The linear predictors. `coefficients` has the centres of the columns from `first` on, and a line for each.
+
+        The kernels take two predictors at a time, so their number must be even.
+        """
+        predictors = np.zeros((len(coefficients) - 1, self.n_rows))
+        for k in range(0, len(predictors), 2):
+            pair = coefficients[[0, k + 1, k + 2]] if k else coefficients[:3]
+            for block in self.blocks:
+                block.forward(pair, block.first - first, *predictors[k : k + 2])
         return predictors
 
-    def backward(self, first: int, centre: Floats, u: Floats, v: Floats) -> Floats:
-        """The products of `u` and of `v` with each centred column from `first` on."""
-        sums = np.zeros((2, centre.size))
-        for block in self.blocks:
+    def backward(self, first: int, centre: Floats, *vectors: Floats) -> Floats:
+        """The products of each vector with each centred column from `first` on."""
+        padded = [*vectors, *vectors[: len(vectors) % 2]]
+        sums = np.zeros((len(padded), centre.size))
+        for block, k in product(self.blocks, range(0, len(padded), 2)):
             if 0 <= (start := block.first - first) < centre.size:
-                own = slice(start, start + block.width)
-                block.backward(centre[own], u, v, sums[0, own], sums[1, own])
-        return sums
+                span = slice(start, start + block.width)
+                block.backward(centre[span], padded[k], padded[k + 1], sums[k, span], sums[k + 1, span])
+        return sums[: len(vectors)]
 
     def take(self, rows: Indices, positions: Indices) -> Floats:
         """A few rows of some columns, as columns by rows."""

@@ -12,6 +12,15 @@ class Columns(NamedTuple):
     centre: Floats
 
 
+class Stored(NamedTuple):
+    """How a table holds one of its blocks."""
+
+    first: int
+    width: int
+    coding: Any  # None if it is dense
+    depth: int
+
+
 class Block(Protocol):
     """Adjacent columns of some rows. Positions that it is given count from its own first column."""
 

@@ -73,7 +73,7 @@ def _limit(context: click.Context, option: click.Parameter, text: str | None) ->
 @click.option("--offset", metavar="COLUMN", help="Added to the mean.")
 @click.option("--variance-offset", metavar="COLUMN", help='Added to the log-variance: "-log(w)" for precision weights.')
 @click.option("--groups", metavar="COLUMN", help='Clusters, for standard errors: "firm + year" is two-way.')
-@click.option("--family", type=click.Choice(["normal", "logistic", "student-t"]), help="The errors. Default: normal.")
+@click.option("--family", type=str, metavar="NAME", help="The errors: normal (the default), logistic or student-t.")
 @click.option("--df", type=float, help="Of Student's t. By default it is estimated.")
 @click.option("--left", metavar="LIMIT", callback=_limit, help="Censored at or below this number, or column.")
 @click.option("--right", metavar="LIMIT", callback=_limit, help="Censored at or above this number, or column.")

@@ -46,7 +46,7 @@ def read_traits(
         except BareBarError:
             raise ValueError("A | has no meaning here. Add covariates with +, and a category as C(g).") from None
         if plan.effects:
-            raise ValueError("Covariates cannot have shrunken or smooth terms. Write C(g) or bs(x, df=...) instead.")
+            raise ValueError("Covariates cannot have random or smooth terms. Write C(g) or bs(x, df=...) instead.")
         with PartitionedTable(opened, dict.fromkeys([*plan.uses, *keys]), reading, space) as table:
             if not (summary := table.read(plan.summarize)) or not summary.n_complete:
                 raise ValueError(f"No row of {opened.source} has the trait and every covariate. Use fewer covariates.")

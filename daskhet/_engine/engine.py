@@ -11,6 +11,7 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from daskhet._blocks.batch import MatrixBatch
+from daskhet._blocks.block import Stored
 from daskhet._data.readers import Held
 from daskhet._data.sources import Source
 from daskhet._engine import tasks
@@ -27,6 +28,7 @@ _WIDEST_INLINE_JOB = 256  # the coefficients of more columns outweigh a task's o
 
 class Engine(ABC):
     has_whole_rows = True  # whether a task has all the columns of its rows
+    stored: Sequence[Stored] = ()  # the blocks, if every batch has the same
 
     def __init__(self, cache: Cache, n_rows: int, spans: Sequence[Span], row_entries: float | None) -> None:
         self.n_rows = n_rows

@@ -56,7 +56,7 @@ class Reduction(Protocol[T_co]):
 
 @dataclass(frozen=True, repr=False)
 class Job(Generic[T]):
-    coefficients: Floats | None  # the centre, β and α of each column; None where no predictor is needed
+    coefficients: Floats | None  # as `MatrixBatch.forward` takes them; None where no predictor is needed
     rule: RowRule[T]
     reductions: Sequence[Reduction[Any]]
     shrink: Callable[[Any], Any] | None = None  # applied to the first reduction's sum before it travels to the driver

@@ -17,7 +17,7 @@ from daskhet._fitting.notices import some
 from daskhet._fitting.options import Options
 from daskhet._inference.result import Result, Structure
 from daskhet._model.clusters import GROUPS
-from daskhet._solvers.objective import Degeneracy
+from daskhet._solvers.point import Degeneracy
 
 
 def fit_arrays(
@@ -41,7 +41,7 @@ def fit_arrays(
         structure.check_enough_rows(matrices[0].n_rows)
         with ArrayEngine(runner, matrices, vectors, cache_budget(options.cache)) as engine:
             engine.n_reads = int(sources["X"].has_unknown_rows)  # counting its rows took a read
-            return driver.fit(engine, structure, options, _Wording(matrices), start, storage_options)
+            return driver.fit(engine, structure, options, _Wording(matrices), start, storage_options).result
 
 
 @dataclass(frozen=True)
@@ -91,4 +91,5 @@ def _structure(options: Options, sources: Mapping[str, Source]) -> Structure:
         variance_intercept=bool(options.fit_variance_intercept),
         has_offset="offset" in sources,
         has_variance_offset="variance_offset" in sources,
+        has_weights="sample_weight" in sources,
     )

@@ -14,16 +14,14 @@ from daskhet._model.problem import BlocksOfMoments, Problem
 from daskhet._solvers.loop import Step, Trace
 from daskhet._types import EPSILON, Floats
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 _WORK_PER_WRITE = 4  # a cycle is not saved unless this many times the last write's duration has passed
 
 
 class Checkpoint:
-    def __init__(
-        self, location: Location, structure: Structure, options: Options, problem: Problem, effects: Any = None
-    ) -> None:
-        """A model with `effects`, the sizes of those terms, saves the variance's coefficients only."""
-        self._location = location
+    def __init__(self, location: Location, structure: Structure, options: Options, problem: Problem) -> None:
+        self._location, self._problem = location, problem
+        terms = [side.terms for side in problem.sides[:2]] * problem.has_effects
         self._model: dict[str, Any] = {
             "method": options.method,
             "n_features": structure.n_features,
@@ -34,33 +32,44 @@ class Checkpoint:
         }
         family = [options.family, options.df and float(options.df)] if options.family != "normal" else None
         others = {
-            "effects": effects,
+            "effects": [[term.is_penalized.size for term in side] for side in terms],
+            "terms": [[term.name for term in side] for side in terms],
             "family": family,
             "limits": structure.limits and [structure.limits, *problem.censored],
         }
         self._model |= {name: value for name, value in others.items() if value}
         self._n_rows = problem.n_rows
-        self._moments, self._slack = np.hstack(list(map(_fingerprint, problem.moments)))
+        self._moments, self._slack = np.hstack(list(map(_fingerprint, problem.moments[:2])))
+        if problem.term_sums is not None:  # irregular shares of each level's sums tell one grouping from another
+            sums = problem.term_sums * np.sin(np.arange(problem.term_sums.shape[1]) + 1.0)
+            self._moments = np.append(self._moments, sums.sum(axis=1))
+            self._slack = np.append(self._slack, 1e-9 * np.abs(sums).sum(axis=1))
         self._next_write = 0.0
 
-    def resume(self, size: int) -> tuple[Floats, Trace] | None:
-        """The saved parameters and how they were reached, or None if nothing is saved yet."""
+    def resume(self) -> tuple[Floats, Trace] | None:
+        """The saved parameters and how they were reached, with NaN for any that are not saved; or None."""
         try:
             document = read_document(self._location, "checkpoint", CHECKPOINT_VERSION)
         except StoreNotFoundError:
             return None
         with understanding(self._location, "checkpoint"):
-            if document["model"] != self._model:
-                differing = [
-                    k for k in self._model | document["model"] if document["model"].get(k) != self._model.get(k)
-                ]
+            is_partial = document["version"] == 1 and self._problem.has_effects
+            model, n_moments = self._model, self._moments.size - 2 * is_partial
+            saved = {"terms": model["terms"]} | document["model"] if is_partial else document["model"]
+            if differing := [name for name in model | saved if saved.get(name) != model.get(name)]:
                 raise self._refusal(f"another model (it differs in {', '.join(differing)})")
-            moments = from_json(document["moments"], self._moments.shape)
-            if document["n_rows"] != self._n_rows or not (np.abs(moments - self._moments) <= self._slack).all():
+            gaps = np.abs(from_json(document["moments"], (n_moments,)) - self._moments[:n_moments])
+            if document["n_rows"] != self._n_rows or not (gaps <= self._slack[:n_moments]).all():
                 raise self._refusal("other data")
             history = from_json(document["history"], (-1, 3))
             steps = [Step(int(cycle), float(loglik), float(distance)) for cycle, loglik, distance in history]
-            return from_json(document["params"], (size,), finite=True), Trace(int(document["cycles"]), steps)
+            params, size = (
+                from_json(document["params"], (-1,), finite=True),
+                self._problem.report(np.zeros(self._problem.size)).size,
+            )
+            return _migrated(params, self._problem, size) if is_partial else params.reshape(size), Trace(
+                int(document["cycles"]), steps
+            )
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._next_write
@@ -85,6 +94,26 @@ class Checkpoint:
         return StoreError(
             f"The checkpoint {self._location} belongs to {what}. Choose another path, or delete that file."
         )
+
+
+def _migrated(saved: Floats, problem: Problem, size: int) -> Floats:
+    """With effects, version 1 held only the variance's coefficients: its largest category's, and then its others.
+
+    The ordinary ones among them were of centred columns.
+    """
+    variance, layout = problem.variance, problem.variance.layout
+    n_lead, start = layout.lead.size if layout else 0, problem.mean.reported_size
+    ordinary = saved[n_lead : n_lead + variance.reported_size].copy()
+    ordinary[: int(variance.asked_intercept)] -= (
+        problem.centres[variance.offered] @ ordinary[int(variance.asked_intercept) :]
+    )
+    theta = np.full(problem.size, np.nan)
+    if layout:
+        order = np.append(layout.lead, layout.rest[variance.n_ordinary :])
+        theta[problem.spans[1].start + order] = np.delete(saved, n_lead + np.arange(ordinary.size))
+    params = np.append(np.full(size - (~problem.is_ordinary).sum(), np.nan), theta[~problem.is_ordinary])
+    params[start : start + ordinary.size] = ordinary
+    return params
 
 
 def _fingerprint(blocks: BlocksOfMoments) -> Floats:

@@ -1,88 +1,202 @@
 """From where the solver stopped to the result."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from daskhet._fitting.estimates import Estimate, alias_of, estimates_of
 from daskhet._fitting.options import AUTO_COVARIANCE_PARAMETERS, Options
 from daskhet._inference import hypotheses
-from daskhet._inference.covariance import Closing, NoCovariance, covariance
+from daskhet._inference.covariance import Closing, Covariance, NoCovariance, covariance
+from daskhet._inference.effects_covariance import EffectsCovariance
+from daskhet._inference.joint import Joint
 from daskhet._inference.result import TESTS, Result, Structure
-from daskhet._model.likelihood import Evaluation, Likelihood
+from daskhet._model.objective import SQUARED_ERRORS, Evaluation, Objective
 from daskhet._model.problem import Problem
 from daskhet._solvers.loop import Solution
-from daskhet._solvers.objective import Point
-from daskhet._types import Floats
+from daskhet._solvers.point import Point
+from daskhet._types import Array, Floats
+
+_MOST_JOINT_ENTRIES = 20_000_000
+_MISFIT = 1.25  # of the squared errors, over those of least squares
+_SAMPLED = (
+    "The levels beyond the largest category are too many to factor, so their share of the leverages, the degrees of "
+    "freedom, the effects' standard errors and the log-likelihood is estimated from a seeded sample."
+)
+_AVERAGE = "The variance's standard errors are from the average information."
+_FIXEST = (
+    "The sandwich has fixest's small-sample factor, which counts the mean's coefficients and effects. That of a model "
+    "without effects has Stata's for maximum likelihood, which does not, so C(g) gives smaller errors than absorb."
+)
 
 
-def why_no_covariance(status: str, options: Options, structure: Structure) -> str | None:
-    if status == "degenerate":
-        return hypotheses.DEGENERATE
-    if options.cov_type is None:
-        return "The model was fitted with cov_type=None."
-    if options.covariance_for(structure.n_params) is None:
-        return (
-            f'The model has {structure.n_params:,} parameters, too many for cov_type="auto", which stops at '
-            f'{AUTO_COVARIANCE_PARAMETERS:,}. Ask for one by name, such as cov_type="observed".'
-        )
-    return None
+class Fit(NamedTuple):
+    result: Result
+    estimates: list[list[Estimate]]  # of each predictor's terms
+    is_estimated: Array  # for each of `params`
 
 
-def of_family(
-    options: Options, structure: Structure, problem: Problem, tail: Floats, cov: Floats | None
-) -> dict[str, Any]:
-    """Those fields of a result. `tail` and its row of the covariance are empty unless it was estimated."""
-    return {
-        "family": options.family,
-        "tail": float(tail[0]) if tail.size else options.df and 1 / options.df,
-        "estimates_tail": bool(tail.size),
-        "tail_cov": cov[0] if tail.size and cov is not None else None,
-        "censored": list(problem.censored) if structure.limits else None,
-    }
+class Baseline(NamedTuple):
+    """What the fit learnt on its way of the model with a constant variance."""
+
+    point: Point | None = None  # at or near its maximum, which under normal errors is least squares
+    loglik: float = np.nan  # at that maximum, if it took a fit
 
 
 def conclude(
-    likelihood: Likelihood,
+    objective: Objective,
     solution: Solution,
-    constant: Point | float | None,
+    baseline: Baseline,
     closing: Closing,
     structure: Structure,
     options: Options,
-    cov_type: str | None,
-) -> Result:
-    """`constant` is least squares, if the fit began there; or a family's log-likelihood with a constant scale."""
-    problem, (point, status, trace) = likelihood.problem, solution
+) -> Fit:
+    problem, (point, status, trace) = objective.problem, solution
     assert isinstance(point, Evaluation)
-    found = None
-    if not (why_no_cov := why_no_covariance(status, options, structure)):
-        try:
-            found = covariance(likelihood, point, closing, options.method, str(cov_type))
-        except NoCovariance as reason:
-            why_no_cov = str(reason)
+    cov, why_no_cov = _covariance(objective, point, status, closing, structure, options)
     statistics = np.full(len(TESTS), np.nan)
     if not (why_no_tests := hypotheses.why_untestable(problem, status)):
-        statistics = hypotheses.statistics(likelihood, point, constant, options.method, found)
-    params, cov, size = problem.report(point.theta), found.report(problem) if found else None, structure.n_params
-    return Result(
+        statistics = hypotheses.statistics(objective, point, *baseline, options.method, cov)
+
+    # The user has no intercept beside absorbed levels. The shapes come after `params`, and the smooths after those.
+    first = problem.mean.reported_size - structure.n_mean
+    shown, n_reported = slice(first, first + structure.n_params), sum(p.reported_size for p in problem.predictors)
+    reported, is_free = problem.report(point.theta), objective.estimated(point)
+    is_estimated = np.concatenate([p.is_reported(part) for p, part in problem.split(is_free)])[shown]
+    whole = cov.report(problem) if cov else None
+    matrix = None if whole is None else np.where(is_estimated & is_estimated[:, None], whole[shown, shown], np.nan)
+    tail = reported[shown.stop : n_reported]
+
+    regressions = {k: point.integrals[k] for k, p in enumerate(problem.predictors) if p.layout}
+    aliases, estimates, start = (
+        [p.alias for p in problem.predictors],
+        [list[Estimate]() for _ in problem.predictors],
+        n_reported,
+    )
+    for k, regression in regressions.items():
+        predictor, span = problem.predictors[k], problem.spans[k]
+        alias, smooth = (
+            alias_of(regression, predictor.intercept),
+            slice(start, start := start + problem.is_smooth[span].sum()),
+        )
+        of_smooths = None if whole is None else whole[smooth, smooth]
+        centre = 0.0 if k else problem.response_centre
+        estimates[k] = estimates_of(predictor, regression, point.theta[span], alias, centre, of_smooths)
+        aliases[k] = aliases[k] + predictor.report(alias)
+    edf = sum(
+        regressions[k].n_free + regressions[k].edf.sum() if k in regressions else problem.predictors[k].size
+        for k in (0, 1)
+    )
+    notes = [_SAMPLED] * any(not regression.is_exact for regression in regressions.values())
+    notes += [_AVERAGE] * cov.is_average + [_FIXEST] * (problem.has_effects and cov.n_lost is not None) if cov else []
+    result = Result(
         structure=structure,
         method=options.method,
         solver=options.solver,
         status=status,
-        params=params[:size],
+        params=reported[shown],
         loglik=point.totals.loglik,
         n_obs=problem.total_weight,
-        n_estimated=problem.size,
+        n_estimated=int(is_estimated.sum()),
         n_iter=trace.cycles,
         n_reads=problem.engine.n_reads,
         history=np.array(trace.steps, np.float64),
-        cov_type=cov_type if found else None,
-        cov=None if cov is None else cov[:size, :size],
+        cov_type=options.covariance_for(structure.n_params) if cov else None,
+        cov=matrix,
         why_no_cov=why_no_cov,
-        n_clusters=found.n_clusters if found else None,
+        n_clusters=cov.n_clusters if cov else None,
         statistics=statistics,
-        test_df=problem.variance.size - 1,
+        test_df=int(hypotheses.tested(problem, is_free).sum()) - 1,
+        n_spreads=problem.variance.n_penalties,
         why_no_tests=why_no_tests,
-        cov_rank=found.rank and found.rank - bool(params[size:].any()) if found else None,
-        alias=None if problem.estimated.all() else np.concatenate([problem.mean.alias, problem.variance.alias]),
-        **of_family(options, structure, problem, params[size:], None if cov is None else cov[size:]),
+        cov_rank=None if not cov or cov.n_lost is None else max(int(is_estimated.sum()) - cov.n_lost, 0),
+        alias=None if is_estimated.all() and not regressions else np.concatenate(aliases)[shown],
+        edf=float(edf) if regressions else None,
+        notes=notes + _misfit(objective, point, baseline.point, edf) * (status != "degenerate"),
+        family=options.family,
+        tail=float(tail[0]) if tail.size else options.df and 1 / options.df,
+        estimates_tail=bool(tail.size),
+        tail_cov=whole[shown.stop, first:n_reported] if tail.size and whole is not None else None,
+        censored=list(problem.censored) if structure.limits else None,
+        joint=_joint(problem, point, is_free, whole, shown) if regressions and whole is not None else None,
     )
+    return Fit(result, estimates, is_estimated)
+
+
+def _covariance(
+    objective: Objective, point: Evaluation, status: str, closing: Closing, structure: Structure, options: Options
+) -> tuple[Covariance | None, str | None]:
+    """Or else the reason why there is none."""
+    if status == "degenerate":
+        return None, hypotheses.DEGENERATE
+    if options.cov_type is None:
+        return None, "The model was fitted with cov_type=None."
+    if (cov_type := options.covariance_for(structure.n_params)) is None:
+        return None, (
+            f'The model has {structure.n_params:,} parameters, too many for cov_type="auto", which stops at '
+            f'{AUTO_COVARIANCE_PARAMETERS:,}. Ask for one by name, such as cov_type="observed".'
+        )
+    try:
+        if objective.problem.has_effects:
+            return EffectsCovariance(objective, point, cov_type).estimate(), None
+        return covariance(objective, point, closing, options.method, cov_type), None
+    except NoCovariance as reason:
+        return None, str(reason)
+
+
+def _misfit(objective: Objective, point: Evaluation, least_squares: Point | None, edf: float) -> list[str]:
+    """Where the mean is wrong, the likelihood gains by giving up on the rows that it then calls noisy."""
+    problem = objective.problem
+    if any(problem.censored) or not problem.is_one_block or problem.variance.size < 2:
+        return []
+    if not problem.has_effects:
+        least, fitted = problem.squared_errors(point.theta)
+    elif isinstance(least_squares, Evaluation) and SQUARED_ERRORS in point.sums:
+        least, fitted = least_squares.sums[SQUARED_ERRORS], point.sums[SQUARED_ERRORS]
+    else:
+        return []
+    if not fitted > least * max(_MISFIT, 1 + 10 * edf / problem.total_weight):
+        return []
+    return [
+        f"The mean fits much worse than least squares: its squared errors are {fitted / least:.3g} times as large. "
+        "That is a sign that the mean is misspecified, so that the fit gives up on the rows that it takes as noisy. "
+        "Give the mean curves or interactions, such as s(x), or the variance fewer terms. If only the mean matters, "
+        'fit a constant variance with cov_type="robust".'
+    ]
+
+
+def _joint(problem: Problem, point: Evaluation, is_free: Array, whole: Floats, shown: slice) -> Joint | None:
+    """The mean's levels count only beside random slopes, since otherwise no slope in any column depends on them."""
+    has_slope, is_level = np.zeros((2, problem.size), bool)
+    for k, (predictor, span) in enumerate(zip(problem.predictors, problem.spans, strict=True)):
+        if layout := predictor.layout:
+            for term, indices in zip(layout.terms, layout.of_terms, strict=True):
+                has_slope[span.start + indices] = k or problem.engine.stored[term.block].depth
+            is_level[span][: layout.size] = layout.is_level & has_slope[span][: layout.size][layout.is_level].any()
+    n_params, is_level = shown.stop - shown.start, is_level & is_free
+    kept = np.concatenate([np.flatnonzero(problem.is_smooth), np.flatnonzero(is_level)])
+    rows: list[Any] = [sparse.csr_array((0, n_params + 1 + kept.size))]
+    for k, (predictor, span) in enumerate(zip(problem.predictors, problem.spans, strict=True)):
+        if (levels := np.flatnonzero(is_level[span])).size:
+            regression, n_ordinary = point.integrals[k], predictor.n_ordinary
+            if regression.system.gram.values.size > _MOST_JOINT_ENTRIES:
+                return None
+            precision = (regression.system.gram.matrix() + sparse.diags_array(regression.system.precisions)).tocsr()[
+                levels
+            ]
+            # From the user's coefficients to θ, whose intercept is the predictor at the columns' centres.
+            to_theta = sparse.lil_array((predictor.n_coefficients, n_params + 1 + kept.size))
+            places = predictor.reported_at + k * problem.mean.reported_size - shown.start
+            to_theta[np.flatnonzero(places >= 0), places[places >= 0]] = 1
+            if predictor.intercept:
+                to_theta[0, places[places >= 0]] = np.append(predictor.anchor_value, predictor.centre)[places >= 0]
+            columns = np.flatnonzero((kept >= span.start + n_ordinary) & (kept < span.stop))
+            of_effects = sparse.csr_array(
+                (np.ones(columns.size), (kept[columns] - span.start, n_params + 1 + columns)), to_theta.shape
+            )
+            rows.append(precision @ (to_theta.tocsr() + of_effects) / regression.scale)
+    n_smooth = problem.is_smooth.sum()
+    smooths = whole[len(whole) - n_smooth :, shown.start :]
+    smooths = smooths if problem.predictors[2:] else np.insert(smooths, n_params, 0, axis=1)
+    return Joint(smooths, sparse.vstack(rows, "csr"), np.where(has_slope, np.cumsum(has_slope) - 1, -1)[kept])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from daskhet._errors import warn
-from daskhet._model.censoring import LIMITS
+from daskhet._families.censoring import LIMITS
 from daskhet._model.problem import Problem
 
 
@@ -15,12 +15,12 @@ def constant_limits(given: Mapping[str, Any]) -> dict[str, float]:
     """Those that are one number."""
     if given.get("upper") is not None and any(given.get(name) is not None for name in ("left", "right")):
         raise ValueError("upper makes each response an interval, so leave left and right out. An end may be infinite.")
-    found = {name: float(given[name]) for name in LIMITS if _is_number(given.get(name))}
-    if wrong := [name for name, value in found.items() if np.isnan(value)]:
+    constants = {name: float(given[name]) for name in LIMITS if _is_number(given.get(name))}
+    if wrong := [name for name, value in constants.items() if np.isnan(value)]:
         raise ValueError(f"{wrong[0]} is NaN. For no limit, leave it out.")
-    if (left := found.get("left", -np.inf)) >= (right := found.get("right", np.inf)):
+    if (left := constants.get("left", -np.inf)) >= (right := constants.get("right", np.inf)):
         raise ValueError(f"The limits are reversed: left ({left:g}) must be below right ({right:g}). Swap them.")
-    return found
+    return constants
 
 
 def described(given: Mapping[str, Any]) -> dict[str, str | None]:
@@ -34,7 +34,7 @@ def described(given: Mapping[str, Any]) -> dict[str, str | None]:
 def check_censored(problem: Problem, limits: Mapping[str, str | None]) -> None:
     left, right, _ = problem.censored
     for name, count in (("left", left), ("right", right)):
-        if not count and limits.get(name, "") is None:
+        if not count and name in limits and limits[name] not in ("inf", "-inf"):
             warn(f"No row is at or beyond its {name} limit. Limits must be on the scale of the response, as fitted.")
     # Limits that differ between rows, on both sides, can still tell the scale.
     if left + right == problem.n_rows and not (left and right and None in limits.values()):

@@ -6,9 +6,11 @@ from typing import Protocol
 import numpy as np
 
 from daskhet._errors import warn
+from daskhet._families.normal import Normal
 from daskhet._inference.result import FEW_CLUSTERS, Result
+from daskhet._model.objective import Evaluation, Objective
 from daskhet._model.problem import Names, Problem
-from daskhet._solvers.objective import Degeneracy
+from daskhet._solvers.point import Degeneracy
 
 _MOST_NAMED = 20
 
@@ -25,7 +27,21 @@ def some(items: Sequence[str], total: int = 0, most: int = 5) -> str:
     return ", ".join(items[:most]) + (f" and {left:,} more" if left else "")
 
 
-def warn_of_dropped_columns(problem: Problem, wording: Wording) -> None:
+def warn_of_data(problem: Problem, family: str, wording: Wording) -> None:
+    response = problem.moments[1][0][1].of_response()
+    low, high, mean = response.low[0], response.high[0], response.mean[0]
+    variance = response.about(response.mean).gram[1, 1] / response.total
+    # Only two values have the greatest variance that their range and mean allow.
+    if (
+        family != "normal"
+        and not problem.censored.interval
+        and variance > (1 - 1e-9) * (high - mean) * (mean - low) > 0
+    ):
+        warn(
+            f"The response has only the values {low:g} and {high:g}. family={family!r} is for the errors of a "
+            "continuous response: it is not a logit or a probit. For a linear probability model, use "
+            'family="normal" with a constant variance and cov_type="robust".'
+        )
     parts: dict[str, list[str]] = {}
     for part, predictor in (("the mean", problem.mean), ("the variance", problem.variance)):
         if named := [wording.column(int(column)) for column in predictor.dropped[:_MOST_NAMED]]:
@@ -36,6 +52,59 @@ def warn_of_dropped_columns(problem: Problem, wording: Wording) -> None:
             f"Left out as constant or collinear with earlier columns: {listed}. "
             "Each has the coefficient 0 and no standard error. Remove them to silence this warning. If one holds a "
             "number that lies far from zero, such as a year or a timestamp, centre that number instead."
+        )
+
+
+def warn_of_effects(objective: Objective, point: Evaluation, wording: Wording) -> None:
+    problem, is_free = objective.problem, objective.estimated(point)
+    for part, (predictor, kept) in zip(("mean", "variance"), problem.split(is_free), strict=False):
+        if predictor.layout and (
+            named := [wording.column(int(k)) for k in predictor.positions[predictor.slopes(kept) == 0]]
+        ):
+            cause = (
+                "explained by the absorbed effects and"
+                if predictor.layout.is_absorbed.any()
+                else "constant or collinear with"
+            )
+            warn(
+                f"Left out of the {part} as {cause} earlier columns: {some(named, most=20)}. Each has the "
+                "coefficient 0 and no standard error. Remove them to silence this warning."
+            )
+    n, mean = problem.total_weight, point.integrals[0]
+    levels = np.count_nonzero(mean.layout.is_absorbed & mean.system.kept)
+    # The variance's intercept is too low by about levels / n, and its standard error is √(2 / n).
+    if not objective.is_restricted and levels / n > 0.5 * np.sqrt(2 / n):
+        warn(
+            f"With {n / levels:.3g} rows for each absorbed level, maximum likelihood biases the variance: it is about "
+            f'{levels / n:.1%} too small, and its slopes are too steep. Use method="reml".'
+        )
+    # Each bias is that of the log-variance, as simulations gave it.
+    n_random = max(
+        (
+            indices.size
+            for indices, edf in zip(mean.layout.penalized, mean.edf, strict=True)
+            if edf > indices.size / 10 and mean.layout.is_level[indices[0]]
+        ),
+        default=0,
+    )
+    is_normal, censored = isinstance(objective.family, Normal), sum(problem.censored[:2]) / problem.n_rows
+    least = max(0.03, 0.5 * np.sqrt(2 / n))
+    if objective.is_restricted and 2 * censored * levels / n + (not is_normal) * (levels / n) ** 2 > least:
+        warn(
+            f"With {n / levels:.3g} rows for each absorbed level, and errors that are censored or not normal, even "
+            'REML is biased: it overstates the scale, and with censoring the slopes too. method="ml" gets the slopes '
+            "about right, but understates the scale. Random levels, (1 | g), have little bias."
+        )
+    elif not objective.family.is_quadratic and (0.15 if is_normal else 0.4) * (n_random / n) ** 2 > least:
+        warn(
+            f"With {n / n_random:.3g} rows for each random level, and errors that are censored or not normal, "
+            "Laplace's approximation may be biased: it can understate the spread, and overstate the scale, by a tenth."
+        )
+    if n < 0.9 * problem.n_rows:
+        warn(
+            f"The weights sum to {n:,.6g} in {problem.n_rows:,} rows. They count rows, so small ones leave the effects "
+            "few observations, which inflates the variance or shrinks them too far. Scale sampling weights to a mean "
+            'of 1, and give precision weights as variance_offset="-log(w)".'
         )
 
 

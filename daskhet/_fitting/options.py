@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from daskhet._engine.scheduling import cache_budget
-from daskhet._inference.result import FAMILIES
+from daskhet._families import FAMILIES
 from daskhet._solvers.loop import SOLVERS
 
 AUTO_COVARIANCE_PARAMETERS = 2000
@@ -18,7 +18,6 @@ ONE_BLOCK_COMPACT_COLUMNS = 1500  # coded and sparse columns make a Gram matrix 
 
 _CHOICES = {
     "solver": tuple(SOLVERS),
-    "family": FAMILIES,
     "method": ("ml", "reml", "twostep"),
     "cov_type": ("auto", "observed", "expected", "robust", "cluster", None),
     "progress": ("auto", True, False),
@@ -48,7 +47,7 @@ class Options:
     progress: bool | str = "auto"
 
     def __post_init__(self) -> None:
-        for name, choices in _CHOICES.items():
+        for name, choices in {**_CHOICES, "family": tuple(FAMILIES)}.items():
             value = getattr(self, name)
             if not isinstance(value, str | bool | np.bool_ | None) or value not in choices:
                 raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
@@ -83,18 +82,3 @@ class Options:
                 f"groups= (--groups) asks for clustered errors, not {self.cov_type!r}. Leave cov_type out."
             )
         return replace(self, cov_type="cluster") if has_groups else self
-
-    def one_block_limit(self, n_params: int, widest: int) -> int:
-        """How many columns a predictor may have and still be one block. Refuses dense matrices that are too large."""
-        needs = [
-            (self.covariance_for(n_params) is not None, f"cov_type={self.cov_type!r}", "cov_type=None", n_params),
-            (self.solver == "newton", 'solver="newton"', 'solver="mm"', widest),
-            (self.method != "ml", f"method={self.method!r}", 'method="ml"', widest),
-        ]
-        for needed, option, remedy, size in needs:
-            if needed and size > MOST_DENSE_PARAMETERS:
-                raise ValueError(
-                    f"{option} needs a dense matrix over {size:,} parameters, and the limit is "
-                    f"{MOST_DENSE_PARAMETERS:,}. Use {remedy}, or fewer columns."
-                )
-        return MOST_DENSE_PARAMETERS if any(needed for needed, *_ in needs) else ONE_BLOCK_COLUMNS

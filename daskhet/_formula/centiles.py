@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from daskhet._families.censoring import stand_in
 from daskhet._formula.prediction import BatchPredictor
 from daskhet._inference.plots import CHART_ROWS, Chart
-from daskhet._model.censoring import stand_in
 from daskhet._tables.table import Batch, Origin, Places
 from daskhet._types import Floats
 

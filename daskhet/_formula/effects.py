@@ -1,4 +1,4 @@
-"""Absorbed, shrunken and smooth terms: their blocks, their estimates, and their share of a prediction."""
+"""Absorbed, random and smooth terms: their blocks, their estimates, and their share of a prediction."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.coded import read_only
+from daskhet._curvature.layout import Term
 from daskhet._data.documents import from_json, to_json
-from daskhet._effects.driver import Estimate
-from daskhet._effects.layout import Term
 from daskhet._errors import warn
+from daskhet._fitting.estimates import Estimate
 from daskhet._formula.design import BYTES_AT_ONCE, Shape, blocks_of, entries_of, shape_of
 from daskhet._formula.factors import Factor
 from daskhet._formula.groupings import Grouping
@@ -55,14 +56,14 @@ class Effect:
 
     def predict(self, estimate: Estimate, rows: Batch, is_variance: bool) -> Floats:
         """Four lines: its values, those of the alias, the variance from levels that are new, and any NaN."""
-        found, (codes, values) = np.zeros((4, len(rows))), self.entries(rows, False)
+        lines, (codes, values) = np.zeros((4, len(rows))), self.entries(rows, False)
         both = np.array(
             [estimate.coefficients, estimate.coefficients * 0 if estimate.alias is None else estimate.alias]
         )
         if (grouping := self.grouping) is None:
             [block] = blocks_of([self.shape], [codes, read_only(values)])
-            block.forward(np.vstack([both[:1], both]), 0, found[0], found[1])
-            return found
+            block.forward(np.vstack([both[:1], both]), 0, lines[0], lines[1])
+            return lines
         levels, slope = grouping.find(rows), 1.0 if values is None else values[0]
         is_new, codes = levels.is_null().to_numpy(zero_copy_only=False), levels.fill_null(0).to_numpy()
         if self.is_absorbed and is_new.any():
@@ -71,21 +72,32 @@ class Effect:
                 f"{rows.places.at(row)}, which the model does not know. An absorbed effect says nothing of a new "
                 f"level. Remove such rows, or fit (1 | {self.name}) instead."
             )
-        found[:2], found[2] = both[:, codes] * ~is_new * slope, is_new * ((estimate.sd or 0) * slope) ** 2
+        lines[:2], lines[2] = both[:, codes] * ~is_new * slope, is_new * ((estimate.sd or 0) * slope) ** 2
         if is_variance and self.factors:
-            found[2] = 0  # the mean of a log-normal whose spread grows with x is soon far above any level's
+            lines[2] = 0  # the mean of a log-normal whose spread grows with x is soon far above any level's
         if is_new.any() and (twin := grouping.twin(rows.filter(is_new))):
             warn(
                 f"{grouping.name} has the new level {quote(twin)}, which differs only in case from a known one. "
                 "It is taken as average."
             )
         if self.is_absorbed and grouping.is_dropped is not None and (lost := grouping.is_dropped[codes]).any():
-            found[1, lost] = found[3, lost] = np.nan
+            lines[1, lost] = lines[3, lost] = np.nan
             warn(
                 f"Rows whose level of {self.name} was dropped from the fit get NaN. "
                 f"The first is {rows.places.at(int(lost.argmax()))}."
             )
-        return found
+        return lines
+
+    def gradient(self, rows: Batch, weights: Floats) -> Floats:
+        """Of the weighted sum of its values, in its coefficients."""
+        codes, values = self.entries(rows, False)
+        if self.grouping is None:
+            blocks = blocks_of([self.shape], [codes, read_only(values)])
+            return MatrixBatch(0, len(rows), blocks, {}).backward(0, np.zeros(self.shape.width), np.array(weights))[0]
+        codes = self.grouping.find(rows).fill_null(self.shape.width).to_numpy()
+        return np.bincount(codes, weights * (1.0 if values is None else values[0]), self.shape.width + 1)[:-1].astype(
+            float
+        )
 
 
 @dataclass
@@ -95,6 +107,7 @@ class Effects:
     sides: Sequence[Sequence[Effect]] = ((), ())
     estimates: Sequence[Sequence[Estimate]] = ((), ())
     n_singletons: int = 0
+    n_censored: int = 0  # the rows that were dropped with a level that is all censored
     distinct: list[Effect] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -115,16 +128,16 @@ class Effects:
         return BYTES_AT_ONCE // max(sum(shape.row_bytes for shape in self.shapes), 1)
 
     def arrays(self, batch: Batch) -> list[Array]:
-        found, codes_of = list[Array](), cache(lambda grouping: grouping.codes(batch))
+        arrays, codes_of = list[Array](), cache(lambda grouping: grouping.codes(batch))
         for effect in self.distinct:
             codes, values = effect.entries(batch, True)
-            found += [codes_of(effect.grouping) if effect.grouping else codes, *[values] * (values is not None)]
-        return found
+            arrays += [codes_of(effect.grouping) if effect.grouping else codes, *[values] * (values is not None)]
+        return arrays
 
     def terms(self, first_block: int) -> list[list[Term]]:
         def term(effect: Effect) -> Term:
             grouping = self.groupings.index(effect.grouping) if effect.grouping else None
-            return Term(first_block + self.distinct.index(effect), effect.is_penalized, grouping)
+            return Term(effect.name, first_block + self.distinct.index(effect), effect.is_penalized, grouping)
 
         return [list(map(term, side)) for side in self.sides]
 
@@ -135,39 +148,38 @@ class Effects:
         return [(name, *pair) for name, *both in sides for pair in zip(*both, strict=True)]  # type: ignore[misc]
 
     def components(self) -> pd.DataFrame:
-        found = {
+        rows = {
             f"variance: {effect.name}" if side == "variance" else effect.name: (estimate.sd, estimate.edf)
             for side, effect, estimate in self.fitted()
             if not effect.is_absorbed
         }
-        return pd.DataFrame(list(found.values()), list(found), ["sd", "edf"], float)
+        return pd.DataFrame(list(rows.values()), list(rows), ["sd", "edf"], float)
 
     def of_levels(self, name: str) -> pd.DataFrame:
         def plain(text: str) -> str:
             return ":".join(part.strip().removeprefix("C(").removesuffix(")").strip("`") for part in text.split(":"))
 
-        known = [own.name for own in self.groupings]
-        if not (matches := [own for own in self.groupings if plain(own.name) == plain(str(name))]):
+        known = [grouping.name for grouping in self.groupings]
+        if not (matches := [grouping for grouping in self.groupings if plain(grouping.name) == plain(str(name))]):
             raise ValueError(
-                f"The model has no absorbed or shrunken effects of {name!r}."
+                f"The model has no absorbed or random effects of {name!r}."
                 + f" It has {list_some(known)}." * bool(known)
             )
         columns, grouping = {}, matches[0]
         for side, effect, estimate in self.fitted():
             if effect.grouping is grouping:
-                label = f"{side}: {':'.join(own.name for own in effect.factors)}" if effect.factors else side
+                label = f"{side}: {':'.join(factor.name for factor in effect.factors)}" if effect.factors else side
                 is_lost = effect.is_absorbed and grouping.is_dropped is not None and grouping.is_dropped
                 columns[label] = np.where(is_lost, np.nan, estimate.coefficients)
                 columns |= {} if estimate.errors is None else {f"{label}_se": estimate.errors}
         return pd.DataFrame(columns, grouping.index())
 
     def notes(self) -> list[str]:
-        absorbed = [
-            f"{own.name} ({len(own.levels) - (0 if own.is_dropped is None else own.is_dropped.sum()):,} levels)"
-            for effect in self.distinct
-            if effect.is_absorbed and (own := effect.grouping)
-        ]
+        groupings = [effect.grouping for effect in self.distinct if effect.is_absorbed and effect.grouping]
+        counts = (len(each.levels) - (0 if each.is_dropped is None else each.is_dropped.sum()) for each in groupings)
+        absorbed = [f"{grouping.name} ({count:,} levels)" for grouping, count in zip(groupings, counts, strict=True)]
         dropped = f" Rows dropped as alone in their level: {self.n_singletons:,}." * bool(self.n_singletons)
+        dropped += f" Rows dropped as their level is all censored: {self.n_censored:,}." * bool(self.n_censored)
         return [f"Absorbed: {', '.join(absorbed)}.{dropped}"] if absorbed else []
 
     def curves(self, n_errors: float) -> list[tuple[str, str, Floats, dict[str, Floats]]]:
@@ -179,53 +191,62 @@ class Effects:
             x = np.linspace(node.state["lower_bound"], node.state["upper_bound"], 200)
             basis, curves = node.transform.apply(x, node.state), {}
             labels = effect.factors[-1].levels or [""]
-            for label, own in zip(labels, np.arange(effect.shape.width).reshape(len(labels), -1), strict=True):
-                errors = np.sqrt(np.abs(np.einsum("ij,ij->i", basis @ estimate.cov[np.ix_(own, own)], basis)))
-                curves[label] = np.array([basis @ estimate.coefficients[own], n_errors * errors])
+            for label, indices in zip(labels, np.arange(effect.shape.width).reshape(len(labels), -1), strict=True):
+                errors = np.sqrt(np.abs(np.einsum("ij,ij->i", basis @ estimate.cov[np.ix_(indices, indices)], basis)))
+                curves[label] = np.array([basis @ estimate.coefficients[indices], n_errors * errors])
             name = node.argument.name if isinstance(node.argument, Column) else ""
             panels.append((f"{'Mean' if side == 'mean' else 'Log-variance'}: {effect.name}", name, x, curves))
         return panels
 
     def for_prediction(self) -> "Effects":
         return replace(
-            self, estimates=[[replace(own, errors=None, cov=None) for own in side] for side in self.estimates]
+            self, estimates=[[replace(estimate, errors=None, cov=None) for estimate in side] for side in self.estimates]
         )
 
     def to_document(self, factors: list[Factor]) -> dict[str, Any]:
         def described(effect: Effect) -> dict[str, Any]:
             grouping = self.groupings.index(effect.grouping) if effect.grouping else None
-            own = [factors.index(factor) for factor in effect.factors]
-            return {"name": effect.name, "factors": own, "grouping": grouping, "absorbed": effect.is_absorbed}
+            positions = [factors.index(factor) for factor in effect.factors]
+            return {"name": effect.name, "factors": positions, "grouping": grouping, "absorbed": effect.is_absorbed}
 
         return {
             "groupings": [grouping.to_document() for grouping in self.groupings],
             "terms": list(map(described, self.distinct)),
             "sides": [list(map(self.distinct.index, side)) for side in self.sides],
             "estimates": [
-                [{name: None if value is None else to_json(value) for name, value in vars(own).items()} for own in side]
+                [
+                    {name: None if value is None else to_json(value) for name, value in vars(estimate).items()}
+                    for estimate in side
+                ]
                 for side in self.estimates
             ],
             "n_singletons": self.n_singletons,
+            "n_censored": self.n_censored,
         }
 
     @classmethod
     def from_document(cls, document: dict[str, Any], factors: list[Factor]) -> "Effects":
         groupings = dict(enumerate(map(Grouping.from_document, document["groupings"])))
         distinct = [
-            Effect(own["name"], [factors[k] for k in own["factors"]], groupings.get(own["grouping"]), own["absorbed"])
-            for own in document["terms"]
+            Effect(
+                saved["name"],
+                [factors[k] for k in saved["factors"]],
+                groupings.get(saved["grouping"]),
+                saved["absorbed"],
+            )
+            for saved in document["terms"]
         ]
         sides = [[distinct[k] for k in side] for side in document["sides"]]
         estimates = [
-            [_estimate(own, effect.shape.width) for effect, own in zip(*both, strict=True)]
+            [_estimate(saved, effect.shape.width) for effect, saved in zip(*both, strict=True)]
             for both in zip(sides, document["estimates"], strict=True)
         ]
-        return cls(sides, estimates, int(document["n_singletons"]))
+        return cls(sides, estimates, int(document["n_singletons"]), int(document.get("n_censored", 0)))
 
 
 def _estimate(document: dict[str, Any], size: int) -> Estimate:
     shapes = {"coefficients": (size,), "alias": (size,), "errors": (size,), "cov": (size, size), "edf": (), "sd": ()}
-    found: dict[str, Any] = {
+    fields: dict[str, Any] = {
         name: from_json(document[name], shape)[()] for name, shape in shapes.items() if document[name] is not None
     }
-    return Estimate(alias=found.pop("alias", None), **found)
+    return Estimate(alias=fields.pop("alias", None), **fields)

@@ -1,12 +1,13 @@
-"""From the absorbed, shrunken and smooth terms as they are written to what the table makes of them."""
+"""From the absorbed, random and smooth terms as they are written to what the table makes of them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from daskhet._errors import warn
+from daskhet._families.censoring import LIMITS
 from daskhet._formula.effects import Effect, Effects
 from daskhet._formula.expressions import Expression
 from daskhet._formula.factors import Factor
-from daskhet._formula.groupings import Grouping, KeptWeight, drop_singletons, label_role
+from daskhet._formula.groupings import Grouping, KeptWeight, drop_censored, drop_singletons, label_role
 from daskhet._formula.limits import MAX_SMOOTH_COLUMNS
 from daskhet._formula.parsing import Written, WrittenEffect
 from daskhet._tables.partitioned import PartitionedTable
@@ -24,28 +25,30 @@ class EffectsPlan:
         effects: dict[WrittenEffect, Effect] = {}
 
         def grouping(written: tuple[Written, ...]) -> Grouping:
-            compiled = [Factor.compile(own.name, own.code, label_role(own.code)) for own in written]
+            compiled = [Factor.compile(factor.name, factor.code, label_role(factor.code)) for factor in written]
             return groupings.setdefault(frozenset(written), Grouping(compiled))
 
         def effect(written: WrittenEffect) -> Effect:
-            own = [factors.setdefault(each, Factor.compile(each.name, each.code)) for each in written.factors]
+            compiled = [factors.setdefault(each, Factor.compile(each.name, each.code)) for each in written.factors]
             return effects.setdefault(
-                written, Effect(written.name, own, grouping(written.grouping) if written.grouping else None)
+                written, Effect(written.name, compiled, grouping(written.grouping) if written.grouping else None)
             )
 
         self.absorbed = list(dict.fromkeys(map(grouping, absorbed)))
-        fixed = [Effect(own.name, [], own, is_absorbed=True) for own in self.absorbed]
+        fixed = [Effect(levels.name, [], levels, is_absorbed=True) for levels in self.absorbed]
         self._effects = Effects([[*fixed, *map(effect, sides[0])], list(map(effect, sides[1]))])
         self.sides = self._effects.sides
-        self.grouping_factors = [factor for own in groupings.values() for factor in own.factors]
-        for own in self._effects.sides[0]:
-            if own.grouping in self.absorbed and not (own.is_absorbed or own.factors):
-                raise ValueError(f"The mean has {own.name}, whose levels are also absorbed. Keep one of the two.")
+        self.grouping_factors = [factor for levels in groupings.values() for factor in levels.factors]
+        for term in self._effects.sides[0]:
+            if term.grouping in self.absorbed and not (term.is_absorbed or term.factors):
+                raise ValueError(f"The mean has {term.name}, whose levels are also absorbed. Keep one of the two.")
 
     def __bool__(self) -> bool:
         return bool(self._effects.distinct)
 
-    def learn(self, table: PartitionedTable, vectors: dict[str, Factor], n_rows: int) -> Effects:
+    def learn(
+        self, table: PartitionedTable, vectors: dict[str, Factor], limits: Mapping[str, float], n_rows: int
+    ) -> Effects:
         """If rows are dropped with their levels, `vectors` gets weights that say so."""
         effects, weight = self._effects, vectors.get("sample_weight")
         counts = {grouping: grouping.learn(table, weight) for grouping in effects.groupings}
@@ -58,14 +61,28 @@ class EffectsPlan:
                     "how their variance differs between rows."
                 )
         if self.absorbed:
-            effects.n_singletons = drop_singletons(table, self.absorbed, [counts[own] for own in self.absorbed], weight)
-            names = ", ".join(own.name for own in self.absorbed)
+            effects.n_singletons = drop_singletons(
+                table, self.absorbed, [counts[grouping] for grouping in self.absorbed], weight
+            )
+            names = ", ".join(grouping.name for grouping in self.absorbed)
             if effects.n_singletons and effects.n_singletons == counts[self.absorbed[0]].sum():
                 raise ValueError(
                     f"Every row is alone in its level of {names}, or is left so by others. Absorb fewer levels."
                 )
             if effects.n_singletons:
                 warn(f"Dropped {effects.n_singletons:,} of {n_rows:,} rows that are alone in their level of {names}.")
+            if limits or vectors.keys() & LIMITS:
+                effects.n_censored = drop_censored(table, self.absorbed, vectors, limits)
+            if effects.n_censored and effects.n_censored + effects.n_singletons == counts[self.absorbed[0]].sum():
+                raise ValueError(
+                    f"In each level of {names} all rows are censored. Check the limits, or absorb fewer levels."
+                )
+            if effects.n_censored:
+                warn(
+                    f"Dropped {effects.n_censored:,} of {n_rows:,} rows whose level of {names} is all censored on one "
+                    "side, and so has no finite effect. To keep such levels, make them random with (1 | g)."
+                )
+            if effects.n_singletons or effects.n_censored:
                 kept = Expression(KeptWeight(weight, self.absorbed))
                 vectors["sample_weight"] = Factor(weight.name if weight else "", "", kept)
         return effects

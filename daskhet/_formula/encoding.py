@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial, reduce
 from itertools import accumulate, pairwise
 from typing import Any
@@ -12,17 +12,17 @@ import pyarrow as pa
 from dask.task_spec import TaskRef
 
 from daskhet._blocks.batch import MatrixBatch
-from daskhet._effects.layout import Stored
+from daskhet._blocks.block import Stored
 from daskhet._engine.engine import Engine
 from daskhet._engine.graph import Graph
 from daskhet._engine.grid import power_of_two_below
 from daskhet._engine.merging import tree_sum
 from daskhet._engine.tasks import Found, Job, Sums, arithmetic, check_version, sum_batches
 from daskhet._errors import holding_warnings
+from daskhet._families.censoring import may_be_infinite
 from daskhet._formula.design import Design, Shape, blocks_of
 from daskhet._formula.effects import Effects
-from daskhet._formula.factors import Factor
-from daskhet._model.censoring import may_be_infinite
+from daskhet._formula.factors import Factor, at_limits
 from daskhet._model.clusters import GROUPS, combined
 from daskhet._tables.labels import visible
 from daskhet._tables.partitioned import PartitionedTable
@@ -69,6 +69,7 @@ class Encoder:
     designs: Sequence[Design | Effects]  # of X, of Z if it is separate, and of any effects
     vectors: Mapping[str, Factor]
     groups: Sequence[Sequence[Factor]]
+    limits: Mapping[str, float] = field(default_factory=dict)  # those that are one number
 
     @cached_property
     def encoded(self) -> Encoded:
@@ -84,7 +85,8 @@ class Encoder:
         for batch in batches:
             for rows in batch.complete().pieces(min(design.rows_at_once for design in self.designs)):
                 arrays = [array for design in self.designs for array in design.arrays(rows)]
-                arrays += [_vector(name, factor, rows, ends) for name, factor in self.vectors.items()]
+                vectors = {name: _vector(name, factor, rows, ends) for name, factor in self.vectors.items()}
+                arrays += (vectors | {"y": at_limits(self.vectors["y"], rows, {**self.limits, **vectors})}).values()
                 yield arrays + [reduce(combined, (_hashes(factor, rows) for factor in way)) for way in self.groups]
 
     def check(self, batch: Batch) -> None:

@@ -1,10 +1,12 @@
 """A factor: one expression of a formula, with all that it has learnt, and the columns that it gives."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from formulaic.transforms.contrasts import Contrasts, TreatmentContrasts
 from scipy import sparse
 
@@ -109,3 +111,16 @@ class Factor:
     def _pieces(self) -> Pieces | None:
         node = self.expression.node
         return node.transform.pieces(node.state) if isinstance(node, Learner) else None
+
+
+def at_limits(response: Factor, rows: Batch, vectors: Mapping[str, Any]) -> Floats:
+    """The response, put at a limit where only the rounding of a float32 column keeps it from that, as in log(y)."""
+    narrow = {use: column for use in response.uses if (column := rows.columns[use]).type == pa.float32()}
+    if not (narrow and vectors.keys() & {"left", "right"}) or isinstance(response.expression.node, Column):
+        return vectors["y"]
+    y, nudged = vectors["y"], {use: pa.array(Column(*use).numbers(rows) * (1 + 2.0**-24)) for use in narrow}
+    with np.errstate(all="ignore"):
+        rounding = np.abs(response.numbers(Batch(rows.columns | nudged, rows.places)) - y)
+        for limit in (vectors[name] for name in ("left", "right") if name in vectors):
+            y = np.where(np.abs(y - limit) <= rounding, limit, y)
+    return y

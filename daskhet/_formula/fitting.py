@@ -4,12 +4,11 @@ import difflib
 from dataclasses import dataclass, replace
 from typing import Any
 
-from daskhet._effects import driver as effects_driver
 from daskhet._errors import warn
+from daskhet._families.censoring import LIMITS
 from daskhet._fitting import driver
 from daskhet._fitting.limits import constant_limits, described
 from daskhet._fitting.options import Options
-from daskhet._formula.censored_levels import refuse_censored_levels
 from daskhet._formula.encoding import Encoder, TableEngine
 from daskhet._formula.learning import Plan, with_intercept
 from daskhet._formula.learning import Summary as TableSummary
@@ -17,7 +16,6 @@ from daskhet._formula.specification import Specification
 from daskhet._formula.wording import FormulaWording
 from daskhet._inference.result import Result
 from daskhet._inference.summary import Summary, summarize
-from daskhet._model.censoring import LIMITS
 from daskhet._tables.opening import open_table
 from daskhet._tables.options import ReadOptions
 from daskhet._tables.partitioned import PartitionedTable
@@ -72,7 +70,7 @@ def fit_table(formula: str, data: Any, **options: Any) -> FormulaFit:
         with PartitionedTable(opened, plan.uses, reading, space) as table:
             summary = table.read(plan.summarize)
             n_dropped = _report_dropped(summary, sum(table.heights), opened.source)
-            specification = plan.learn(table, summary, reading)
+            specification = plan.learn(table, summary, reading, constant_limits(limits))
             mean, spread = specification.mean, specification.variance
             structure = replace(specification.structure(), limits=described(limits))
             if structure.n_mean > summary.n_complete:
@@ -83,20 +81,20 @@ def fit_table(formula: str, data: Any, **options: Any) -> FormulaFit:
             shared = structure.variance_features
             designs = [mean] if shared is not None else [mean, spread]
             effects = specification.effects
-            engine = TableEngine(table, Encoder([*designs, *[effects] * bool(plan.effects)], plan.vectors, plan.groups))
+            engine = TableEngine(
+                table,
+                Encoder([*designs, *[effects] * bool(plan.effects)], plan.vectors, plan.groups, structure.constants),
+            )
             wording = FormulaWording(
                 table, mean, spread, [name for design in designs for name in design.names], effects.groupings
             )
             # Without a level of its own, the variance would depend on the units of the response.
             needs_level = variance is None and not spread.spans_intercept
-            arguments = structure, checked, wording, start, reading.storage_options, needs_level
-            if plan.effects:
-                if structure.limits:
-                    refuse_censored_levels(table, mean, plan.vectors, structure.constants)
-                terms = effects.terms(sum(len(design.shapes) for design in designs))
-                result, effects.estimates = effects_driver.fit(engine, engine.stored, terms, *arguments)
-            else:
-                result = driver.fit(engine, *arguments)
+            terms = effects.terms(sum(len(design.shapes) for design in designs))
+            result, estimates, _ = driver.fit(
+                engine, structure, checked, wording, start, reading.storage_options, needs_level, terms
+            )
+            effects.estimates = estimates[:2]
     if result.structure.variance_intercept != spread.has_intercept:
         spread.has_intercept = True
         specification.variance_formula = with_intercept(specification.variance_formula)

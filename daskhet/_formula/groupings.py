@@ -1,6 +1,6 @@
 """A category of any number of levels, or the combinations of several that occur."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,7 +10,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskhet._formula.factors import Factor
+from daskhet._families.censoring import LIMITS, censored_rows
+from daskhet._formula.factors import Factor, at_limits
 from daskhet._formula.levels import find_levels, used_labels, warn_of_twins
 from daskhet._formula.nodes import Column, Node
 from daskhet._tables.labels import Spellings, visible
@@ -131,6 +132,22 @@ def drop_singletons(
     return int(n_rows - counts[0][counts[0] > 1].sum())
 
 
+def drop_censored(
+    table: PartitionedTable, groupings: Sequence[Grouping], vectors: Mapping[str, Factor], limits: Mapping[str, float]
+) -> int:
+    """Mark the levels whose rows are all censored on one side, and those that this leaves so or with one row."""
+    totals = []
+    while True:
+        tallies = table.total(partial(_censored_counts, groupings, vectors, limits))
+        assert tallies is not None
+        totals.append(tallies[0][0].sum())
+        are_lost = [(rows > 0) & (np.maximum(left, right).clip(1) == rows) for rows, left, right in tallies]
+        for grouping, (rows, *_), is_lost in zip(groupings, tallies, are_lost, strict=True):
+            grouping.is_dropped = is_dropped if (is_dropped := is_lost | (rows == 0)).any() else None
+        if not any(is_lost.any() for is_lost in are_lost):
+            return int(totals[0] - totals[-1])
+
+
 @dataclass
 class KeptWeight(Node):
     """A row's weight, or 0 if it was dropped with its level."""
@@ -193,6 +210,24 @@ def _count(factors: Sequence[Factor], weight: Factor | None, batch: Batch) -> _C
     return _Counts.of(
         visible(labels.dictionary.filter(is_used)), np.bincount(codes, _counted(weight, rows), size)[is_used]
     )
+
+
+def _censored_counts(
+    groupings: Sequence[Grouping], vectors: Mapping[str, Factor], limits: Mapping[str, float], batch: Batch
+) -> list[Floats] | None:
+    """For each level, its rows that are kept, and those of them that are censored on the left and on the right."""
+    if not len(rows := batch.complete()):
+        return None
+    with np.errstate(all="ignore"):
+        ends = {name: vectors[name].numbers(rows) for name in ("y", *LIMITS) if name in vectors}
+        ends |= {name: np.full(len(rows), limit) for name, limit in limits.items()}
+        censored = censored_rows(ends | {"y": at_limits(vectors["y"], rows, ends)})
+    assert censored is not None
+    kinds = np.zeros((3, len(rows)))
+    kinds[0], kinds[1:, censored.rows] = 1, np.isinf(censored[1:])
+    kinds *= KeptWeight(vectors.get("sample_weight"), groupings).numbers(rows) > 0
+    levels = ((grouping.codes(rows), len(grouping.levels)) for grouping in groupings)
+    return [np.array([np.bincount(codes, kind, size) for kind in kinds]) for codes, size in levels]
 
 
 def _code_sums(groupings: Sequence[Grouping], weight: Factor | None, batch: Batch) -> list[Floats] | None:

@@ -11,6 +11,7 @@ from formulaic.transforms.contrasts import TreatmentContrasts
 
 from daskhet._data.missing_codes import MinusNines, warn_of_rounded_labels
 from daskhet._errors import warn
+from daskhet._families.censoring import LIMITS
 from daskhet._formula.design import Design
 from daskhet._formula.effects_plan import EffectsPlan
 from daskhet._formula.factors import Factor
@@ -19,7 +20,6 @@ from daskhet._formula.limits import MAX_COLUMNS, MAX_LEVELS_UNMARKED
 from daskhet._formula.nodes import Column, Learner, Node
 from daskhet._formula.parsing import FormulaParser, Terms, Written
 from daskhet._formula.specification import Specification
-from daskhet._model.censoring import LIMITS
 from daskhet._model.clusters import GROUPS
 from daskhet._tables.labels import Spellings, visible
 from daskhet._tables.options import ReadOptions, spell_option
@@ -104,7 +104,10 @@ class Plan:
             {k: ids for k, factor in enumerate(self._clusters) if (ids := _check_clusters(factor, rows))},
         )
 
-    def learn(self, table: PartitionedTable, summary: Summary, reading: ReadOptions) -> Specification:
+    def learn(
+        self, table: PartitionedTable, summary: Summary, reading: ReadOptions, limits: Mapping[str, float] | None = None
+    ) -> Specification:
+        """`limits` are those that are one number."""
         for name, found in summary.minus_nines.items():
             if found.looks_like_a_code:
                 warn(
@@ -123,7 +126,8 @@ class Plan:
         for k, spellings in summary.clusters.items():
             warn_of_twins(f"groups: {self._clusters[k].name}", spellings)
         mean, variance = (self._design(side, argument) for argument, side in self._sides.items())
-        effects = self.effects.learn(table, self.vectors, summary.n_complete)
+        weight = self.vectors.get("sample_weight")
+        effects = self.effects.learn(table, self.vectors, limits or {}, summary.n_complete)
         offsets = {
             argument: factor
             for argument, factor in self.vectors.items()
@@ -141,6 +145,7 @@ class Plan:
             list(reading.not_missing),
             reading.day_first,
             effects,
+            weight,
         )
 
     def _refuse_missing_ends(self, batch: Batch) -> None:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
+from scipy.linalg import block_diag
 
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._errors import holding_warnings
@@ -15,7 +16,7 @@ from daskhet._formula.nodes import Column, Node
 from daskhet._formula.prediction import BatchPredictor
 from daskhet._inference.marginal import Change
 from daskhet._tables.table import Batch, Use
-from daskhet._types import Floats
+from daskhet._types import EPSILON, Floats
 
 _NUDGE = 1e-5  # of a value's size, or of its column's spread if that is less
 
@@ -29,8 +30,8 @@ class _Nudged(Batch):
         return self.original
 
     def slice(self, start: int, stop: int) -> Batch:
-        own = super().slice(start, stop)
-        return _Nudged(own.columns, own.places, original=self.original.slice(start, stop))
+        rows = super().slice(start, stop)
+        return _Nudged(rows.columns, rows.places, original=self.original.slice(start, stop))
 
 
 @dataclass(frozen=True)
@@ -41,23 +42,23 @@ class MarginalEffects:
 
     @cached_property
     def _factors(self) -> list[Factor]:
-        own = self.predictor.specification
-        return [*own.mean.factors, *own.variance.factors, *self._penalized]
-
-    @cached_property
-    def _penalized(self) -> list[Factor]:
-        return [factor for effect in self.predictor.specification.effects.distinct for factor in effect.factors]
+        model = self.predictor.specification
+        return [
+            *model.mean.factors,
+            *model.variance.factors,
+            *(f for effect in model.effects.distinct for f in effect.factors),
+        ]
 
     @cached_property
     def _variables(self) -> dict[str, Factor | None]:
         """Each column, with its factor if it is a category."""
-        found: dict[str, Factor | None] = {}
+        variables: dict[str, Factor | None] = {}
         for factor in self._factors:
             if factor.levels is not None and isinstance(node := factor.expression.node, Column):
-                found[node.name] = found.get(node.name) or factor
+                variables[node.name] = variables.get(node.name) or factor
             elif factor.levels is None:
-                found |= {name: found.get(name) for name in _sloped(factor.expression.node)}
-        return found
+                variables |= {name: variables.get(name) for name in _sloped(factor.expression.node)}
+        return variables
 
     @property
     def with_steps(self) -> list[str]:
@@ -76,14 +77,11 @@ class MarginalEffects:
         known = self.predictor.of_uses(batch)
         if not len(rows := batch.filter(np.isfinite(known.mean + known.log_variance + known.weight))):
             return None
-        found, weight = {}, self.predictor.of_uses(rows).weight
+        changes, weight = dict[str, Change](), self.predictor.of_uses(rows).weight
         with holding_warnings():  # of rows that were made up
             for name, category in self._variables.items():
-                for label, change in self._changes(name, category, rows, weight):
-                    # A smooth's or a random slope's covariance with the other coefficients is not kept.
-                    is_known = not any(use.name == name for factor in self._penalized for use in factor.uses)
-                    found[label] = change if is_known else change._replace(gradients=change.gradients * np.nan)
-        return found
+                changes |= self._changes(name, category, rows, weight)
+        return changes
 
     def _changes(self, name: str, category: Factor | None, rows: Batch, weight: Floats) -> Iterator[tuple[str, Change]]:
         uses = [use for use in rows.columns if use.name == name]
@@ -101,26 +99,43 @@ class MarginalEffects:
         x = Column(*uses[0]).numbers(rows)
         spread = x.std() or np.inf
         step = _NUDGE * np.minimum(np.where(x != 0, np.abs(x), spread if spread < np.inf else 1), spread)
-        ends = x + np.outer([1, -1], np.maximum(step, 64 * np.spacing(x)))
-        nudged = (
-            _Nudged(rows.columns | dict.fromkeys(uses, pa.array(end)), rows.places, original=rows) for end in ends
-        )
-        yield name, _less(*(self._sums(own, weight, ends[0] - ends[1]) for own in nudged))
+        step, wide = np.maximum(step, 64 * np.spacing(x)), _NUDGE * max(x.std(), 1)
+        if (is_small := step < wide / 100).any():
+            # Rounding swamps so short a step, unless the predictors bend within a longer one, as a logarithm does.
+            small = rows.filter(is_small)
+            (near, rounding), (far, _) = (
+                self._slopes(small, uses, x[is_small], size) for size in (step[is_small], wide)
+            )
+            step[is_small] = np.where((np.abs(far - near) <= rounding).all(axis=0), wide, step[is_small])
+        ends = x + np.outer([1, -1], step)
+        yield name, _less(*(self._sums(_nudged(rows, uses, end), weight, ends[0] - ends[1]) for end in ends))
+
+    def _slopes(self, rows: Batch, uses: list[Use], x: Floats, step: Floats | float) -> tuple[Floats, Floats]:
+        """Of both predictors, and how far rounding may move them."""
+        ends = (replace(self.predictor, vectors={}).of_uses(_nudged(rows, uses, end)) for end in (x + step, x - step))
+        above, below = (np.array([end.mean, end.log_variance]) for end in ends)
+        intercepts = self.predictor.result.coefficients(self.predictor.result.params)[0]
+        sizes = np.abs(above) + np.abs(intercepts)[:, None] + np.nanmax(np.abs(above), axis=1, keepdims=True, initial=0)
+        return (above - below) / (2 * step), 16 * EPSILON * sizes / step
 
     def _sums(self, rows: Batch, weight: Floats, step: Floats | float = 1.0) -> Change:
         specification, prediction = self.predictor.specification, replace(self.predictor, vectors={}).of_uses(rows)
-        weights, gradients = weight / step, np.zeros((2, self.predictor.result.params.size))
-        scaled, start = weights * prediction.scale, 0
-        for design, own, out in zip(
-            (specification.mean, specification.variance), (weights, scaled / 2), gradients, strict=True
-        ):
-            out[start : start + design.has_intercept], start, top = own.sum(), start + design.has_intercept, 0
+        weights, of_params, of_effects = weight / step, list[Floats](), list[Floats]()
+        scaled = weights * prediction.scale
+        for k, (design, shares) in enumerate([(specification.mean, weights), (specification.variance, scaled / 2)]):
+            by_column, top = np.zeros(len(design.names)), 0
             for piece in rows.pieces(design.rows_at_once):
                 batch = MatrixBatch(0, len(piece), blocks_of(design.shapes, design.arrays(piece, False)), {})
-                part = np.ascontiguousarray(own[top : (top := top + len(piece))])
-                out[start : start + len(design.names)] += batch.backward(0, np.zeros(len(design.names)), part, part)[0]
-            start += len(design.names)
+                by_column += batch.backward(0, 0 * by_column, np.array(shares[top : (top := top + len(piece))]))[0]
+            of_params.append(np.append([shares.sum()] * design.has_intercept, by_column))
+            sloped = (effect for effect in specification.effects.sides[k] if k or effect.factors)
+            of_effects.append(np.concatenate([[], *(effect.gradient(rows, shares) for effect in sloped)]))
+        gradients = np.hstack([block_diag(*of_params), block_diag(*of_effects)])
         return Change(float(weight.sum()), np.array([weights * prediction.mean, scaled]), gradients)
+
+
+def _nudged(rows: Batch, uses: list[Use], values: Floats) -> Batch:
+    return _Nudged(rows.columns | dict.fromkeys(uses, pa.array(values)), rows.places, original=rows)
 
 
 def _less(one: Change, other: Change) -> Change:

@@ -1,6 +1,7 @@
 """The model that `fit_formula` returns."""
 
 import os
+from contextlib import suppress
 from functools import partial
 from operator import attrgetter
 from typing import Any, NoReturn, Self
@@ -11,6 +12,7 @@ from scipy.special import ndtri
 
 from daskhet._errors import holding_warnings, warn
 from daskhet._estimator import HetRegressor
+from daskhet._families.censoring import LIMITS
 from daskhet._formula.centiles import SomeRows, chart
 from daskhet._formula.fitting import FormulaFit, formula_summary
 from daskhet._formula.marginal import MarginalEffects
@@ -20,11 +22,10 @@ from daskhet._inference import plots
 from daskhet._inference.marginal import table_of_effects
 from daskhet._inference.prediction import Prediction, check_level, check_quantiles
 from daskhet._inference.summary import Summary
-from daskhet._model.censoring import LIMITS
 from daskhet._results import Model
 from daskhet._tables.frames import is_dask_frame
 from daskhet._tables.options import ReadOptions
-from daskhet._tables.table import list_some
+from daskhet._tables.table import NoSuchColumn, list_some
 
 _SIDES = ("left", "right")
 
@@ -77,6 +78,10 @@ class FormulaModel(Model):
         """Each row's residual over its fitted standard deviation, or NaN."""
         return self._predictions(data, reading, "y", *LIMITS).each(Prediction.standardized)
 
+    def z_scores(self, data: Any, **reading: Any) -> Any:
+        """The normal quantile of each row's `predict_cdf`; a censored row's is drawn from its range, with a seed."""
+        return self._predictions(data, reading, "y", *LIMITS).each(Prediction.z_scores)
+
     def log_score(self, data: Any, *, sample_weight: str | None = None, **reading: Any) -> float:
         """The mean log-likelihood of the response in the complete rows. `sample_weight` names a column."""
         reading["sample_weight"] = sample_weight
@@ -91,8 +96,18 @@ class FormulaModel(Model):
         """The average effect on the `mean` and on the `std` of the uncensored response, with `mean_se` and `std_se`.
 
         There is a row for each numeric column, whose effect is a slope, and for each level against its reference.
+        Rows count by the column `sample_weight`, which is the fit's if the table has that.
         """
-        predictions = self._predictions(data, {**reading, "sample_weight": sample_weight}, "sample_weight")
+        if sample_weight is None and (weight := self._specification.weight):
+            with suppress(NoSuchColumn):
+                return self._marginal_effects(data, {**reading, "sample_weight": weight})
+            warn(
+                f"The model was fitted with the weights {weight.name}, which this table lacks, so each row counts once."
+            )
+        return self._marginal_effects(data, {**reading, "sample_weight": sample_weight})
+
+    def _marginal_effects(self, data: Any, reading: dict[str, Any]) -> pd.DataFrame:
+        predictions = self._predictions(data, reading, "sample_weight")
         effects = MarginalEffects(predictions.predictor)
         with predictions.opened() as (table, _):
             if (changes := table.read(effects)) is None:
@@ -107,8 +122,8 @@ class FormulaModel(Model):
         Other numbers are held at their medians, and categories at their commonest levels.
         """
         predictions = self._predictions(data, reading, "y", *LIMITS)
-        own = self._specification
-        names = list(dict.fromkeys(use.name for use in BatchPredictor.of(self._fitted(), own).uses))
+        specification = self._specification
+        names = list(dict.fromkeys(use.name for use in BatchPredictor.of(self._fitted(), specification).uses))
         if column not in names:
             raise ValueError(f"column must be one that the model uses ({list_some(names)}), not {column!r}.")
         with predictions.opened() as (table, _):
@@ -122,15 +137,15 @@ class FormulaModel(Model):
         return plots.diagnostics(self._predictions(data, reading, "y", *LIMITS))
 
     def effects(self, category: str) -> pd.DataFrame:
-        """The absorbed or shrunken effects of a category, such as ``"school"`` or ``"firm:year"``, by its levels.
+        """The absorbed or random effects of a category, such as ``"school"`` or ``"firm:year"``, by its levels.
 
         The columns are those of `mean` and `variance` that the model has. A slope's is named like `mean: x`. Each
-        shrunken one is followed by its standard error, such as `mean_se`.
+        random one is followed by its standard error, such as `mean_se`.
         """
         return self._specification.effects.of_levels(category)
 
     def components(self) -> pd.DataFrame:
-        """A row for each shrunken or smooth term, the mean's first: its spread, `sd`, and its `edf`."""
+        """A row for each random or smooth term, the mean's first: its spread, `sd`, and its `edf`."""
         return self._specification.effects.components()
 
     def plot_smooths(self, level: float = 0.95) -> Any:
@@ -142,7 +157,7 @@ class FormulaModel(Model):
     def __repr__(self) -> str:
         if not hasattr(self, "formula_"):
             return super().__repr__()
-        absorbed = " + ".join(own.name for own in self._specification.effects.sides[0] if own.is_absorbed)
+        absorbed = " + ".join(effect.name for effect in self._specification.effects.sides[0] if effect.is_absorbed)
         absorb = f", absorb={absorbed!r}" * bool(absorbed)
         return f"{type(self).__name__}({self.formula_!r}, variance={self.variance_formula_!r}{absorb})"
 
@@ -172,15 +187,15 @@ class FormulaModel(Model):
         return TablePredictions(predictor, data, _read_options(reading), scheduler, temp_dir)
 
     def _check_response(self, data: Any, y: Any) -> None:
-        own = np.asarray(self._predictions(data, {}, "y").each(attrgetter("y")))
-        if own.size != np.size(y) or not np.allclose(own, np.ravel(y), equal_nan=True):
+        response = np.asarray(self._predictions(data, {}, "y").each(attrgetter("y")))
+        if response.size != np.size(y) or not np.allclose(response, np.ravel(y), equal_nan=True):
             warn(
                 f"y was not used: the response of a formula model is {self._specification.response.name} in the table."
             )
 
     def _to_document(self) -> dict[str, Any]:
-        own = {"kind": "formula", "specification": self._specification.to_document(), "n_dropped": self.n_dropped_}
-        return super()._to_document() | own
+        formula = {"kind": "formula", "specification": self._specification.to_document(), "n_dropped": self.n_dropped_}
+        return super()._to_document() | formula
 
     @classmethod
     def _from_document(cls, document: dict[str, Any]) -> Self:

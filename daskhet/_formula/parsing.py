@@ -25,7 +25,7 @@ from daskhet._tables.table import Table, in_formula, quote
 _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _PLAIN_NAME = re.compile(r"[^\W\d][\w.]*")
 _STAND_IN = re.compile(r"_daskhet(\d+)_")
-_BAR, _OPENS_CALL = "_shrunken(", re.compile(r"(\w\s*\(|\{)$")
+_BAR, _OPENS_CALL = "_random(", re.compile(r"(\w\s*\(|\{)$")
 _ROW_NUMBERS = ("index", "level_0", "rownames", "row.names", "...1")  # as pandas and R name them
 _OPERATOR_WORDS = ("in", "and", "or", "not", "True", "False", "None")
 
@@ -202,7 +202,7 @@ class FormulaParser:
                 start = opened.pop()
                 if bar >= 0 and len(opened) < depth:
                     bars.append(
-                        self._shrunken(
+                        self._random(
                             *(self._restore(own).name for own in (hidden[start + 1 : bar], hidden[bar + 1 : at]))
                         )
                     )
@@ -211,7 +211,7 @@ class FormulaParser:
             at += 1
         return hidden, bars
 
-    def _shrunken(self, left: str, right: str) -> list[WrittenEffect]:
+    def _random(self, left: str, right: str) -> list[WrittenEffect]:
         whole, slopes = f"({left}|{right})", self.terms(left.strip() or "0")
         groupings = self.groupings(right.removeprefix("|").strip(), f"The right of the | in {whole}")
         found = [()] * slopes.has_intercept + slopes.terms

@@ -14,12 +14,12 @@ import pandas as pd
 
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._errors import warn
+from daskhet._families.censoring import may_be_infinite
 from daskhet._formula.design import Design, blocks_of
-from daskhet._formula.factors import Factor
+from daskhet._formula.factors import Factor, at_limits
 from daskhet._formula.specification import Specification
 from daskhet._inference.prediction import Prediction, warn_of_aliases
 from daskhet._inference.result import Result
-from daskhet._model.censoring import may_be_infinite
 from daskhet._tables.frames import DaskTable, PandasTable, is_dask_frame
 from daskhet._tables.opening import open_table
 from daskhet._tables.options import ReadOptions
@@ -52,21 +52,21 @@ class BatchPredictor:
         """`wanted` has vectors, each a number, a column's name, or None for the fit's own if it had one."""
         fitted: dict[str, Any] = {name: text and float(text) for name, text in result.structure.limits.items()}
         fitted |= {"y": specification.response, **specification.offsets}
-        found = {name: fitted.get(name) if own is None else own for name, own in (wanted or {}).items()}
-        for name, own in found.items():
-            if not isinstance(own, str | Factor | None if name == "sample_weight" else str | Factor | Real | None):
+        chosen = {name: fitted.get(name) if given is None else given for name, given in (wanted or {}).items()}
+        for name, given in chosen.items():
+            if not isinstance(given, str | Factor | None if name == "sample_weight" else str | Factor | Real | None):
                 raise ValueError(
                     f"{name} must be {'a number or ' * (name != 'sample_weight')}the name of a column, "
-                    f"not a {type(own).__name__}."
+                    f"not a {type(given).__name__}."
                 )
-        vectors = {name: Factor.of_column(own) if isinstance(own, str) else own for name, own in found.items()}
+        vectors = {name: Factor.of_column(given) if isinstance(given, str) else given for name, given in chosen.items()}
         # Covariances would travel with every task.
         return cls(
-            replace(result, cov=None),
+            replace(result, cov=None, joint=None),
             replace(specification, effects=specification.effects.for_prediction()),
             with_variance,
-            {name: own for name, own in vectors.items() if isinstance(own, Factor)},
-            {name: float(own) for name, own in vectors.items() if isinstance(own, Real)},
+            {name: given for name, given in vectors.items() if isinstance(given, Factor)},
+            {name: float(given) for name, given in vectors.items() if isinstance(given, Real)},
         )
 
     @cached_property
@@ -83,9 +83,13 @@ class BatchPredictor:
         mean, of_new_levels = self._predictor(0, batch)
         ends = may_be_infinite(self.vectors)
         vectors = {
-            name: own.numbers(batch) if name in ends else _where_complete(batch, [own], partial(_alone, own))[0]
-            for name, own in self.vectors.items()
+            name: factor.numbers(batch)
+            if name in ends
+            else _where_complete(batch, [factor], partial(_alone, factor))[0]
+            for name, factor in self.vectors.items()
         }
+        if "y" in vectors:
+            vectors["y"] = at_limits(self.vectors["y"], batch, {**self.constants, **vectors})
         if (negative := vectors.get("sample_weight", np.zeros(0)) < 0).any():
             raise ValueError(f"The weight is negative on {batch.places.at(int(negative.argmax()))}. Correct it.")
         log_variance, its_spread = self._predictor(1, batch) if self.with_variance else np.zeros((2, len(batch)))
@@ -93,7 +97,7 @@ class BatchPredictor:
             # A new level's variance is the mean of a log-normal one, plus that of its own mean.
             with np.errstate(all="ignore"):
                 log_variance = np.logaddexp(
-                    log_variance + its_spread / 2, np.log(of_new_levels / min(self.result.density.variance, 4))
+                    log_variance + its_spread / 2, np.log(of_new_levels / min(self.result.error_variance, 4))
                 )
         return Prediction.of(self.result, np.array([mean, log_variance]), {**self.constants, **vectors})
 
@@ -101,8 +105,10 @@ class BatchPredictor:
         return function(self(batch))
 
     def _side(self, k: int) -> tuple[Design, Factor | None]:
-        own = self.specification
-        return (own.mean, own.variance)[k], own.offsets.get(("offset", "variance_offset")[k])
+        specification = self.specification
+        return (specification.mean, specification.variance)[k], specification.offsets.get(
+            ("offset", "variance_offset")[k]
+        )
 
     def _factors(self, k: int) -> list[Factor]:
         design, offset = self._side(k)
@@ -124,13 +130,13 @@ class BatchPredictor:
             for piece in rows.pieces(design.rows_at_once):
                 blocks = blocks_of(design.shapes, design.arrays(piece, must_be_finite=False))
                 parts.append(MatrixBatch(0, len(piece), blocks, {}).forward(slopes.copy()))
-            found = np.zeros((4, len(rows)))
-            found[:2] = np.hstack(parts) + levels[1:].sum(axis=1, keepdims=True)
+            lines = np.zeros((4, len(rows)))
+            lines[:2] = np.hstack(parts) + levels[1:].sum(axis=1, keepdims=True)
             for effect, estimate in zip(effects.sides[k], effects.estimates[k], strict=True):
-                found += effect.predict(estimate, rows, bool(k))
-            warn_of_aliases(found[1:2], lambda row: str(rows.places.at(row)))
-            found[0] += offset.numbers(rows) if offset else 0
-            return found[[0, 2, 3]]
+                lines += effect.predict(estimate, rows, bool(k))
+            warn_of_aliases(lines[1:2], lambda row: str(rows.places.at(row)))
+            lines[0] += offset.numbers(rows) if offset else 0
+            return lines[[0, 2, 3]]
 
         return _where_complete(batch, self._factors(k), of_complete)
 
@@ -141,19 +147,19 @@ def _alone(factor: Factor, rows: Batch) -> Floats:
 
 def _where_complete(batch: Batch, factors: Sequence[Factor], function: Callable[[Batch], Floats]) -> Floats:
     """The function's first two lines. Its third has 0, or NaN in the rows that it has itself warned of."""
-    own = Batch({use: batch.columns[use] for factor in factors for use in factor.uses}, batch.places)
-    complete, values = own.complete_rows(), np.full((2, len(batch)), np.nan)
-    if not len(rows := batch if complete.all() else own.filter(complete)):
+    needed = Batch({use: batch.columns[use] for factor in factors for use in factor.uses}, batch.places)
+    complete, values = needed.complete_rows(), np.full((2, len(batch)), np.nan)
+    if not len(rows := batch if complete.all() else needed.filter(complete)):
         return values
     with np.errstate(all="ignore"):
-        found = function(rows)
+        lines = function(rows)
     for learner in (learner for factor in factors for learner in factor.expression.node.learners()):
         if learner.transform.warns_outside_range and (row := learner.first_outside(rows)) is not None:
             warn(f"{learner.describe_outside(rows, row)} The spline is extended there, which may be far off.")
-    if (unusable := ~np.isfinite(found[0])).any():
+    if (unusable := ~np.isfinite(lines[0])).any():
         place = rows.places.at(int(unusable.argmax()))
         warn(f"Rows in which a term is not a finite number get NaN. The first is {place}.")
-    values[:, complete] = np.where(unusable, np.nan, found[:2] + found[2])
+    values[:, complete] = np.where(unusable, np.nan, lines[:2] + lines[2])
     return values
 
 
@@ -168,8 +174,8 @@ class TablePredictions:
     def each(self, function: Callable[[Prediction], Floats]) -> Any:
         empty = function(Prediction.of(self.predictor.result, np.empty((2, 0))))
         if not is_dask_frame(self.data):
-            found = self.total(partial(_listed, function))
-            return np.concatenate([empty, *(found.parts if found else ())])
+            listed = self.total(partial(_listed, function))
+            return np.concatenate([empty, *(listed.parts if listed else ())])
         needed = DaskTable(self.data).select(self.predictor.uses)
         predict = dask.delayed(partial(_of_partition, self.predictor, self.reading, function), pure=False)
         parts = [predict(part, number) for number, part in enumerate(needed.to_delayed())]

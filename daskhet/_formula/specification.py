@@ -29,6 +29,7 @@ class Specification:
     not_missing: list[str]
     day_first: bool | None
     effects: Effects = field(default_factory=Effects)
+    weight: Factor | None = None
 
     @classmethod
     def of_arrays(cls, structure: Structure) -> "Specification":
@@ -86,6 +87,7 @@ class Specification:
             "variance": self.variance.to_document(factors),
             "offsets": {argument: factor.to_document() for argument, factor in self.offsets.items()},
             "effects": self.effects.to_document(factors),
+            "weight": self.weight and self.weight.to_document(),
         }
 
     @classmethod
@@ -109,6 +111,7 @@ class Specification:
             document["not_missing"],
             document.get("day_first"),
             Effects.from_document(document["effects"], factors) if "effects" in document else Effects(),
+            Factor.from_document(document["weight"], "number") if document.get("weight") else None,
         )
 
 

@@ -14,7 +14,7 @@ from daskhet._formula.encoding import ROW_BITS
 from daskhet._formula.factors import Factor
 from daskhet._formula.groupings import Grouping
 from daskhet._formula.nodes import Column
-from daskhet._solvers.objective import Degeneracy
+from daskhet._solvers.point import Degeneracy
 from daskhet._tables.partitioned import PartitionedTable
 from daskhet._tables.table import Batch, in_formula, quote
 

@@ -18,10 +18,10 @@ from daskhet._data.sources import Source, are_names
 from daskhet._engine.merging import merge
 from daskhet._engine.scheduling import runner_for
 from daskhet._errors import warn
+from daskhet._families.censoring import LIMITS, may_be_infinite
 from daskhet._inference.marginal import Change
 from daskhet._inference.prediction import Prediction, warn_of_aliases
 from daskhet._inference.result import Result
-from daskhet._model.censoring import LIMITS, may_be_infinite
 from daskhet._types import Floats
 
 T = TypeVar("T")
@@ -49,9 +49,9 @@ class ArrayPredictions:
         def predictors(params: Floats) -> Any:
             levels, coefficients = result.coefficients(params)
             of_x, of_z = np.split(coefficients, [sources["X"].width], axis=1)
-            found = _product(sources["X"], of_x, lazy) + levels
-            found = found + _product(sources["Z"], of_z, lazy) if "Z" in sources else found
-            return found if with_variance else found * np.array([1, 0])
+            products = _product(sources["X"], of_x, lazy) + levels
+            products = products + _product(sources["Z"], of_z, lazy) if "Z" in sources else products
+            return products if with_variance else products * np.array([1, 0])
 
         def vector(name: str, predictor: int = 0) -> Any:
             return _product(sources[name], np.eye(3)[:, [1 + predictor]], lazy) if name in sources else None
@@ -99,31 +99,35 @@ class ArrayPredictions:
                 totals, by_column = dask.compute(scales.sum(axis=0), by_column.sum(axis=0), scheduler=runner.get)
         else:
             totals, by_column = scales.sum(axis=0), _by_column(source.values, scales[:, 1])[0]
-        own = by_column[slice(None) if "Z" in self.sources else structure.variance_positions]
-        gradient = np.concatenate([np.zeros(structure.n_mean), totals[1:][: structure.variance_intercept], own]) / 2
-        names, found = np.array([name for side in structure.names() for name in side], object), {}
+        of_slopes = by_column[slice(None) if "Z" in self.sources else structure.variance_positions]
+        gradient = (
+            np.concatenate([np.zeros(structure.n_mean), totals[1:][: structure.variance_intercept], of_slopes]) / 2
+        )
+        names, changes = np.array([name for side in structure.names() for name in side], object), {}
         is_variance, is_slope = np.arange(names.size) >= structure.n_mean, np.ones(names.size, bool)
         is_slope[[0] * structure.intercept + [structure.n_mean] * structure.variance_intercept] = False
         for name in dict.fromkeys(names[is_slope]):
             of_mean, of_variance = (names == name) & is_slope & [~is_variance, is_variance]
             slope = result.params @ of_variance / 2
             values = np.array([totals[0] * (result.params @ of_mean), totals[1] * slope])
-            found[name] = Change(
+            changes[name] = Change(
                 totals[0], values, np.array([totals[0] * of_mean, totals[1] / 2 * of_variance + slope * gradient])
             )
-        return found
+        return changes
 
     def some_rows(self, count: int) -> dict[str, Floats]:
         """Of each argument, the same rows at random, as dense matrices."""
         n_rows = self.sources["X"].n_rows
         rows = np.sort(np.random.default_rng(0).choice(n_rows, min(count, n_rows), replace=False))
         taken = {
-            name: own.to_dask()[rows] if own.values is None else own.values[rows] for name, own in self.sources.items()
+            name: values.to_dask()[rows] if values.values is None else values.values[rows]
+            for name, values in self.sources.items()
         }
         with runner_for(self._scheduler) as runner:
-            [found] = dask.compute(taken, scheduler=runner.get)
+            [computed] = dask.compute(taken, scheduler=runner.get)
         return {
-            name: np.asarray(own.toarray() if hasattr(own, "toarray") else own, float) for name, own in found.items()
+            name: np.asarray(values.toarray() if hasattr(values, "toarray") else values, float)
+            for name, values in computed.items()
         }
 
     def _blockwise(self, function: Callable[[Prediction], Any], axes: str, **options: Any) -> da.Array:
@@ -162,7 +166,9 @@ def _apply(
         warn_of_aliases(aliases.T, lambda row: f"some rows, such as number {row} in a run of {len(aliases):,}")
     return function(
         Prediction.of(
-            result, predictors.T, {**constants, **{name: own[:, 0] for name, own in zip(names, vectors, strict=True)}}
+            result,
+            predictors.T,
+            {**constants, **{name: values[:, 0] for name, values in zip(names, vectors, strict=True)}},
         )
     )
 
@@ -192,12 +198,12 @@ def _check_columns(source: Source, count: int, names: list[str] | None) -> None:
     if names is not None and source.names is not None and list(source.names) != names:
         unseen, absent = sorted(set(source.names) - set(names)), sorted(set(names) - set(source.names))
         if not source.is_vector or (source.is_named and are_names(names)):
-            found = [
+            faults = [
                 f"{what}: {columns[:10]}" for what, columns in (("unseen", unseen), ("missing", absent)) if columns
             ]
             raise ValueError(
                 f"The columns of {argument} must be those that the model was fitted to, in the same order "
-                f"({'; '.join(found) or 'their order differs'}). Select them by name: {argument}[{names[:10]}"
+                f"({'; '.join(faults) or 'their order differs'}). Select them by name: {argument}[{names[:10]}"
                 f"{'...' if len(names) > 10 else ''}]."
             )
     if source.width != count:
@@ -257,10 +263,10 @@ class _Multiply:
             bad |= product[:, 0] < 0
         if bad.any():
             row = int(bad.argmax())
-            own = block.take(np.array([row]), np.arange(width))[:, 0]
-            column = int(np.isfinite(own).argmin())
+            cells = block.take(np.array([row]), np.arange(width))[:, 0]
+            column = int(np.isfinite(cells).argmin())
             label = repr(self.names[left + column]) if self.names else left + column
             name = self.argument if self.is_vector else f"{self.argument}, column {label},"
             where = f"row {row} of one of its chunks" if np.isnan(top) else f"row {int(top) + row}"
-            raise ValueError(describe_fault(name, float(own[column]), where))
+            raise ValueError(describe_fault(name, float(cells[column]), where))
         return product

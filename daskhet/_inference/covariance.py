@@ -1,23 +1,23 @@
-"""The covariance of the estimates, from sums that the engine streams."""
+"""The covariance of the estimates of a model without effects, from sums that the engine streams."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from daskhet._model import expected
+from daskhet._blocks.batch import MatrixBatch
+from daskhet._blocks.block import Columns
+from daskhet._blocks.gram import Gram
+from daskhet._families.family import Family
 from daskhet._model.clusters import ClusterScores, ClusterTable
-from daskhet._model.families import FamilyLikelihood, Symmetric
-from daskhet._model.family import LocationScale
-from daskhet._model.likelihood import Evaluation, Likelihood
+from daskhet._model.objective import Evaluation, Objective
 from daskhet._model.problem import Problem
-from daskhet._model.reductions import Grams
-from daskhet._model.restricted import RestrictedLikelihood
+from daskhet._model.reductions import Grams, JointGram
 from daskhet._model.rows import Rows
-from daskhet._solvers.objective import Point
-from daskhet._types import Array, Floats
+from daskhet._types import Array, Floats, Indices
 
 CLUSTER_TABLE_BYTES = 64 << 20
 _MOST_HAT_ENTRIES = 1 << 25
@@ -30,77 +30,79 @@ class NoCovariance(Exception):
 
 @dataclass(frozen=True)
 class Covariance:
-    matrix: Floats  # over the solver's parameters
+    matrix: Floats  # over the ordinary parameters of θ, and then the coefficients of any smooths
     n_clusters: int | None = None  # in the way of clustering that has the fewest
-    rank: int | None = None  # of a sandwich
-    unsupported: Array | None = None  # the user's parameters whose variance a singular sandwich misses
+    n_lost: int | None = None  # the directions in which a sandwich has no variance
+    unsupported: Array | None = None  # the user's parameters whose variance it therefore misses
+    is_average: bool = False  # whether it rests on the average information
 
     def report(self, problem: Problem) -> Floats:
-        reported = problem.report_covariance(self.matrix)
+        reported = problem.report_changes(problem.report_changes(self.matrix).T)
         if self.unsupported is not None:
             reported[self.unsupported] = reported[:, self.unsupported] = np.nan
-        return reported
+        return (reported + reported.T) / 2
 
 
 class Closing(NamedTuple):
     """What the last read brings, so that most covariances need no read of their own."""
 
-    reductions: Sequence[Any]
-    matrix: Symmetric  # the meat, or a family's expected information
+    information: JointGram | None = None
+    meat: JointGram | None = None
 
     @classmethod
-    def of(cls, problem: Problem, method: str, cov_type: str | None, family: LocationScale | None) -> "Closing":
-        has_tail = family is not None and family.estimates_tail
-        if family and cov_type == "expected":
-            matrix = Symmetric(problem, expected.information, expected.tail_information if has_tail else None)
-            return cls(matrix.reductions, matrix)
-        matrix = Symmetric(problem, Rows.score_products, Rows.tail_products if has_tail else None)
-        meat = matrix.reductions if cov_type == "robust" else []
-        if family or cov_type is None:  # a family's likelihood brings its own information
-            return cls(meat, matrix)
-        is_observed = cov_type != "expected" and method != "twostep"
-        information = (
-            Grams(problem.pairs, Rows.information) if is_observed else Grams(problem.pairs[:1], Rows.precision)
-        )
-        return cls([information, *meat], matrix)
+    def of(cls, problem: Problem, family: Family, method: str, cov_type: str | None) -> "Closing":
+        if cov_type is None or problem.has_effects:
+            return cls()
+        expected = Rows.mean_information if family.is_quadratic else Rows.expected_information
+        weights = expected if cov_type == "expected" or method == "twostep" else Rows.information
+        meat = JointGram(problem.columns, Rows.score_products) if cov_type == "robust" else None
+        return cls(JointGram(problem.columns, weights), meat)
 
 
-def covariance(likelihood: Likelihood, point: Evaluation, closing: Closing, method: str, cov_type: str) -> Covariance:
-    problem, sums = likelihood.problem, point.sums
-    if isinstance(likelihood, FamilyLikelihood):
-        information = (closing.matrix if cov_type == "expected" else likelihood.information).of(sums)
-        free = len(information) - (likelihood.family.estimates_tail and not point.theta[-1])  # normal tails are a bound
-        root = np.pad(inverse_root(information[:free, :free]), [(0, 0), (0, len(information) - free)])
-    else:
-        root = inverse_root(_information(likelihood, point, list(map(np.asarray, sums[closing.reductions[0]]))))
-    if cov_type == "robust":
+def covariance(objective: Objective, point: Evaluation, closing: Closing, method: str, cov_type: str) -> Covariance:
+    assert closing.information
+    problem, is_free = objective.problem, ~objective.at_bounds(point.theta, point.score)
+    information = _information(objective, point, point.sums[closing.information], cov_type == "expected")
+    root = np.zeros((is_free.sum(), is_free.size))
+    root[:, is_free] = inverse_root(information[np.ix_(is_free, is_free)])
+    if closing.meat:
         count = max(problem.total_weight, problem.n_rows)
-        return _sandwich(
-            problem, point.distance + point.unread, root, closing.matrix.of(sums) * (count / max(count - 1, 1))
-        )
+        meat = problem.contract(point.sums[closing.meat]) * (count / max(count - 1, 1))
+        return sandwich(problem, root, root @ meat @ root.T, point.distance + point.unread)
     if cov_type == "cluster":
-        # Cameron, Gelbach and Miller (2011): add each way of clustering, and take off what was counted twice.
-        parts = {ways: _cluster_meat(likelihood, point, ways) for ways in problem.n_clusters}
-        meat: Any = sum((-1) ** (len(ways) + 1) * own * (count / (count - 1)) for ways, (own, count) in parts.items())
-        return replace(
-            _sandwich(problem, point.distance, root, meat), n_clusters=min(count for _, count in parts.values())
-        )
+        entries = problem.size + 3.0
+        most = np.inf if problem.engine.row_entries is None else 3 * problem.n_rows * (problem.engine.row_entries + 1)
+        read = partial(objective.read, point.theta, objective.rule(point.theta, point.integrals, point.shifts))
+        meats = cluster_meats(problem, read, partial(ClusterScores, problem.columns), entries, most)
+        whole: Any = sum(meat * (count / (count - 1)) for meat, count in meats)
+        edges = np.cumsum([1 + columns.positions.size for columns in problem.columns])[:-1]
+        parts = {
+            (j, k): part
+            for j, rows in enumerate(np.split(whole, edges))
+            for k, part in enumerate(np.hsplit(rows, edges))
+        }
+        clustered = sandwich(problem, root, root @ problem.contract(parts) @ root.T, point.distance)
+        return replace(clustered, n_clusters=min(count for _, count in meats))
     bread = root.T @ root
     if method == "twostep":
-        bread[problem.mean.size :, problem.mean.size :] *= _LOG_CHI2_VARIANCE / 2
+        bread[problem.spans[1], problem.spans[1]] *= _LOG_CHI2_VARIANCE / 2
     return Covariance(bread)
 
 
-def _sandwich(problem: Problem, distance: float, root: Floats, meat: Floats) -> Covariance:
-    def variances(matrix: Floats) -> Floats:
-        return np.diag(problem.report_covariance(matrix))
+def cluster_meats(
+    problem: Problem, read: Callable[..., Any], scores: Callable[..., Any], entries: float, most: float = np.inf
+) -> list[tuple[Floats, int]]:
+    """Cameron, Gelbach and Miller (2011): each way of clustering, less what was counted twice; with its clusters."""
+    meats = []
+    for ways, guess in problem.n_clusters.items():
+        shares = int(min(guess * entries, most) * 8 // CLUSTER_TABLE_BYTES) + 1
+        reductions = (scores(ways, share, shares) for share in range(shares))
+        parts, counts = zip(*(read([share], ClusterTable.meat)[share] for share in reductions), strict=True)
+        meats.append(((-1) ** (len(ways) + 1) * sum(parts), sum(counts)))
+    return meats
 
-    return sandwich(root, root @ meat @ root.T, distance, variances, problem.total_weight / problem.n_rows)
 
-
-def sandwich(
-    root: Floats, white: Floats, distance: float, variances: Callable[[Floats], Floats], weight_per_row: float
-) -> Covariance:
+def sandwich(problem: Problem, root: Floats, white: Floats, distance: float) -> Covariance:
     """Directions in which the scores vary no more than the stop leaves of their sum, or negatively, get no variance.
 
     The bread is root' root, and `white` is the meat where the bread is the identity.
@@ -108,43 +110,14 @@ def sandwich(
     size = len(white)
     floor = 4 * min(distance, 0.01) ** 2 + 1e-12 * abs(np.trace(white)) / max(size, 1)
     if not size or not lapack.dpotrf(white - floor * np.eye(size))[1]:
-        return Covariance(root.T @ white @ root, rank=size)
+        return Covariance(root.T @ white @ root, n_lost=0)
     values, vectors = np.linalg.eigh(white)
     directions, seen = root.T @ vectors, values > floor
     matrix = directions[:, seen] * values[seen] @ directions[:, seen].T
-    own, missed, usual = map(variances, (matrix, directions[:, ~seen] @ directions[:, ~seen].T, root.T @ root))
-    too_small = own < 0.05 * usual * min(1, weight_per_row)
-    return Covariance(matrix, rank=int(seen.sum()), unsupported=too_small & (missed > 0.98 * usual))
-
-
-def _information(likelihood: Likelihood, point: Point, grams: list[Floats]) -> Floats:
-    """The observed information from its three parts, or the expected one from the mean's."""
-    problem, is_expected = likelihood.problem, len(grams) == 1
-    constant = problem.variance.grams[0][:-1, :-1] / 2
-    mean, cross, variance = (grams[0], np.zeros((len(grams[0]), len(constant))), constant) if is_expected else grams
-    if isinstance(likelihood, RestrictedLikelihood):
-        if len(mean) ** 2 * len(variance) > _MOST_HAT_ENTRIES:
-            raise NoCovariance(
-                "REML's information takes a matrix of the mean's columns for each variance column, and these are too "
-                'many. With many more rows than columns, method="ml" gives nearly the same estimates.'
-            )
-        leverage, traces = likelihood.hat_sums(point)
-        variance = variance + (traces - 2 * leverage if is_expected else leverage - traces) / 2
-    return problem.contract(mean, cross, variance)
-
-
-def _cluster_meat(likelihood: Likelihood, point: Point, ways: tuple[int, ...]) -> tuple[Floats, int]:
-    problem = likelihood.problem
-    entries = problem.n_clusters[ways] * (problem.size + 3)
-    if problem.engine.row_entries is not None:
-        entries = min(entries, 3 * problem.n_rows * (problem.engine.row_entries + 1))
-    shares = int(entries * 8 // CLUSTER_TABLE_BYTES) + 1
-    meat, count, k = np.zeros(()), 0, 1 + problem.mean.positions.size
-    for share in range(shares):
-        scores: Any = ClusterScores(problem.mean.kept, problem.variance.kept, ways, share, shares)
-        own, length = likelihood.read(point.theta, likelihood.rule_at(point), [scores], ClusterTable.meat)[scores]
-        meat, count = meat + own, count + length
-    return problem.contract(meat[:k, :k], meat[:k, k:], meat[k:, k:]), count
+    matrices = matrix, directions[:, ~seen] @ directions[:, ~seen].T, root.T @ root
+    robust, missed, usual = (np.diag(Covariance(each).report(problem)) for each in matrices)
+    too_small = robust < 0.05 * usual * min(1, problem.total_weight / problem.n_rows)
+    return Covariance(matrix, n_lost=int((~seen).sum()), unsupported=too_small & (missed > 0.98 * usual))
 
 
 def inverse_root(information: Floats) -> Floats:
@@ -160,3 +133,52 @@ def inverse_root(information: Floats) -> Floats:
             'Try another start or a simpler model, or use cov_type="expected".'
         )
     return lapack.dtrtri(factor, lower=True)[0] / sizes
+
+
+def _information(objective: Objective, point: Evaluation, grams: dict[Any, Any], is_expected: bool) -> Floats:
+    """Beyond normal errors, REML's is the likelihood's, whose expectation loses a row for each mean column."""
+    problem, parts = objective.problem, {pair: np.asarray(gram) for pair, gram in grams.items()}
+    if len(parts) == 1:
+        parts[1, 1] = problem.variance.grams[0][:-1, :-1] / 2
+        parts[0, 1] = np.zeros((len(parts[0, 0]), len(parts[1, 1])))
+    if objective.is_restricted and objective.family.is_quadratic:
+        if len(parts[0, 0]) ** 2 * len(parts[1, 1]) > _MOST_HAT_ENTRIES:
+            raise NoCovariance(
+                "REML's information takes a matrix of the mean's columns for each variance column, and these are too "
+                'many. With many more rows than columns, method="ml" gives nearly the same estimates.'
+            )
+        whitening, Z = point.integrals[0].variances, problem.variance.kept
+        products, leverages = _HatProducts(whitening.columns, Z), Grams([(Z, Z)], Rows.leverage)
+        sums = objective.read(point.theta, point.rule, [products, leverages], partial(_traces, whitening.matrix))
+        leverage, traces = np.asarray(sums[leverages][0]), np.asarray(sums[products])  # Z'diag(H)Z and Z'(H∘H)Z
+        parts[1, 1] = parts[1, 1] + (traces - 2 * leverage if is_expected else leverage - traces) / 2
+    elif objective.is_restricted and is_expected:
+        share = 1 - problem.mean.size / problem.total_weight
+        parts = {(j, k): part * share ** ((bool(j) + bool(k)) / 2) for (j, k), part in parts.items()}
+    return problem.contract(parts)
+
+
+@dataclass(frozen=True)
+class _HatProducts:
+    """X'W diag(z) X for the intercept and each variance column z."""
+
+    mean: Columns
+    variance: Columns
+
+    @property
+    def positions(self) -> Indices:
+        return np.concatenate([self.mean.positions, self.variance.positions])
+
+    def __call__(self, batch: MatrixBatch, rows: Rows) -> list[Gram]:
+        precision, everyone = rows.derivatives.precision, np.arange(batch.n_rows)
+        grams = batch.grams([(self.mean, self.mean)], [precision])
+        for start in range(0, self.variance.positions.size, 16):
+            positions, centre = self.variance.positions[start : start + 16], self.variance.centre[start : start + 16]
+            weights = (batch.take(everyone, positions) - centre[:, None]) * precision
+            grams += batch.grams([(self.mean, self.mean)] * len(weights), list(weights))
+        return grams
+
+
+def _traces(whitener: Floats, products: Sequence[Gram]) -> Floats:
+    flat = np.array([(whitener @ np.asarray(product) @ whitener.T).ravel() for product in products])
+    return flat @ flat.T

@@ -12,10 +12,10 @@ from scipy.special import chdtrc
 from daskhet._errors import warn
 from daskhet._inference.covariance import Covariance
 from daskhet._inference.result import TESTS, Result
-from daskhet._model.family import Normal
-from daskhet._model.likelihood import Likelihood
+from daskhet._model.laplace import DenseIntegral
+from daskhet._model.objective import Evaluation, Objective
 from daskhet._model.problem import Problem
-from daskhet._solvers.objective import Point
+from daskhet._solvers.point import Point, Want
 from daskhet._types import Array, Floats
 
 DEGENERATE = "The fit is degenerate: the likelihood has no maximum."
@@ -54,8 +54,8 @@ def _restrictions(names_or_matrix: Any, names: list[str], is_blank: Array) -> Fl
     if isinstance(given, pd.DataFrame) and not isinstance(given.columns, pd.RangeIndex):
         matrix = given.to_numpy(float) @ _rows([_position(name, names) for name in given.columns], len(names))
     elif np.iterable(given) and all(isinstance(name, str) for name in given):
-        found = (_of_term(name, names, is_blank) or [_position(name, names)] for name in given)
-        matrix = _rows([k for positions in found for k in positions], len(names))
+        of_names = (_of_term(name, names, is_blank) or [_position(name, names)] for name in given)
+        matrix = _rows([k for positions in of_names for k in positions], len(names))
     else:
         matrix = np.atleast_2d(np.asarray(given, float))
     if not len(matrix) or matrix.shape[1:] != (len(names),) or not np.isfinite(matrix).all():
@@ -97,32 +97,70 @@ def why_untestable(problem: Problem, status: str) -> str | None:
     return None
 
 
+def tested(problem: Problem, is_free: Array) -> Array:
+    """The variance's coefficients that have no penalty."""
+    layout, is_tested = problem.variance.layout, is_free[problem.spans[1]][: problem.variance.n_coefficients]
+    return is_tested & (layout.precisions(np.ones(len(layout.penalized))) == 0) if layout else is_tested
+
+
 def statistics(
-    likelihood: Likelihood, point: Point, constant: Point | float | None, method: str, cov: Covariance | None
+    objective: Objective,
+    point: Evaluation,
+    least_squares: Point | None,
+    constant: float,
+    method: str,
+    cov: Covariance | None,
 ) -> Floats:
-    """The statistics of TESTS."""
-    if not isinstance(likelihood.family, Normal):  # Breusch and Pagan's test is of least squares
-        gain = point.loglik - constant if isinstance(constant, float) else np.nan
-        return np.array([2 * np.maximum(gain, 0), _wald(likelihood.problem, point, cov), np.nan])
-    null, score, rounding = likelihood.constant_variance(constant if isinstance(constant, Point) else None)
-    ratio = np.nan if method == "twostep" else 2 * (point.loglik - null)
-    if -point.rounding - rounding <= ratio < 0:
-        ratio = 0.0
-    return np.array([ratio, _wald(likelihood.problem, point, cov), score @ point.variance_information.solve(score)])
+    """The statistics of TESTS. `constant` is the objective at the best constant variance, if that took a fit."""
+    breusch_pagan = np.nan  # which is a test of least squares
+    if objective.family.is_quadratic:
+        constant, breusch_pagan = _at_least_squares(objective, least_squares)
+    ratio = np.nan if method == "twostep" else 2 * (point.loglik - constant)
+    may_round_to_0 = objective.problem.has_effects or not objective.is_exact or ratio >= -4 * point.rounding
+    return np.array([np.maximum(ratio, 0) if may_round_to_0 else ratio, _wald(objective, point, cov), breusch_pagan])
 
 
-def _wald(problem: Problem, point: Point, cov: Covariance | None) -> float:
-    if cov is None:
+def _at_least_squares(objective: Objective, start: Point | None) -> tuple[float, float]:
+    """The objective and Breusch and Pagan's statistic, at the best constant variance."""
+    problem, variance = objective.problem, objective.variance
+    if start is None or (objective.is_restricted and not problem.has_effects):
+        opening = Objective(problem, objective.family, 0.0, objective.is_restricted and problem.has_effects)
+        start = opening.begin(problem.least_squares(), Want.RESCALE)
+    if not isinstance(start, Evaluation):
+        return np.nan, np.nan
+    totals, score = start.totals, start.score[problem.spans[1]]
+    if variance.layout:
+        return start.loglik + start.integrals[1].cost, np.nan
+    if problem.has_effects:
+        mean = start.integrals[0]
+        share = 1 - (mean.n_free * objective.is_restricted + mean.edf.sum()) / totals.weight
+        return start.loglik, float(2 * score @ variance.curvature.solve(score) / share)
+    shift = np.log(max(totals.squares, 1e-300) / (totals.weight - problem.mean.size * objective.is_restricted))
+    integral = DenseIntegral(
+        problem.mean, start.weighted[0].times(totals.precision / start.weighted[1] * np.exp(-shift))
+    )
+    score = (score + variance.totals / 2) * (totals.weight / max(totals.squares, 1e-300)) - variance.totals / 2
+    return totals.shifted(shift).loglik - integral.cost * objective.is_restricted, float(
+        2 * score @ variance.curvature.solve(score)
+    )
+
+
+def _wald(objective: Objective, point: Evaluation, cov: Covariance | None) -> float:
+    problem, variance = objective.problem, objective.variance
+    indices = np.flatnonzero(tested(problem, objective.estimated(point)))
+    if cov is None or variance.constant is None or indices.size < 2:
         return np.nan
-    constant = problem.variance.constant
-    assert constant is not None
+    constant, indices = np.pad(variance.constant, (0, variance.size))[indices], indices + problem.spans[1].start
     # Contrasts that vanish just where α is a multiple of `constant`; with an intercept, simply the slopes.
-    pivot = 0 if problem.variance.intercept else int(np.abs(constant * problem.variance.magnitudes).argmax())
+    pivot = 0 if variance.intercept else int(np.abs(variance.constant * variance.magnitudes).argmax())
     contrasts = np.eye(constant.size)
     contrasts[:, pivot] -= constant / constant[pivot]
     contrasts = np.delete(contrasts, pivot, axis=0)
-    spread = contrasts @ cov.matrix[(own := slice(problem.mean.size, problem.size)), own] @ contrasts.T
-    return wald_statistic(contrasts @ point.theta[own], spread, cov.rank is not None and cov.rank < problem.size)
+    places = np.where(
+        problem.is_ordinary, np.cumsum(problem.is_ordinary), problem.is_ordinary.sum() + np.cumsum(problem.is_smooth)
+    )
+    spread = contrasts @ cov.matrix[np.ix_(places[indices] - 1, places[indices] - 1)] @ contrasts.T
+    return wald_statistic(contrasts @ point.theta[indices], spread, bool(cov.n_lost))
 
 
 def wald_statistic(departures: Floats, spread: Floats, may_be_singular: bool) -> float:
@@ -140,5 +178,7 @@ def table_of_tests(result: Result) -> pd.DataFrame:
     statistics = result.statistics.copy()
     if result.n_clusters and result.test_df >= result.n_clusters:  # a model of format 1 may hold such a statistic
         statistics[TESTS.index("wald")] = np.nan
-    pvalues = chdtrc(result.test_df, np.maximum(statistics, 0))
-    return pd.DataFrame({"statistic": statistics, "df": result.test_df, "pvalue": pvalues}, index=list(TESTS))
+    df = [result.test_df + result.n_spreads * (name == "lr") for name in TESTS]
+    return pd.DataFrame(
+        {"statistic": statistics, "df": df, "pvalue": chdtrc(df, np.maximum(statistics, 0))}, list(TESTS)
+    )

@@ -9,10 +9,9 @@ from scipy.special import ndtri_exp
 
 from daskhet._engine.merging import Spread
 from daskhet._errors import warn
+from daskhet._families.censoring import censored_rows, reaches, reversed_limits, stand_in
+from daskhet._families.family import Cases, Family
 from daskhet._inference.result import Result
-from daskhet._model.censoring import censored_rows, reversed_limits, stand_in
-from daskhet._model.densities import Density, Gaussian
-from daskhet._model.family import LocationScale, log_likelihood
 from daskhet._types import Floats
 
 T = TypeVar("T")
@@ -28,17 +27,22 @@ def check_level(level: float) -> float:
 
 
 def check_quantiles(q: Any) -> Floats:
-    found = np.asarray(q)
-    if found.dtype.kind not in "iuf" or found.ndim > 1 or not found.size or not ((found > 0) & (found < 1)).all():
+    quantiles = np.asarray(q)
+    if (
+        quantiles.dtype.kind not in "iuf"
+        or quantiles.ndim > 1
+        or not quantiles.size
+        or not ((quantiles > 0) & (quantiles < 1)).all()
+    ):
         raise ValueError(f"q must be a probability between 0 and 1, such as 0.9, or a list of them, not {q!r}.")
-    return found
+    return quantiles
 
 
 @dataclass(frozen=True)
 class Prediction:
     """A row of a table that misses a value has NaN."""
 
-    density: Density
+    family: Family
     mean: Floats
     log_variance: Floats
     y: Floats
@@ -51,12 +55,12 @@ class Prediction:
     ) -> "Prediction":
         """`vectors` may have y, sample_weight and the limits."""
         (mean, log_variance), given = predictors, {"y": np.nan, "sample_weight": 1.0, **(vectors or {})}
-        own = {name: np.broadcast_to(values, mean.shape) for name, values in given.items()}
-        if len(own) > 2 and (fault := reversed_limits(own)) and fault[1].any():
+        lines = {name: np.broadcast_to(values, mean.shape) for name, values in given.items()}
+        if len(lines) > 2 and (fault := reversed_limits(lines)) and fault[1].any():
             raise ValueError(
                 f"In some rows {fault[0]} cannot be right: the lower end is not below the upper. Correct them."
             )
-        return cls(result.density, mean, log_variance, own.pop("y"), own.pop("sample_weight"), own)
+        return cls(result.distribution, mean, log_variance, lines.pop("y"), lines.pop("sample_weight"), lines)
 
     @property
     def scale(self) -> Floats:
@@ -64,68 +68,65 @@ class Prediction:
 
     @property
     def std(self) -> Floats:
-        return self.scale * np.sqrt(self.density.variance)
+        return self.family.moments(self._predictors)[1]
 
     def mean_and_std(self) -> Floats:
-        return np.stack([self.mean, self.std]).T
+        return np.stack(self.family.moments(self._predictors)).T
 
     def quantile(self, q: Floats) -> Floats:
-        return self._observed(self.mean + np.multiply.outer(self.density.quantile(q), self.scale)).T
+        return self._observed(self.family.quantiles(q, self._predictors)).T
 
     def interval(self, tail: float) -> Floats:
-        return self._observed(self.mean + np.outer([1, -1], self.density.quantile(tail) * self.scale)).T
+        return self.quantile(np.array([tail, 1 - tail]))
 
     def cdf(self) -> Floats:
-        z = self._standard(self._observed(y := self._exact()))
-        within = np.where(y >= self.limits.get("right", np.inf), 1.0, np.exp(self.density.log_cdf(z)))
-        return np.where(np.isnan(z), np.nan, np.where(y < self.limits.get("left", -np.inf), 0.0, within))
+        below = np.exp(self.family.log_tails(self._observed(y := self._exact()), self._predictors)[0])
+        within = np.where(reaches(y, self.limits, "right"), 1.0, below)
+        is_under = (y < self.limits.get("left", -np.inf)) & ~reaches(y, {"right": self.limits.get("left", y)}, "right")
+        return np.where(np.isnan(below), np.nan, np.where(is_under, 0.0, within))
 
     def crps(self) -> Floats:
-        """The area between the squared distribution function and its step at y, within the limits."""
-        z, found = self._standard(self._observed(self._exact())), np.zeros(self.mean.size)
-        for name, sign in (("left", 1), ("right", -1)):
-            end = sign * self._standard(self.limits.get(name, -sign * np.inf))
-            beyond = np.where(np.isinf(end), 0.0, self.density.squared_area(np.nan_to_num(end, nan=np.nan, neginf=0)))
-            found += self.density.squared_area(sign * z) - beyond
-        return self.scale * np.maximum(found, 0)
+        limits = self.limits.get("left", -np.inf), self.limits.get("right", np.inf)
+        return self.family.crps(self._observed(self._exact()), self._predictors, *limits)
 
     def standardized(self) -> Floats:
-        return (stand_in(self._vectors) - self.mean) / (self.std if np.isfinite(self.density.variance) else self.scale)
+        return (stand_in(self._vectors) - self.mean) / np.where(np.isinf(std := self.std), self.scale, std)
+
+    def z_scores(self) -> Floats:
+        """Normal if the model is right. A censored row's is drawn between those of its ends (Dunn and Smyth, 1996)."""
+        ends = np.array([y := stand_in(self._vectors), y])
+        if (censored := censored_rows(self._vectors)) is not None:
+            ends[:, censored.rows] += np.array(censored[1:])
+        (below_low, below_high), (above_low, above_high) = self.family.log_tails(ends, self._predictors)
+        share = np.random.default_rng(np.array([np.nansum(self.mean)]).view(np.uint32)).uniform(1e-12, 1, y.size)
+        with np.errstate(invalid="ignore"):  # of missing values
+            below = np.logaddexp(below_low + np.log(share), below_high + np.log1p(-share))
+            above = np.logaddexp(above_low + np.log(share), above_high + np.log1p(-share))
+        return np.where(below < above, ndtri_exp(below), -ndtri_exp(above))
 
     def scores(self) -> "Scores | None":
         rows = self._complete()
         if rows.y.size < np.count_nonzero(self.weight):
             warn("Rows with a missing value were left out of the score. To compare two models, drop them first.")
-        if not (total := float(rows.weight.sum())):
+        if not rows.y.size:
             return None
-        y, family = stand_in(rows._vectors), LocationScale(self.density)
+        y, censored = stand_in(rows._vectors), censored_rows(rows._vectors)
+        family = replace(self.family, is_censored=censored is not None)
         with np.errstate(all="ignore"):
-            deviance = family.scores(
-                y - rows.mean, rows.log_variance, rows.weight, censored_rows(rows._vectors)
-            ).deviance
-        loglik = log_likelihood(total, (rows.weight * rows.log_variance).sum(), deviance.sum())
+            loglik = family.derivatives(Cases(y, rows._predictors, rows.weight, censored)).loglik
         return Scores(float(loglik), float((rows.weight * (y - rows.mean) ** 2).sum()), Spread.of(y, rows.weight))
 
     def sample(self) -> "Sample":
         rows = self._complete()
         y = stand_in(rows._vectors)
         rng = np.random.default_rng(np.array([y.sum()]).view(np.uint32))  # so that two models show the same rows
-        keys, residual = rng.random(y.size), y - rows.mean
         return Sample(np.empty((4, 0))) + Sample(
-            np.array([keys, rows.mean, residual, rows._normal_scores(residual, rng)])
+            np.array([rng.random(y.size), rows.mean, y - rows.mean, rows.z_scores()])
         )
 
-    def _normal_scores(self, residual: Floats, rng: np.random.Generator) -> Floats:
-        """Normal if the model is right. A censored row's is drawn between those of its ends (Dunn and Smyth, 1996)."""
-        z, censored = residual / self.scale, censored_rows(self._vectors)
-        if censored is None and isinstance(self.density, Gaussian):
-            return z
-        ends = np.array([z, z])
-        if censored is not None:
-            ends[:, censored.rows] += np.array(censored[1:]) / self.scale[censored.rows]
-        sign, share = np.where(ends.sum(axis=0) > 0, -1, 1), rng.uniform(1e-12, 1, z.size)
-        one, other = (self.density.log_cdf(sign * end) for end in ends)
-        return sign * ndtri_exp(np.logaddexp(one + np.log(share), other + np.log1p(-share)))
+    @property
+    def _predictors(self) -> list[Floats]:
+        return [self.mean, self.log_variance]
 
     @property
     def _vectors(self) -> dict[str, Floats]:
@@ -137,16 +138,13 @@ class Prediction:
         warn("Rows whose response is an interval get NaN. Score such rows with log_score.")
         return np.where(is_interval, np.nan, self.y)
 
-    def _standard(self, values: Floats | float) -> Floats:
-        return (values - self.mean) / self.scale
-
     def _observed(self, values: Floats) -> Floats:
         return np.clip(values, self.limits.get("left", -np.inf), self.limits.get("right", np.inf))
 
     def _complete(self) -> "Prediction":
         kept = ~np.isnan([self.mean, self.log_variance, *self._vectors.values()]).any(axis=0) & (self.weight > 0)
-        own = {name: getattr(self, name)[kept] for name in ("mean", "log_variance", "y", "weight")}
-        return replace(self, **own, limits={name: values[kept] for name, values in self.limits.items()})
+        lines = {name: getattr(self, name)[kept] for name in ("mean", "log_variance", "y", "weight")}
+        return replace(self, **lines, limits={name: values[kept] for name, values in self.limits.items()})
 
 
 class Predictions(Protocol):

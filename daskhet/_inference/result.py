@@ -7,12 +7,13 @@ import numpy as np
 
 from daskhet._data.documents import from_json, to_json
 from daskhet._data.sources import are_names
-from daskhet._model.densities import Density, density_of
+from daskhet._families import FAMILIES, family_of
+from daskhet._families.family import Family
+from daskhet._inference.joint import Joint
 from daskhet._types import Floats, Indices
 
 STATUSES = ("converged", "loglik_tol", "max_iter", "stalled", "degenerate")
 TESTS = ("lr", "wald", "breusch_pagan")
-FAMILIES = ("normal", "logistic", "student-t")
 FEW_CLUSTERS = 30  # below the 30 to 50 that the literature asks for
 
 
@@ -30,9 +31,8 @@ class Structure:
     variance_intercept: bool
     has_offset: bool
     has_variance_offset: bool
-    limits: dict[str, str | None] = field(
-        default_factory=dict
-    )  # each a number as text, or None if the rows have their own
+    limits: dict[str, str | None] = field(default_factory=dict)  # a number as text, or None if it differs by row
+    has_weights: bool = False  # known of arrays only
 
     @property
     def constants(self) -> dict[str, float]:
@@ -110,14 +110,21 @@ class Result:
     estimates_tail: bool = False
     tail_cov: Floats | None = None  # its covariance with `params`, and last with itself
     censored: list[int] | None = None  # the rows: on the left, on the right, and in an interval
+    n_spreads: int = 0  # of the variance's terms, which the likelihood ratio tests too
+    joint: Joint | None = None  # where there are effects, unless it was too large or the format too old
 
     @property
     def degrees_of_freedom(self) -> float:
         return (self.n_estimated if self.edf is None else self.edf) + self.estimates_tail
 
     @property
-    def density(self) -> Density:
-        return density_of(self.family, self.df)
+    def distribution(self) -> Family:
+        return family_of(self.family, self.df)
+
+    @property
+    def error_variance(self) -> float:
+        """Where the second predictor is 0."""
+        return float(self.distribution.moments([0.0, 0.0])[1] ** 2)
 
     @property
     def df(self) -> float | None:
@@ -134,10 +141,10 @@ class Result:
         structure = self.structure
         beta, alpha = np.split(params, [structure.n_mean])
         levels = np.array([beta[: int(structure.intercept)].sum(), alpha[: int(structure.variance_intercept)].sum()])
-        found = np.zeros((3, max(structure.n_features, 1 + structure.variance_positions.max(initial=-1))))
-        found[1, : structure.n_features] = beta[int(structure.intercept) :]
-        found[2, structure.variance_positions] = alpha[int(structure.variance_intercept) :]
-        return levels, found
+        by_column = np.zeros((3, max(structure.n_features, 1 + structure.variance_positions.max(initial=-1))))
+        by_column[1, : structure.n_features] = beta[int(structure.intercept) :]
+        by_column[2, structure.variance_positions] = alpha[int(structure.variance_intercept) :]
+        return levels, by_column
 
     @property
     def bse(self) -> Floats:
@@ -152,7 +159,7 @@ class Result:
         return float(np.log(self.n_obs) * self.degrees_of_freedom - 2 * self.loglik)
 
     def to_document(self) -> dict[str, Any]:
-        document = {**vars(self), "structure": asdict(self.structure)}
+        document = {**vars(self), "structure": asdict(self.structure), "joint": self.joint and self.joint.to_document()}
         return {
             name: to_json(value) if isinstance(value, np.ndarray | float) else value for name, value in document.items()
         }
@@ -172,6 +179,7 @@ class Result:
             "statistics": from_json(document["statistics"], (len(TESTS),)),
             "alias": None if document.get("alias") is None else from_json(document["alias"], (size,), finite=True),
             "tail_cov": None if document.get("tail_cov") is None else from_json(document["tail_cov"], (size + 1,)),
+            "joint": document.get("joint") and Joint.from_document(document["joint"], size),
         }
         if document.get("family", "normal") not in FAMILIES:
             raise ValueError("its family is unknown")

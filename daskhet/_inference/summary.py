@@ -69,7 +69,7 @@ class Summary:
 
 def summarize(result: Result, level: float, notes: list[str], components: pd.DataFrame | None) -> Summary:
     left = [
-        ("Dep. Variable:", _printable(result.structure.response_name)),
+        ("Dep. Variable:", printable(result.structure.response_name)),
         ("Method:", _METHODS[result.method]),
         ("Status:", result.status),
         ("Cycles, reads:", f"{result.n_iter}, {result.n_reads}"),
@@ -94,9 +94,9 @@ def summarize(result: Result, level: float, notes: list[str], components: pd.Dat
     facts = [[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))]
     tables = [*_coefficient_tables(result, level), *_test_tables(result)]
     if components is not None and len(components):
-        rows = ([_printable(name), _number(sd), f"{edf:.2f}", *[""] * 4] for name, sd, edf in components.itertuples())
-        tables.append([["Shrunken and smooth", "sd", "edf", *[""] * 4], *rows])
-    return Summary(facts, tables, [*map(_printable, notes), *_notes(result), *result.notes])
+        rows = ([printable(name), number(sd), f"{edf:.2f}", *[""] * 4] for name, sd, edf in components.itertuples())
+        tables.append([["Random and smooth", "sd", "edf", *[""] * 4], *rows])
+    return Summary(facts, tables, [*map(printable, notes), *_notes(result), *result.notes])
 
 
 def _coefficient_tables(result: Result, level: float) -> list[Table]:
@@ -106,7 +106,7 @@ def _coefficient_tables(result: Result, level: float) -> list[Table]:
         table = [[title, "coef", "std err", "z", "P>|z|", f"[{tail:.4g}", f"{1 - tail:.4g}]"]]
         for name, row in zip(names[:_MOST_TERMS], rows[start:], strict=False):
             table.append(
-                [_printable(name), *map(_number, row[:2]), f"{row[2]:.3f}", f"{row[3]:.3f}", *map(_number, row[4:])]
+                [printable(name), *map(number, row[:2]), f"{row[2]:.3f}", f"{row[3]:.3f}", *map(number, row[4:])]
             )
         if len(names) > _MOST_TERMS:
             table.append([f"({len(names) - _MOST_TERMS} more)", *[""] * 6])
@@ -152,11 +152,11 @@ def _notes(result: Result) -> list[str]:
     return notes
 
 
-def _number(value: float) -> str:
+def number(value: float) -> str:
     return f"{value:.3e}" if value and not 1e-3 <= abs(value) < 1e6 else f"{value:.4f}"
 
 
-def _printable(name: str) -> str:
+def printable(name: str) -> str:
     """A name that cannot break a line or steer a terminal."""
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in name)
 

@@ -177,3 +177,13 @@ def add_products(starts: Array, columns: Array, root: Floats, out: Floats) -> No
             for k in range(root.shape[1]):
                 total += root[i, k] * root[columns[s], k]
             out[s] += total
+
+
+@kernel
+def multiply(matrix: Upper, x: Floats, out: Floats) -> None:
+    """Add the whole matrix times a vector."""
+    starts, columns, values = matrix
+    for i in range(x.size):
+        for s in range(starts[i], starts[i + 1]):
+            out[i] += values[s] * x[columns[s]]
+            out[columns[s]] += values[s] * x[i] * (columns[s] != i)

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
@@ -11,21 +10,22 @@ import pandas as pd
 from sklearn.exceptions import DataConversionWarning
 
 from daskhet._errors import warn
-from daskhet._inference import plots as diagnostics
-from daskhet._inference.prediction import Prediction, check_level, check_quantiles
+from daskhet._forecasts import ArrayForecasts
+from daskhet._inference.summary import Summary
 from daskhet._lasso import plots
 from daskhet._lasso.driver import fit_lasso
 from daskhet._lasso.options import LassoOptions
 from daskhet._lasso.prediction import LassoPredictions
 from daskhet._lasso.result import LassoResult
 from daskhet._lasso.schedule import Step
-from daskhet._results import Estimator, as_plain
+from daskhet._lasso.summary import summarize
+from daskhet._results import as_plain
 
 StorageOptions = Mapping[str, Any] | None
 _SAVED_OPTIONS = ("penalty", "variance_penalty", "l1_ratio", "standardize", "variance_features", "unpenalized")
 
 
-class HetLasso(Estimator):
+class HetLasso(ArrayForecasts):
     """The lasso or the elastic net on both the mean and the log-variance, for more columns than rows.
 
     Minimizes ``mean(exp(-(z - z̄)'α) · (y - β₀ - x'β)²) / 2 + penalty · |β|₁ + variance_penalty · |α|₁``.
@@ -134,35 +134,11 @@ class HetLasso(Estimator):
 
         Variants are matched by identifier and allele, and other named columns by name.
         """
-        return self._mean(self._predictions(X, covariates=covariates, storage_options=storage_options), return_std)
+        return self._mean(self._forecasts(X=X, covariates=covariates, storage_options=storage_options), return_std)
 
-    def predict_interval(self, X: Any, level: float = 0.95, **data: Any) -> Any:
-        """Bounds, of shape (n, 2), that hold a new response with probability `level`. Takes `predict`'s keywords."""
-        return self._predictions(X, **data).each(partial(Prediction.interval, tail=check_level(level)))
-
-    def predict_quantile(self, X: Any, q: Any, **data: Any) -> Any:
-        """Each row's quantile `q` of the response, or a column for each of `q`. Takes `predict`'s keywords."""
-        return self._predictions(X, **data).each(partial(Prediction.quantile, q=check_quantiles(q)))
-
-    def predict_cdf(self, X: Any, y: Any, **data: Any) -> Any:
-        """Each row's probability of `y`, which may be one number, or less. Takes `predict`'s keywords."""
-        return self._predictions(X, y=y, **data).each(Prediction.cdf)
-
-    def crps(self, X: Any, y: Any, **data: Any) -> Any:
-        """Each row's continuous ranked probability score: lower is better. Takes `predict`'s keywords."""
-        return self._predictions(X, y=y, **data).each(Prediction.crps)
-
-    def standardized_residuals(self, X: Any, y: Any, **data: Any) -> Any:
-        """Each residual over its fitted standard deviation. Takes `predict`'s keywords."""
-        return self._predictions(X, y=y, **data).each(Prediction.standardized)
-
-    def log_score(self, X: Any, y: Any, sample_weight: Any = None, **data: Any) -> float:
-        """The mean log density of y: higher is better. Takes `predict`'s keywords."""
-        return self._scores(self._predictions(X, y=y, sample_weight=sample_weight, **data)).log_score
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None, **data: Any) -> float:
-        """R² of the mean, which is blind to the variance: see `log_score`. Takes `predict`'s keywords."""
-        return self._scores(self._predictions(X, y=y, sample_weight=sample_weight, **data)).r_squared
+    def summary(self) -> Summary:
+        """The table of results, with the largest effects. Print it, or call its `as_text` or `as_html`."""
+        return summarize(self._fitted(), float(self.intercept_), float(self.variance_intercept_))
 
     def effects(self) -> pd.DataFrame:
         """A row for each column of X that has an effect, indexed by its position.
@@ -171,7 +147,7 @@ class HetLasso(Estimator):
         far as X had them; its `mean_effect` and `variance_effect`; and its `centre`, which fills a missing call.
         """
         result = self._fitted()
-        labels = {name: own for name, own in result.labels.items() if name not in ("ref", "alt", "counted_allele")}
+        labels = {name: value for name, value in result.labels.items() if name not in ("ref", "alt", "counted_allele")}
         if "alt" in result.labels:
             labels |= {"counted_allele": result.labels["alt"], "other_allele": result.labels["ref"]}
         numbers = {"mean_effect": result.effects[0], "variance_effect": result.effects[1], "centre": result.centres}
@@ -180,15 +156,6 @@ class HetLasso(Estimator):
     def plot_path(self) -> Any:
         """A Matplotlib figure of `path_`, with a line at the chosen penalty."""
         return plots.path(self._fitted())
-
-    def plot_diagnostics(self, X: Any, y: Any, **data: Any) -> Any:
-        """A Matplotlib figure of the residuals of at most 20,000 rows. Takes `predict`'s keywords."""
-        return diagnostics.diagnostics(self._predictions(X, y=y, **data))
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
 
     def _fit(
         self, X: Any, tables: Mapping[str, Any], storage_options: StorageOptions, drops_rows: bool = False
@@ -201,7 +168,8 @@ class HetLasso(Estimator):
             del self.feature_names_in_
         return self._adopt(result, None)
 
-    def _predictions(self, X: Any, storage_options: StorageOptions = None, **data: Any) -> LassoPredictions:
+    def _forecasts(self, needs_limits: bool = False, with_variance: bool = True, /, **data: Any) -> LassoPredictions:
+        X, storage_options = data.pop("X"), data.pop("storage_options", None)
         if unknown := data.keys() - {"y", "sample_weight", "covariates"}:
             raise TypeError(f"Unexpected keyword {min(unknown)!r}. Use covariates or storage_options.")
         return LassoPredictions(self._fitted(), X, data, self.scheduler, storage_options)
@@ -224,13 +192,15 @@ class HetLasso(Estimator):
 
     def _to_document(self) -> dict[str, Any]:
         result, options = self._fitted(), {name: getattr(self, name) for name in _SAVED_OPTIONS}
-        options |= {name: range(result.n_features)[own] for name, own in options.items() if isinstance(own, slice)}
+        options |= {
+            name: range(result.n_features)[value] for name, value in options.items() if isinstance(value, slice)
+        }
         # A mask is as long as the data, and a generator is not a value.
         options |= {} if np.ndim(self.validation) else {"validation": self.validation}
         options["random_state"] = self.random_state if isinstance(self.random_state, Integral) else None
         return {
             "kind": "lasso",
-            "options": {k: as_plain(own) for k, own in options.items()},
+            "options": {k: as_plain(value) for k, value in options.items()},
             "result": result.to_document(),
             "specification": self._specification,
         }

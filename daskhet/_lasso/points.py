@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from daskhet._data.documents import from_json
-from daskhet._model.family import log_likelihood
+from daskhet._families.normal import log_likelihood
 from daskhet._types import Array, Floats, Indices
 
 

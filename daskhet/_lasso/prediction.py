@@ -14,6 +14,7 @@ from daskhet._data.subjects import Subjects, open_subjects
 from daskhet._engine.runners import Runner
 from daskhet._engine.scheduling import runner_for
 from daskhet._errors import warn
+from daskhet._families.normal import Normal
 from daskhet._inference.prediction import Prediction
 from daskhet._lasso import reductions
 from daskhet._lasso.columns import missing_code, warn_of_codes
@@ -21,7 +22,6 @@ from daskhet._lasso.result import LassoResult
 from daskhet._lasso.sample import check_tables
 from daskhet._lasso.tiles import Tiles
 from daskhet._lasso.variants import find_columns
-from daskhet._model.densities import Gaussian
 from daskhet._types import Floats
 
 T = TypeVar("T")
@@ -50,7 +50,7 @@ class LassoPredictions:
             for name, default in (("y", tables["y"] if "y" in tables.keys() - arrays else np.nan), ("sample_weight", 1))
         )
         mean, log_variance = predictors + result.levels[:, None]
-        self._prediction = Prediction(Gaussian(), mean, log_variance, y, np.nan_to_num(weight))
+        self._prediction = Prediction(Normal(), mean, log_variance, y, np.nan_to_num(weight))
 
     def each(self, function: Callable[[Prediction], Floats]) -> Any:
         found = function(self._prediction)

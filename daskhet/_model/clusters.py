@@ -100,26 +100,24 @@ class ClusterTable:
 class ClusterScores:
     """The scores of one share of the clusters. Each share takes a read, so that no table outgrows its budget."""
 
-    mean: Columns
-    variance: Columns
+    columns: Sequence[Columns]
     ways: Sequence[int]
     share: int
     shares: int
 
     @property
     def positions(self) -> Indices:
-        return np.concatenate([self.mean.positions, self.variance.positions])
+        return np.concatenate([columns.positions for columns in self.columns])
 
     def __call__(self, batch: MatrixBatch, rows: Rows) -> ClusterTable:
-        (labels, chosen), variance_score = share_of(rows, self.ways, self.share, self.shares), rows.variance_score
+        labels, chosen = share_of(rows, self.ways, self.share, self.shares)
 
-        def table(own: slice, X: Any, Z: Any) -> ClusterTable:
-            tail = [] if rows.scores.tail is None else [rows.scores.tail[:1, own]]
-            scores = _stacked([X * rows.scores.mean[own], Z * variance_score[own], *tail]).T
-            return ClusterTable.of(labels[own][chosen[own]], scores[np.flatnonzero(chosen[own])])
+        def table(*parts: tuple[slice, Any]) -> ClusterTable:
+            span = parts[0][0]
+            scores = _stacked([lines * score[span] for (_, lines), score in zip(parts, rows.scores, strict=True)]).T
+            return ClusterTable.of(labels[span][chosen[span]], scores[np.flatnonzero(chosen[span])])
 
-        both = zip(batch.lines(self.mean), batch.lines(self.variance), strict=True)
-        return tree_sum(table(own, X, Z) for (own, X), (_, Z) in both)
+        return tree_sum(map(table, *map(batch.lines, self.columns)))
 
 
 def share_of(rows: Rows, ways: Sequence[int], share: int, shares: int) -> tuple[Array, Array]:

@@ -10,8 +10,7 @@ from daskhet._blocks.block import Columns
 from daskhet._blocks.gram import MIXED_BLOCKS, Gram
 from daskhet._data.faults import LARGEST, Fault, bad_values
 from daskhet._engine.merging import Least
-from daskhet._kernels.grams import UNWEIGHTED, Notes
-from daskhet._model.censoring import (
+from daskhet._families.censoring import (
     Kinds,
     censored_rows,
     count_kinds,
@@ -19,7 +18,9 @@ from daskhet._model.censoring import (
     reversed_limits,
     stand_in,
 )
+from daskhet._kernels.grams import UNWEIGHTED, Notes
 from daskhet._model.clusters import LabelSketch, clusterings
+from daskhet._model.reductions import WholeRows
 from daskhet._model.rows import response, vector
 from daskhet._types import Array, Floats, Indices
 
@@ -47,6 +48,11 @@ class Moments:
     def about(self, centre: Floats) -> "Moments":
         whole = Gram([], None, {(0, 0): self.gram}).shifted(self.centre - centre)
         return replace(self, centre=centre, gram=np.asarray(whole))
+
+    def of_response(self) -> "Moments":
+        """Without the other columns."""
+        gram = self.gram[[0, -1]][:, [0, -1]]
+        return Moments(self.centre[-1:], gram, self.low[-1:], self.high[-1:], self.is_dense[-1:])
 
 
 @dataclass(frozen=True)
@@ -112,9 +118,9 @@ class FirstRule:
         precision = weight if offset is None else np.exp(-offset) * (1.0 if weight is None else weight)
         leverage = np.zeros(batch.n_rows) if self.reads_columns else None
         sizes = [
-            np.abs(own[kept], dtype=float)
-            for own in (stand_in(batch.vectors), batch.vectors.get("offset"))
-            if own is not None
+            np.abs(values[kept], dtype=float)
+            for values in (stand_in(batch.vectors), batch.vectors.get("offset"))
+            if values is not None
         ]
         return FirstRows(response(batch), present, weight, precision, leverage), Counts(
             batch.n_rows if present is None else present.size,
@@ -159,13 +165,26 @@ class BlockMoments:
         return Checked(PartialMoments(middle, gram, ranges), _first_fault(batch, self.positions) if is_faulty else None)
 
 
+@dataclass(frozen=True)
+class TermSums(WholeRows):
+    """Each column's weighted sum, and its product with the response."""
+
+    width: int
+
+    def __call__(self, batch: MatrixBatch, rows: FirstRows) -> Floats:
+        weight = np.ones(batch.n_rows) if rows.weight is None else rows.weight
+        return batch.backward(
+            0, np.zeros(self.width), np.array(weight), np.where(weight > 0, weight * rows.response, 0)
+        )
+
+
 def _first_fault(batch: MatrixBatch, positions: Indices) -> Least | None:
     from scipy.sparse import coo_array
 
-    for own, lines in batch.lines(Columns(positions, np.zeros(positions.size))):
+    for span, lines in batch.lines(Columns(positions, np.zeros(positions.size))):
         entries = coo_array(lines)
         if (bad := np.flatnonzero(~(np.abs(entries.data) <= LARGEST))).size:
             k = bad[np.lexsort((entries.row[bad], entries.col[bad]))[0]]
-            row = batch.first_row + own.start + int(entries.col[k])
+            row = batch.first_row + span.start + int(entries.col[k])
             return Least(Fault(row, positions[entries.row[k] - 1], "", entries.data[k]))
     return None

@@ -1,7 +1,8 @@
 """A linear predictor, and the three forms that its parameters take.
 
-Kernels see a level and a coefficient for every centred column. Solvers see the intercept, if there is one, and the
-coefficients of the columns that are kept. Users see coefficients of their own columns, not centred.
+Kernels see a level and a coefficient for every centred column. Solvers see the intercept, if there is one, the
+coefficients of the columns that are kept, those of any effects, and the logs of their penalties. Users see coefficients
+of their own columns, not centred.
 """
 
 from collections.abc import Sequence
@@ -11,11 +12,12 @@ from functools import cached_property
 import numpy as np
 
 from daskhet._blocks.block import Columns
-from daskhet._model.collinearity import independent_columns, vanishing_combination
+from daskhet._curvature.blocks import BlockCurvature
+from daskhet._curvature.collinearity import independent_columns, vanishing_combination
+from daskhet._curvature.layout import Layout
 from daskhet._model.moments import Moments
 from daskhet._model.rows import Whitening
-from daskhet._solvers.curvature import Curvature
-from daskhet._types import Floats, Indices
+from daskhet._types import Array, Floats, Indices
 
 _ENTRY_ROUNDING = 1e-12  # of the sum of 65,536 equal weights, which is about the worst case
 
@@ -31,6 +33,7 @@ class Predictor:
     low: Floats  # these two are for the kept columns
     high: Floats
     alias: Floats  # for the user's parameters: see `Result.alias`
+    layout: Layout | None = None  # if its Gram matrix is sparse, as it is with effects
 
     @classmethod
     def of(
@@ -90,9 +93,21 @@ class Predictor:
     def columns(self, positions: Indices) -> Columns:
         return Columns(positions, self.centres[positions])
 
+    @cached_property
+    def n_ordinary(self) -> int:
+        return self.intercept + self.positions.size
+
+    @property
+    def n_coefficients(self) -> int:
+        return self.layout.size if self.layout else self.n_ordinary
+
+    @property
+    def n_penalties(self) -> int:
+        return len(self.layout.penalized) if self.layout else 0
+
     @property
     def size(self) -> int:
-        return self.intercept + self.positions.size
+        return self.n_coefficients + self.n_penalties
 
     @property
     def dropped(self) -> Indices:
@@ -106,6 +121,17 @@ class Predictor:
     def column_totals(self) -> Floats:
         """The weighted sums of the centred columns."""
         return np.concatenate([gram[0, 1:-1] for gram in self.grams])
+
+    @cached_property
+    def totals(self) -> Floats:
+        """The same for the solver's parameters."""
+        return self.contract(self.total, self.column_totals)
+
+    @cached_property
+    def gram(self) -> Floats:
+        """Over the solver's parameters, if it is one block."""
+        gram = self.grams[0][:-1, :-1]
+        return gram if self.intercept else _without_intercept(gram, self.centre)
 
     @cached_property
     def spreads(self) -> Floats:
@@ -127,33 +153,34 @@ class Predictor:
         return int(self.positions[effects.argmax()]) if first > 2 * second else None
 
     @cached_property
-    def curvature(self) -> Curvature:
+    def curvature(self) -> BlockCurvature:
         """Of the first read's weights."""
         return self.curvature_of([gram[:-1, :-1] for gram in self.grams])
 
-    def curvature_of(self, grams: Sequence[Floats]) -> Curvature:
+    def curvature_of(self, grams: Sequence[Floats]) -> BlockCurvature:
         if not self.intercept:
             grams = [_without_intercept(g, self.centres[block]) for g, block in zip(grams, self.blocks, strict=True)]
-        return Curvature.of(grams, self.intercept)
+        return BlockCurvature.of(grams, self.intercept)
 
     def reach(self, change: Floats, n_rows: int) -> float:
         """About the most that a change in its parameters moves any row, beyond a shift of them all."""
+        change = change[: self.n_ordinary]
         if self.constant is not None:
             level = self.level(change) + float(self.slopes(change) @ self.column_totals) / self.total
             change = change - self.constant * level
         slopes, extents = self.slopes(change), np.maximum(self.high - self.centre, self.centre - self.low)
         # Column by column this overstates the change where columns cancel; the norm over all rows bounds it.
         parts = np.split(slopes, np.cumsum([block.size for block in self.blocks])[:-1])
-        squares = sum(own @ gram[1:-1, 1:-1] @ own for own, gram in zip(parts, self.grams, strict=True))
+        squares = sum(part @ gram[1:-1, 1:-1] @ part for part, gram in zip(parts, self.grams, strict=True))
         return float(min(np.linalg.norm(slopes * extents), np.sqrt(abs(float(squares)) * n_rows / self.total)))
 
     # Between solvers and kernels
 
     def slopes(self, theta: Floats) -> Floats:
-        return theta[int(self.intercept) :]
+        return theta[int(self.intercept) : self.n_ordinary]
 
     def level(self, theta: Floats) -> float:
-        return float(theta[0] if self.intercept else self.centre @ theta)
+        return float(theta[0] if self.intercept else self.centre @ self.slopes(theta))
 
     def contract(self, level: Floats | float, by_column: Floats) -> Floats:
         """Derivatives for the solver's parameters, along the first axis, from those for the kernel's."""
@@ -161,21 +188,26 @@ class Predictor:
             return np.concatenate([np.asarray(level)[None], by_column])
         return by_column + np.multiply.outer(self.centre, level)
 
-    def whitenings(self, curvature: Curvature) -> list[Whitening]:
-        found = []
+    def score(self, level: float, by_column: Floats) -> Floats:
+        """For all of its coefficients, from that for the level and for every column of the engine."""
+        ordinary = self.contract(level, by_column[self.positions])
+        return np.append(ordinary, by_column[self.layout.positions]) if self.layout else ordinary
+
+    def whitenings(self, curvature: BlockCurvature) -> list[Whitening]:
+        whitenings = []
         for columns, (means, whitener) in zip(self.blocks, curvature.blocks, strict=True):
             centre = self.centres[columns]
             matrix = np.column_stack([whitener @ (-means if self.intercept else centre), whitener])
             if curvature.total is not None:
                 matrix = np.vstack([np.eye(1, 1 + columns.size) / np.sqrt(curvature.total), matrix])
-            found.append(Whitening(Columns(columns, centre), matrix / np.sqrt(curvature.scale)))
-        return found
+            whitenings.append(Whitening(Columns(columns, centre), matrix / np.sqrt(curvature.scale)))
+        return whitenings
 
     @cached_property
     def constant(self) -> Floats | None:
         """The parameters at which the predictor is 1 in every row, if there are such."""
         if self.intercept:
-            return np.eye(1, self.size)[0]
+            return np.eye(1, self.n_ordinary)[0]
         totals = self.raw_totals
         direction = self.curvature.solve(totals)
         return direction if len(self.blocks) == 1 and abs(1 - totals @ direction / self.total) < 1e-10 else None
@@ -188,7 +220,7 @@ class Predictor:
 
     @cached_property
     def raw_totals(self) -> Floats:
-        return self.raw_score(self.contract(self.total, self.column_totals))
+        return self.raw_score(self.totals)
 
     def raw_score(self, score: Floats) -> Floats:
         return np.concatenate([score[:1], score[1:] + self.centre * score[0]]) if self.intercept else score
@@ -216,11 +248,16 @@ class Predictor:
 
     def report(self, theta: Floats, shift: float = 0.0) -> Floats:
         """The user's parameters, along the first axis. `shift` is what was taken off the response."""
+        theta = theta[: self.n_ordinary]
         reported = np.zeros((self.reported_size, *theta.shape[1:]))
         reported[self.reported_at] = theta
         if self.intercept:
             reported[self.reported_at[0]] = (theta[0] - self.centre @ theta[1:] + shift) / self.anchor_value
         return reported
+
+    def is_reported(self, is_chosen: Array) -> Array:
+        """The same for a choice of parameters."""
+        return np.isin(np.arange(self.reported_size), self.reported_at[is_chosen[: self.n_ordinary]])
 
     def adopt(self, reported: Floats, shift: float = 0.0) -> Floats:
         theta = reported[self.reported_at]

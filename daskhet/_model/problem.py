@@ -1,23 +1,26 @@
-"""Data that has been read once and checked, with its two predictors: ready to be solved any number of times."""
+"""Data that has been read once and checked, with its predictors: ready to be solved any number of times."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from itertools import accumulate, pairwise
+from typing import Any, Protocol
 
 import numpy as np
 
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.block import Columns
+from daskhet._curvature.layout import Layout, Term
 from daskhet._data.faults import LARGEST, describe_fault
 from daskhet._engine.engine import Engine
 from daskhet._engine.merging import merge
 from daskhet._engine.tasks import Job
-from daskhet._model.censoring import Kinds
-from daskhet._model.moments import BlockMoments, FirstRule, Moments
+from daskhet._families.censoring import Kinds
+from daskhet._families.family import Pair, Shape, pairs_of
+from daskhet._model.moments import BlockMoments, FirstRule, Moments, TermSums
 from daskhet._model.predictor import Predictor
 from daskhet._model.sampling import RowSample, joined_sample, sampling_share
-from daskhet._types import EPSILON, Floats, Indices
+from daskhet._types import EPSILON, Array, Floats, Indices
 
 # Chosen on the `wide` benchmarks. With the intercept and the response, 126 columns make 128 lines.
 _BLOCK_COLUMNS, _LEAST_BLOCK_COLUMNS = 126, 32
@@ -48,106 +51,167 @@ class Side:
 
     positions: Indices
     intercept: bool | None  # None for one unless the columns span it
+    terms: Sequence[Term] = ()
+    shape: Shape | None = None  # beyond the mean and the variance
 
 
 @dataclass(frozen=True)
 class Problem:
-    """The solvers' parameters, θ, are the mean's, then the variance's, and last any of the family."""
+    """The solvers' parameters, θ, are each predictor's in turn: the mean's, the variance's and any others'."""
 
     engine: Engine
-    mean: Predictor
-    variance: Predictor
-    moments: tuple[BlocksOfMoments, BlocksOfMoments]  # of the mean, weighted by the offset's precision too; and of Z
+    sides: Sequence[Side]
+    predictors: Sequence[Predictor]
+    moments: Sequence[BlocksOfMoments]  # of each; the mean's are weighted by the offset's precision too
     n_rows: int  # with a positive weight
     response_mean: float
     response_size: float
     n_clusters: Mapping[tuple[int, ...], float]  # an estimate for each way of clustering, and each intersection
     censored: Kinds
     most_weight: float
+    term_sums: Floats | None = None  # where there are effects
     sample: Sequence[MatrixBatch] = ()  # some weighted rows, where they were asked for and are worth having
 
     @classmethod
     def prepare(
         cls,
         engine: Engine,
-        mean: Side,
-        variance: Side,
+        sides: Sequence[Side],
         has_variance_offset: bool,
         one_block_limit: int,
         names: Names,
         sampling: bool = False,
     ) -> "Problem":
         """Make the first read. A predictor is one block if it has at most `one_block_limit` columns."""
-        of_mean = [BlockMoments(own, True) for own in _blocks(engine, mean.positions, one_block_limit)]
-        if len(of_mean) > 1 and engine.span_of(variance.positions) is None:
-            one_block_limit = 0  # or this one block would keep the graph from being split by columns
-        is_shared = np.array_equal(mean.positions, variance.positions) and not has_variance_offset
-        blocks = [] if is_shared else _blocks(engine, variance.positions, one_block_limit)
-        of_variance = [BlockMoments(own, False) for own in blocks]
-        sampling &= len(of_mean) == 1 >= len(of_variance)
-        share = sampling_share(engine, mean.positions.size + variance.positions.size) if sampling else 0.0
-        samples = [RowSample(mean.positions, share)] * bool(share)
-        sums = engine.run(Job(None, FirstRule(bool(share)), [*of_mean, *of_variance, *samples]))
+        mean, width = sides[0], engine.spans[-1][1] if engine.spans else 0
+        blocks = [[BlockMoments(block, True) for block in _blocks(engine, mean.positions, one_block_limit)]]
+        for side in sides[1:]:
+            # Else one block would keep the graph from being split by columns.
+            limit = 0 if blocks[0][1:] and engine.span_of(side.positions) is None else one_block_limit
+            if side.shape and not side.positions.size:
+                blocks.append([])
+            elif np.array_equal(mean.positions, side.positions) and not has_variance_offset:
+                blocks.append(blocks[0])
+            else:
+                blocks.append([BlockMoments(block, False) for block in _blocks(engine, side.positions, limit)])
+        distinct = list({id(block): block for of_side in blocks for block in of_side}.values())
+        sampling &= all(len(of_side) <= 1 for of_side in blocks)
+        share = sampling_share(engine, sum(side.positions.size for side in sides)) if sampling else 0.0
+        samples, term_sums = (
+            [RowSample(mean.positions, share)] * bool(share),
+            [TermSums(width)] * any(side.terms for side in sides),
+        )
+        sums = engine.run(Job(None, FirstRule(bool(share)), [*distinct, *samples, *term_sums]))
         counts = sums.totals
-        if least := merge(counts.fault, *(sums[block].fault for block in (*of_mean, *of_variance))):
+        if least := merge(counts.fault, *(sums[block].fault for block in distinct)):
             row, position, vector, value = least.value
             raise ValueError(describe_fault(vector or _in_commas(names.column(position)), value, names.row(row)))
         if not counts.n_rows:
             raise ValueError("sample_weight is zero in every row, so there is nothing to fit. Give some rows a weight.")
 
-        found = {id(block): sums[block].moments.whole() for block in (*of_variance, *of_mean)}
-        centres = np.zeros(engine.spans[-1][1] if engine.spans else 0)
-        for block in (*of_variance, *of_mean):
-            own = found[id(block)]
-            centres[block.positions] = np.where(own.low == own.high, own.low, own.mean * own.is_dense)[:-1]
-        response_mean = float(found[id(of_mean[0])].mean[-1])
-
-        def centred(blocks: Sequence[BlockMoments]) -> BlocksOfMoments:
-            return [(b.positions, found[id(b)].about(np.append(centres[b.positions], response_mean))) for b in blocks]
-
-        moments = (shared := centred(of_mean)), (shared if is_shared else centred(of_variance))
-        _refuse_extremes([*moments[0], *moments[1]], names)
-        first = second = Predictor.of(moments[0], centres, bool(mean.intercept))
-        if not is_shared or bool(variance.intercept) != mean.intercept:
-            second = Predictor.of(moments[1], centres, bool(variance.intercept))
-        if variance.intercept is None and second.constant is None:
-            second = Predictor.of(moments[1], centres, True)
-        n_clusters = {ways: sketch.count for ways, sketch in counts.clusters.items()}
-        size = counts.response_size / counts.n_rows
-        pieces = [piece for own in samples for _, piece in sorted((sums[own] or {}).items())]
-        sample = (
-            joined_sample(pieces) if sum(piece.n_rows for piece in pieces) > 10 * (first.size + second.size) else ()
-        )
+        whole, centres = {id(block): sums[block].moments.whole() for block in distinct}, np.zeros(width)
+        for block in reversed(distinct):
+            low, high, means, is_dense = ((of := whole[id(block)]).low, of.high, of.mean, of.is_dense)
+            centres[block.positions] = np.where(low == high, low, means * is_dense)[:-1]
+        response_mean = float(whole[id(distinct[0])].mean[-1])
+        centred = {
+            id(b): (b.positions, whole[id(b)].about(np.append(centres[b.positions], response_mean))) for b in distinct
+        }
+        _refuse_extremes(list(centred.values()), names)
+        moments: list[BlocksOfMoments] = [[centred[id(block)] for block in of_side] for of_side in blocks]
+        moments = [of_side or _no_columns(moments[1]) for of_side in moments]
+        predictors: list[Predictor] = []
+        for side, of_side, asked in zip(sides, moments, blocks, strict=True):
+            is_shared = predictors and asked is blocks[0] and bool(side.intercept) == mean.intercept
+            predictor = predictors[0] if is_shared else Predictor.of(of_side, centres, bool(side.intercept))
+            is_short = side.intercept is None and predictor.constant is None
+            predictors.append(Predictor.of(of_side, centres, True) if is_short else predictor)
+        for k, (side, predictor) in enumerate(zip(sides, predictors, strict=True)):
+            if side.terms or (term_sums and not k):
+                predictors[k] = replace(
+                    predictor, layout=Layout.of(engine.stored, predictor.kept, predictor.intercept, side.terms)
+                )
+        pieces = [piece for sample in samples for _, piece in sorted((sums[sample] or {}).items())]
+        is_ample = sum(piece.n_rows for piece in pieces) > 10 * sum(predictor.size for predictor in predictors)
         return cls(
             engine,
-            first,
-            second,
+            sides,
+            predictors,
             moments,
             counts.n_rows,
             response_mean,
-            size,
-            n_clusters,
+            counts.response_size / counts.n_rows,
+            {ways: sketch.count for ways, sketch in counts.clusters.items()},
             counts.censored,
             -counts.heaviest.value,
-            sample,
+            sums[term_sums[0]] if term_sums else None,
+            joined_sample(pieces) if is_ample else (),
         )
 
     def sampled(self) -> "Problem | None":
         """The same model of its sample."""
         if not self.sample:
             return None
-        mean, variance = (Side(own.offered, own.asked_intercept) for own in (self.mean, self.variance))
+        both = zip(self.sides, self.predictors, strict=True)
+        sides = [replace(side, intercept=predictor.asked_intercept) for side, predictor in both]
         has_variance_offset, width = "variance_offset" in self.sample[0].vectors, self.centres.size
         try:
-            return Problem.prepare(
-                self.engine.holding(self.sample), mean, variance, has_variance_offset, width, _NoNames()
-            )
+            return Problem.prepare(self.engine.holding(self.sample), sides, has_variance_offset, width, _NoNames())
         except ValueError:  # as for a column whose few large values were all missed
             return None
 
+    def with_constant_variance(self) -> "Problem":
+        sides, predictors, moments = list(self.sides), list(self.predictors), list(self.moments)
+        sides[1], moments[1] = Side(np.empty(0, np.intp), True), _no_columns(moments[1])
+        predictors[1] = Predictor.of(moments[1], self.centres, True)
+        return replace(self, sides=sides, predictors=predictors, moments=moments)
+
+    def without_shapes(self) -> "Problem":
+        return replace(self, sides=self.sides[:2], predictors=self.predictors[:2], moments=self.moments[:2])
+
+    @property
+    def mean(self) -> Predictor:
+        return self.predictors[0]
+
+    @property
+    def variance(self) -> Predictor:
+        return self.predictors[1]
+
+    @property
+    def has_effects(self) -> bool:
+        return self.mean.layout is not None
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        return _spans([predictor.size for predictor in self.predictors])
+
     @property
     def size(self) -> int:
-        return self.mean.size + self.variance.size
+        return self.spans[-1].stop
+
+    @cached_property
+    def is_ordinary(self) -> Array:
+        return np.concatenate([np.arange(predictor.size) < predictor.n_ordinary for predictor in self.predictors])
+
+    @cached_property
+    def is_penalty(self) -> Array:
+        return np.concatenate([np.arange(predictor.size) >= predictor.n_coefficients for predictor in self.predictors])
+
+    @cached_property
+    def is_smooth(self) -> Array:
+        is_level = [
+            np.pad(p.layout.is_level, (0, p.n_penalties)) if p.layout else np.zeros(p.size, bool)
+            for p in self.predictors
+        ]
+        return ~(self.is_ordinary | self.is_penalty | np.concatenate(is_level))
+
+    @cached_property
+    def bounds(self) -> Floats:
+        bounds = np.repeat([[-np.inf], [np.inf]], self.size, axis=1)
+        for side, span in zip(self.sides, self.spans, strict=True):
+            if side.shape:
+                bounds[:, span.start] = side.shape.low, side.shape.high
+        return bounds
 
     @property
     def total_weight(self) -> float:
@@ -167,74 +231,79 @@ class Problem:
         """What is taken off the response."""
         return self.response_mean if self.mean.intercept else 0.0
 
-    @property
+    @cached_property
     def is_one_block(self) -> bool:
-        return len(self.mean.blocks) == len(self.variance.blocks) == 1
-
-    @property
-    def pairs(self) -> list[tuple[Columns, Columns]]:
-        """The parts of a symmetric matrix over both predictors, as `contract` takes them."""
-        X = self.mean.kept
-        Z = X if np.array_equal(self.mean.positions, self.variance.positions) else self.variance.kept
-        return [(X, X), (X, Z), (Z, Z)]
-
-    def split(self, theta: Floats) -> tuple[Floats, Floats]:
-        return theta[: self.mean.size], theta[self.mean.size : self.size]
-
-    def coefficients(self, theta: Floats) -> Floats:
-        """The centre, β and α of every column."""
-        found = np.zeros((3, self.centres.size))
-        found[0] = self.centres
-        for line, predictor, own in zip(found[1:], (self.mean, self.variance), self.split(theta), strict=True):
-            line[predictor.positions] = predictor.slopes(own)
-        return found
-
-    def contract(self, mean: Floats, cross: Floats, variance: Floats) -> Floats:
-        """A symmetric matrix over θ, from its parts over each predictor's intercept and centred columns."""
-        gram, k = np.block([[mean, cross], [cross.T, variance]]), len(mean)
-        end = k + 1 + self.variance.positions.size
-        for _ in range(2):
-            parts = (
-                self.mean.contract(gram[0], gram[1:k]),
-                self.variance.contract(gram[k], gram[k + 1 : end]),
-                gram[end:],
-            )
-            gram = np.concatenate(parts).T
-        return gram
-
-    def report(self, theta: Floats) -> Floats:
-        beta, alpha = self.split(theta)
-        return np.concatenate(
-            [self.mean.report(beta, self.response_centre), self.variance.report(alpha), theta[self.size :]]
-        )
-
-    def report_covariance(self, covariance: Floats) -> Floats:
-        for _ in range(2):
-            beta, alpha = self.split(covariance)
-            covariance = np.concatenate(
-                [self.mean.report(beta), self.variance.report(alpha), covariance[self.size :]]
-            ).T
-        blank = np.flatnonzero(~self.estimated)
-        covariance[blank] = covariance[:, blank] = np.nan
-        return (covariance + covariance.T) / 2
+        return all(len(predictor.blocks) == 1 for predictor in self.predictors)
 
     @cached_property
-    def estimated(self) -> np.ndarray:
-        """Which of the user's parameters were not left out."""
-        mask = np.zeros(self.mean.reported_size + self.variance.reported_size, bool)
-        mask[self.mean.reported_at] = mask[self.mean.reported_size + self.variance.reported_at] = True
-        return mask
+    def columns(self) -> list[Columns]:
+        """Each predictor's. Those that are the mean's are the same object, which spares the kernels a copy."""
+        X = self.mean.kept
+        return [X if np.array_equal(X.positions, other.positions) else other.kept for other in self.predictors]
+
+    def split(self, theta: Array) -> list[tuple[Predictor, Array]]:
+        return [(predictor, theta[span]) for predictor, span in zip(self.predictors, self.spans, strict=True)]
+
+    def levels(self, theta: Floats) -> list[float]:
+        return [predictor.level(part) for predictor, part in self.split(theta)]
+
+    def coefficients(self, theta: Floats) -> Floats:
+        """As `MatrixBatch.forward` takes them, as far as the last predictor that has columns."""
+        wide = [k for k, predictor in enumerate(self.predictors) if k < 2 or predictor.n_coefficients > 1]
+        lines = np.zeros((3 + wide[-1] // 2 * 2, self.centres.size))
+        lines[0] = self.centres
+        for line, (predictor, part) in zip(lines[1:], self.split(theta), strict=False):
+            line[predictor.positions] = predictor.slopes(part)
+            if predictor.layout:
+                line[predictor.layout.positions] = part[predictor.n_ordinary : predictor.n_coefficients]
+        return lines
+
+    def with_variance_shifted(self, theta: Floats, shift: float) -> Floats:
+        if not shift or (constant := self.variance.constant) is None:
+            return theta
+        return theta + shift * np.pad(constant, (start := self.spans[1].start, self.size - start - constant.size))
+
+    def contract(self, parts: Mapping[Pair, Any]) -> Floats:
+        """A symmetric matrix over θ, from its parts over each two predictors' intercepts and centred columns."""
+        matrix = np.empty((self.size, self.size))
+        for j, k in pairs_of(len(self.predictors)):
+            part = np.asarray(parts[j, k])
+            part = self.predictors[j].contract(part[0], part[1:]).T
+            matrix[self.spans[k], self.spans[j]] = part = self.predictors[k].contract(part[0], part[1:])
+            matrix[self.spans[j], self.spans[k]] = part.T
+        return matrix
+
+    def report(self, theta: Floats) -> Floats:
+        """The user's ordinary parameters of every predictor, and then the rest of θ."""
+        reported = (p.report(part, 0.0 if k else self.response_centre) for k, (p, part) in enumerate(self.split(theta)))
+        return np.concatenate([*reported, theta[~self.is_ordinary]])
+
+    def report_changes(self, changes: Floats) -> Floats:
+        """Along the first axis, changes in the ordinary parameters as the user has them. Any others come after."""
+        spans = _spans([predictor.n_ordinary for predictor in self.predictors])
+        reported = (predictor.report(changes[span]) for predictor, span in zip(self.predictors, spans, strict=True))
+        return np.concatenate([*reported, changes[spans[-1].stop :]])
 
     def adopt(self, reported: Floats) -> Floats:
-        beta, alpha, others = np.split(reported, [self.mean.reported_size, self.estimated.size])
-        return np.concatenate([self.mean.adopt(beta, self.response_centre), self.variance.adopt(alpha), others])
+        *parts, others = np.split(reported, np.cumsum([predictor.reported_size for predictor in self.predictors]))
+        theta, shifts = np.empty(self.size), [self.response_centre, *[0.0] * len(parts)]
+        theta[self.is_ordinary] = np.concatenate(list(map(Predictor.adopt, self.predictors, parts, shifts)))
+        theta[~self.is_ordinary] = others
+        return theta
 
     def least_squares(self) -> Floats:
-        """The start: least squares where the mean is one block, else its level alone, and a constant variance."""
+        """The start, with a constant variance. The mean is 0 beside effects, and its level alone in several blocks."""
+        (beta, squares), theta = self._least_squares, np.where(self.is_penalty, np.nan, 0.0)
+        theta[: beta.size] = 0.0 if self.has_effects else beta
+        for side, span in zip(self.sides, self.spans, strict=True):
+            if side.shape:
+                theta[span.start] = side.shape.start
+        return self.with_variance_shifted(theta, np.log(squares / self.total_weight))
+
+    def squared_errors(self, theta: Floats) -> tuple[float, float]:
+        """What least squares minimizes, at its minimum and at θ, for a plain mean in one block."""
         beta, squares = self._least_squares
-        direction = self.variance.constant
-        alpha = np.zeros(self.variance.size) if direction is None else np.log(squares / self.total_weight) * direction
-        return np.concatenate([beta, alpha])
+        return squares, squares + float((gap := theta[self.spans[0]] - beta) @ self.mean.gram @ gap)
 
     @property
     def residual_size(self) -> float:
@@ -247,16 +316,24 @@ class Problem:
         level = first[0, -1] + shift * mean.total
         by_column = np.concatenate([gram[-1, 1:-1] for gram in mean.grams]) + shift * mean.column_totals
         score = mean.contract(level, by_column)
-        beta = mean.curvature.solve(score) if len(mean.blocks) == 1 else np.zeros(mean.size)
+        beta = mean.curvature.solve(score) if len(mean.blocks) == 1 else np.zeros(mean.n_ordinary)
         squares = first[-1, -1] + shift * (first[0, -1] + level)
         return beta, max(squares - score @ beta, 1e-14 * squares, 1e-200)
 
-    def resolutions(self, beta: Floats) -> tuple[float, float]:
+    def resolutions(self, theta: Floats) -> tuple[float, float]:
         """The rounding error of a residual as it is computed, and the error that it carries in from the data."""
-        mean, slopes = self.mean, np.abs(self.mean.slopes(beta))
-        computed = abs(mean.level(beta)) + slopes @ mean.spreads + np.sqrt(mean.grams[0][-1, -1] / mean.total)
+        mean, slopes = self.mean, np.abs(self.mean.slopes(theta))
+        computed = abs(mean.level(theta)) + slopes @ mean.spreads + np.sqrt(mean.grams[0][-1, -1] / mean.total)
         carried = computed + self.response_size + slopes @ np.abs(mean.centre)
         return EPSILON * float(computed), max(EPSILON * float(carried), 1e-95)
+
+
+def _spans(sizes: Sequence[int]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+def _no_columns(moments: BlocksOfMoments) -> BlocksOfMoments:
+    return [(np.empty(0, np.intp), moments[0][1].of_response())]
 
 
 def _blocks(engine: Engine, positions: Indices, one_block_limit: int) -> list[Indices]:

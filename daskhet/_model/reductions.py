@@ -10,26 +10,46 @@ import numpy as np
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.block import Columns
 from daskhet._blocks.gram import Gram
+from daskhet._curvature.entries import Pairs, Slots
+from daskhet._families.family import Information, Pair
 from daskhet._kernels.grams import power_sums
-from daskhet._model.rows import Rows
+from daskhet._model.rows import Rows, vector
 from daskhet._types import Floats, Indices
 
 Weights = Callable[[Rows], Sequence[Floats]]
 
 
+class WholeRows:
+    """A reduction that needs no columns, or is for an engine whose tasks have them all."""
+
+    @property
+    def positions(self) -> Indices:
+        return np.empty(0, np.intp)
+
+
 @dataclass(frozen=True)
 class ColumnScores:
-    """The products of `Scores.mean` and of `Scores.squares` with the adjacent columns from `first` on."""
+    """The products of some of `Rows.all_scores` with the adjacent columns from `first` on."""
 
     first: int
     centre: Floats
+    chosen: Sequence[int] = (0, 1)
 
     @property
     def positions(self) -> Indices:
         return np.array([self.first])
 
     def __call__(self, batch: MatrixBatch, rows: Rows) -> Floats:
-        return batch.backward(self.first, self.centre, rows.scores.mean, rows.scores.squares)
+        return batch.backward(self.first, self.centre, *map(rows.all_scores.__getitem__, self.chosen))
+
+
+@dataclass(frozen=True)
+class StepWeights:
+    predictor: int
+    damping: float
+
+    def __call__(self, rows: Rows) -> list[Floats]:
+        return [rows.step_weights(self.predictor, self.damping)]
 
 
 @dataclass(frozen=True)
@@ -48,6 +68,59 @@ class Grams:
 
 
 @dataclass(frozen=True)
+class EntryGram(WholeRows):
+    slots: Slots
+    weights: Weights
+
+    def __call__(self, batch: MatrixBatch, rows: Rows) -> Pairs:
+        return self.slots.entries(batch).gram(*self.weights(rows))
+
+
+@dataclass(frozen=True)
+class JointGram:
+    """The parts of a symmetric matrix over all predictors. The first `share` of a batch's rows may stand for it."""
+
+    columns: Sequence[Columns]
+    weights: Callable[[Rows], Information]
+    share: float = 1.0
+
+    @property
+    def positions(self) -> Indices:
+        return np.concatenate([columns.positions for columns in self.columns])
+
+    def __call__(self, batch: MatrixBatch, rows: Rows) -> dict[Pair, Any]:
+        weights, columns = self.weights(rows), self.columns
+        wide = [pair for pair in weights if pair[1] < 2 or columns[pair[1]].positions.size]
+        first = next(batch.pieces(int(np.ceil(self.share * batch.n_rows))))
+        ratio = batch.n_rows / first.n_rows
+        scaled = [weights[pair] if first is batch else weights[pair][: first.n_rows] * ratio for pair in wide]
+        parts: dict[Pair, Any] = dict(
+            zip(wide, first.grams([(columns[j], columns[k]) for j, k in wide], scaled), strict=True)
+        )
+        # With an intercept alone, a part is a product with a vector.
+        if thin := [pair for pair in weights if pair not in parts]:
+            centre = np.zeros(max((block.first + block.width for block in batch.blocks), default=0))
+            for positions, centres in columns:
+                centre[positions] = centres
+            used = [pair for pair in thin if columns[pair[0]].positions.size]
+            products = dict(zip(used, batch.backward(0, centre, *map(weights.__getitem__, used)), strict=True))
+            for pair in thin:
+                parts[pair] = np.append(weights[pair].sum(), products.get(pair, centre)[columns[pair[0]].positions])[
+                    :, None
+                ]
+        return parts
+
+
+@dataclass(frozen=True)
+class SquaredErrors(WholeRows):
+    """What least squares minimizes."""
+
+    def __call__(self, batch: MatrixBatch, rows: Rows) -> float:
+        offset = vector(batch, "variance_offset")
+        return rows.cases.total(rows.residual**2 * (1.0 if offset is None else np.exp(-offset)))
+
+
+@dataclass(frozen=True)
 class Powers:
     """Σ weight·uᵏ·exp(-tilt·u) for k from 1, where u is the intercept or a raw column over its magnitude."""
 
@@ -59,12 +132,12 @@ class Powers:
 
     def __call__(self, batch: MatrixBatch, rows: Rows) -> Floats:
         sums, [weights] = np.zeros((self.magnitudes.size, self.count)), self.weights(rows)
-        for own, lines in batch.lines(Columns(self.positions, np.zeros(self.positions.size))):
+        for span, lines in batch.lines(Columns(self.positions, np.zeros(self.positions.size))):
             for (values, where), magnitude, tilt, out in zip(
                 _entries(lines), self.magnitudes, self.tilts, sums, strict=True
             ):
-                units = values / magnitude * (True if rows.weight is None else rows.weight[own][where] > 0)
-                power_sums(units, weights[own][where] * (np.exp(-tilt * units) if tilt else 1.0), out)
+                units = values / magnitude * (True if rows.cases.weight is None else rows.weights[span][where] > 0)
+                power_sums(units, weights[span][where] * (np.exp(-tilt * units) if tilt else 1.0), out)
         return sums
 
 

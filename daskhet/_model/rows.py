@@ -1,6 +1,7 @@
-"""From the two linear predictors to each row's scores, and their totals. Runs on workers."""
+"""From the linear predictors to each row's scores, and their totals. Runs on workers."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,32 +10,48 @@ import numpy as np
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.block import Columns
 from daskhet._engine.merging import Least
+from daskhet._families.censoring import censored_rows, stand_in
+from daskhet._families.family import LOG_2PI, Cases, Derivatives, Family, Information, pairs_of
 from daskhet._kernels.sparse import quadratic_forms
-from daskhet._model.censoring import censored_rows, stand_in
-from daskhet._model.family import Family, Scores, log_likelihood
 from daskhet._types import Array, Floats
 
 
 class Totals(NamedTuple):
-    """The weighted sums over the rows of 1, the log-variance and each of `Scores`, and the least log-variance."""
+    """Weighted sums over the rows, and the least log-variance."""
 
     weight: float
     log_variance: float
-    precision: float
-    mean: float
-    squares: float
-    deviance: float
+    loglik: float
+    scores: Floats  # of `Rows.all_scores`
+    information: Floats  # of the mean's precision, and each other predictor's observed information
     least: Least
 
     @property
-    def loglik(self) -> float:
-        return float(log_likelihood(self.weight, self.log_variance, self.deviance))
+    def precision(self) -> float:
+        return float(self.information[0])
+
+    @property
+    def depth(self) -> float:
+        """How far the least log-variance lies below the mean one."""
+        return float(self.log_variance / self.weight - self.least.value)
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite([self.loglik, *self.scores, *self.information]).all() and self.precision > 0)
+
+    @property
+    def squares(self) -> float:
+        """Of the standardized residuals, under normal errors."""
+        return 2 * float(self.information[1])
 
     def shifted(self, shift: float) -> "Totals":
-        """With the variance's intercept moved, for a family that has a `best_shift`."""
-        scaled = np.exp(-shift) * np.array([self.precision, self.mean, self.squares, self.deviance])
-        least = Least(self.least.value + shift)
-        return Totals._make((self.weight, self.log_variance + self.weight * shift, *scaled, least))
+        """With the variance's intercept moved, under normal errors."""
+        factor, log_variance = np.exp(-shift), self.log_variance + self.weight * shift
+        scores = factor * self.scores + np.array([0, (factor - 1) * self.weight / 2])
+        loglik = -(self.weight * LOG_2PI + log_variance + factor * self.squares) / 2
+        return Totals(
+            self.weight, log_variance, loglik, scores, factor * self.information, Least(self.least.value + shift)
+        )
 
 
 @dataclass(frozen=True)
@@ -42,47 +59,55 @@ class Rows:
     """What the reductions know of each row. The methods give the weights of Gram matrices."""
 
     family: Family
-    weight: Floats | None
-    residual: Floats
-    scores: Scores
-    log_variance: Floats
+    cases: Cases
+    derivatives: Derivatives
     vectors: dict[str, Array]
-    leverage: Floats | None = None
+    scores: Sequence[Floats]  # the objective's, which may not be the likelihood's
+    adjustments: Mapping[int, Floats] = field(default_factory=dict)  # see `LaplaceRule`
+    variances: Mapping[int, Floats] = field(default_factory=dict)  # of the predictors that are integrated out
 
     @property
     def weights(self) -> Floats:
-        return np.ones(self.residual.size) if self.weight is None else self.weight
+        return np.ones(self.cases.y.size) if self.cases.weight is None else self.cases.weight
 
     @property
-    def variance_score(self) -> Floats:
-        return (self.scores.squares - (1.0 if self.weight is None else self.weight)) / 2
+    def residual(self) -> Floats:
+        return self.cases.y - self.cases.predictors[0]
+
+    @property
+    def all_scores(self) -> list[Floats]:
+        return [*self.scores, *self.adjustments.values()]
+
+    def step_weights(self, k: int, damping: float) -> Floats:
+        return self.family.step_weights(k, self.cases, self.derivatives, self.scores[k], damping)
 
     def precision(self) -> list[Floats]:
-        return [self.scores.precision]
+        return [self.derivatives.precision]
 
     def squares(self) -> list[Floats]:
-        return [self.scores.squares]
+        """Under normal errors, the variance's score is half of these less the weights."""
+        return [2 * (self.derivatives.information[1, 1] + (self.scores[1] - self.derivatives.scores[1]))]
 
-    def information(self) -> list[Floats]:
-        return list(self.family.curvature(self.residual, self.scores))
+    def leverage(self) -> list[Floats]:
+        return [self.variances[0] * self.step_weights(0, 0.0) if 0 in self.variances else 0 * self.weights]
 
-    def score_products(self) -> list[Floats]:
+    def information(self) -> Information:
+        return self.derivatives.information
+
+    def mean_information(self) -> Information:
+        return {(0, 0): self.derivatives.precision}
+
+    def expected_information(self) -> Information:
+        taken_off = stand_in(self.vectors) - self.cases.y
+        limits: dict[str, Floats] = {
+            name: self.vectors[name] - taken_off for name in ("left", "right") if name in self.vectors
+        }
+        return self.family.expected_information(self.cases, limits)
+
+    def score_products(self) -> Information:
         """A row of weight 2 is two rows, each with half of its scores."""
-        mean, variance = self.scores.mean, self.variance_score
-        count = 1.0 if self.weight is None else np.where(self.weight > 0, self.weight, 1)
-        return [mean * mean / count, mean * variance / count, variance * variance / count]
-
-    def tail_information(self) -> list[Floats]:
-        assert self.scores.tail is not None
-        return list(self.scores.tail[1:])
-
-    def tail_products(self) -> list[Floats]:
-        assert self.scores.tail is not None
-        tail = self.scores.tail[0]
-        return [
-            own * tail / np.where(self.weights > 0, self.weights, 1)
-            for own in (self.scores.mean, self.variance_score, tail)
-        ]
+        count = 1.0 if self.cases.weight is None else np.where(self.weights > 0, self.weights, 1)
+        return {(j, k): self.scores[j] * self.scores[k] / count for j, k in pairs_of(len(self.scores))}
 
 
 @dataclass(frozen=True)
@@ -92,14 +117,17 @@ class Whitening:
     columns: Columns
     matrix: Floats
 
-    def squares(self, lines: Any) -> Floats:
+    def __call__(self, batch: MatrixBatch) -> Floats:
         """Each row's squared length there, which is its leverage but for its weight."""
+        return np.concatenate([self.squares(lines) for _, lines in batch.lines(self.columns)])
+
+    def squares(self, lines: Any) -> Floats:
         if isinstance(lines, np.ndarray):
             white = self.matrix @ lines
             return np.einsum("ji,ji->i", white, white)
-        found, by_row = np.empty(lines.shape[1]), lines.tocsc()
-        quadratic_forms((by_row.indptr, by_row.indices, by_row.data), self._inverse, found)
-        return found
+        squares, by_row = np.empty(lines.shape[1]), lines.tocsc()
+        quadratic_forms((by_row.indptr, by_row.indices, by_row.data), self._inverse, squares)
+        return squares
 
     @cached_property
     def _inverse(self) -> Floats:
@@ -110,44 +138,41 @@ class Whitening:
 class LikelihoodRule:
     family: Family
     response_centre: float
-    mean_level: float  # the two predictors where every column is at its centre
-    variance_level: float
+    levels: Sequence[float]  # each predictor where every column is at its centre
 
     reads_columns = False
 
-    def __call__(self, batch: MatrixBatch, predictors: Floats) -> tuple[Rows, Totals]:
-        weight = vector(batch, "sample_weight")
-        residual = self.residual(batch, predictors[0], self.mean_level)
-        log_variance = predictors[1] + self.variance_level
+    def __call__(self, batch: MatrixBatch, predictors: Any) -> tuple[Rows, Totals]:
+        weight, y = vector(batch, "sample_weight"), response(batch) - self.response_centre
+        predictors = with_levels(predictors, self.levels)
         if (offset := vector(batch, "variance_offset")) is not None:
-            log_variance += offset
-        counted = log_variance
+            predictors[1] += offset
+        counted = predictors[1]
         if weight is not None and not (present := weight > 0).all():
             # A dropped row may be wild enough to overflow, and 0 × infinity is not 0.
-            counted = log_variance[present]
-            residual, log_variance = np.where(present, residual, 0.0), np.where(present, log_variance, 0.0)
-        scores = self.family.scores(residual, log_variance, weight, censored_rows(batch.vectors))
-        rows = self.adjust(batch, Rows(self.family, weight, residual, scores, log_variance, batch.vectors))
-        deviance = scores.deviance.sum()
+            counted, y = counted[present], np.where(present, y, 0.0)
+            predictors = [np.where(present, values, 0.0) if np.ndim(values) else values for values in predictors]
+        cases = Cases(y, predictors, weight, censored_rows(batch.vectors) if self.family.is_censored else None)
+        derivatives = self.family.derivatives(cases)
+        rows = self.adjust(batch, Rows(self.family, cases, derivatives, batch.vectors, derivatives.scores))
+        diagonal = [derivatives.precision, *(derivatives.information[k, k] for k in range(1, len(predictors)))]
         return rows, Totals(
             batch.n_rows if weight is None else weight.sum(),
-            log_variance.sum() if weight is None else weight @ log_variance,
-            scores.precision.sum(),
-            scores.mean.sum(),
-            deviance if rows.scores.squares is scores.deviance else rows.scores.squares.sum(),
-            deviance,
+            cases.total(predictors[1]),
+            derivatives.loglik,
+            np.array([score.sum() for score in rows.all_scores]),
+            np.array([information.sum() for information in diagonal]),
             Least(counted.min(initial=np.inf)),
         )
 
-    def residual(self, batch: MatrixBatch, mean: Floats, level: float) -> Floats:
-        residual = response(batch) - self.response_centre
-        residual -= mean
-        residual -= level
-        return residual
-
     def adjust(self, batch: MatrixBatch, rows: Rows) -> Rows:
-        """Where another method changes the score of the log-variance."""
+        """Where another method changes the scores."""
         return rows
+
+
+def with_levels(products: Floats, levels: Sequence[float]) -> list[Any]:
+    """Predictors beyond those with products are one number."""
+    return [products[k] + level if k < len(products) else level for k, level in enumerate(levels)]
 
 
 def vector(batch: MatrixBatch, name: str) -> Floats | None:

@@ -1,13 +1,14 @@
 """Harvey's two-step estimator: least squares, a regression of the log squared residuals, weighted least squares."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from daskhet._blocks.batch import MatrixBatch
-from daskhet._model.likelihood import Likelihood
+from daskhet._model.objective import Objective
 from daskhet._model.rows import LikelihoodRule, Rows
-from daskhet._solvers.objective import Degeneracy, Point, Want
+from daskhet._solvers.point import Degeneracy, Point, Want
 from daskhet._types import Floats
 
 HARVEY_SHIFT = 1.2704  # minus the mean of log χ²(1)
@@ -24,34 +25,31 @@ class TwoStepRule(LikelihoodRule):
     reads_columns = True
 
     def adjust(self, batch: MatrixBatch, rows: Rows) -> Rows:
-        size = np.abs(self.residual(batch, batch.forward(self.least_squares)[0], self.least_squares_level))
-        squares = 2 * np.log(np.where(size > self.resolution, size, 0.0)) + HARVEY_SHIFT - rows.log_variance + 1
-        if rows.weight is not None:
-            squares = np.where(rows.weight > 0, rows.weight * squares, 0.0)
-        return replace(rows, scores=rows.scores._replace(squares=squares))
+        size = np.abs(rows.cases.y - batch.forward(self.least_squares)[0] - self.least_squares_level)
+        residual = 2 * np.log(np.where(size > self.resolution, size, 0.0)) + HARVEY_SHIFT - rows.cases.predictors[1]
+        return replace(rows, scores=[rows.scores[0], np.where(rows.weights > 0, rows.weights * residual / 2, 0.0)])
 
 
-class TwoStep(Likelihood):
+class TwoStep(Objective):
     _least_squares: Floats | None = None
 
-    def rule(self, theta: Floats) -> LikelihoodRule:
-        rule = super().rule(theta)
-        if self._least_squares is None:
+    def rule(self, theta: Floats, *arguments: Any, **options: Any) -> LikelihoodRule:
+        rule, problem = super().rule(theta), self.problem
+        if (fitted := self._least_squares) is None:
             return rule
-        beta = self._least_squares[: self.mean.size]
         return TwoStepRule(
             **vars(rule),
-            least_squares=self.problem.coefficients(self._least_squares),
-            least_squares_level=self.mean.level(beta),
-            resolution=self.problem.resolutions(beta)[1],
+            least_squares=problem.coefficients(fitted),
+            least_squares_level=problem.levels(fitted)[0],
+            resolution=problem.resolutions(fitted)[1],
         )
 
     def estimate(self) -> Point:
         in_mean = np.arange(self.problem.size) < self.mean.size
 
-        def solved(point: Point, own: np.ndarray) -> Floats:
+        def solved(point: Point, is_moved: np.ndarray) -> Floats:
             # Each stage is a linear regression, so one scoring step from anywhere solves it.
-            return point.theta + np.where(own, point.scoring_step, 0.0)
+            return point.theta + np.where(is_moved, point.scoring_step, 0.0)
 
         first = self.begin(np.where(in_mean, self.problem.least_squares(), 0.0), Want.NOTHING)
         self._least_squares = solved(first, in_mean)

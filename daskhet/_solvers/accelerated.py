@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from daskhet._solvers.objective import Objective, Point, Want, is_stale
+from daskhet._solvers.point import Climbable, Point, Want, is_stale
 from daskhet._solvers.safeguard import ascend
 from daskhet._solvers.secants import Secant, corrected_step
 from daskhet._types import Floats
@@ -20,13 +20,11 @@ _SLOW = 0.25  # a step that leaves more than this share of the distance calls fo
 class Accelerated:
     first_read = Want.RESCALE
 
-    def __init__(self, objective: Objective, tol: float) -> None:
+    def __init__(self, objective: Climbable, tol: float) -> None:
         self._objective = objective
         self._tol = tol
-        memory = min(
-            max(_PAIR_ENTRIES // (objective.mean.size + objective.variance.size + 1), _LEAST_PAIRS), _MOST_PAIRS
-        )
-        self._pairs: deque[Secant] = deque(maxlen=memory)
+        memory = _PAIR_ENTRIES // (objective.mean.size + objective.variance.size + 1)
+        self._pairs: deque[Secant] = deque(maxlen=min(max(memory, _LEAST_PAIRS), _MOST_PAIRS))
         self._known: tuple[Point, Floats] | None = None
         self._last_distance = np.inf
         self._steps = 0
@@ -38,47 +36,46 @@ class Accelerated:
         return max(point.distance, float(np.sqrt(abs(point.score @ self._accelerate(point)))))
 
     def cycle(self, point: Point) -> list[Point]:
-        found = self._step(point)
-        if found is None:
+        better = self._step(point)
+        if better is None:
             self._pairs.clear()
             point = self._objective.evaluate(point.theta, point, Want.MEAN_GRAM | Want.VARIANCE_GRAM)
-            found = self._step(point)
-        if found is None:
+            better = self._step(point)
+        if better is None:
             return []
         self._steps += 1
-        moved, change = found.theta - point.theta, point.score - found.score
+        moved, change = better.theta - point.theta, point.score - better.score
         curve = float(moved @ change)
         # Where the log-likelihood curves upwards, as near a saddle, steps must grow to get anywhere.
         self._stretch = 1.0 if curve > 0 or point.distance <= point.noise else 2 * self._stretch
-        if found.weighting is not point.weighting and _is_one_block(point):
-            self._pairs.clear()  # exact curvature is better than what older steps say
-        elif not 0.5 < found.total_precision / point.total_precision < 2:
-            self._pairs.clear()  # they belong to another level of the variance
+        if self._objective.outdates(point, better):
+            self._pairs.clear()
         elif curve > 0:
             self._pairs.append(Secant(moved, change, curve))
-        return [found]
+        return [better]
 
     def _step(self, point: Point) -> Point | None:
         objective = self._objective
         step = self._accelerate(point) * self._stretch
-        drift = objective.drift(point.alpha, point.alpha + step[point.n_mean :])
+        drift = objective.drift(point.theta, point.theta + step)
         step = step * min(1.0, _MOST_DRIFT / max(drift, 1e-300))
 
         distance = self.distance(point)
         progress = min(distance / self._last_distance, 1.0) if self._steps else 1.0
         self._last_distance = max(distance, 1e-300)
         may_finish = distance * progress <= max(self._tol / 2, point.noise / 2, objective.foresight)
+        is_one_block = all(curvature.n_blocks == 1 for curvature in point.surrogates)
 
         def evaluate(theta: Floats) -> Point:
             want = Want.CLOSING if may_finish else Want.RESCALE
-            if is_stale(objective, point, theta) and (_is_one_block(point) or self._steps >= self._next_refresh):
+            if is_stale(objective, point, theta) and (is_one_block or self._steps >= self._next_refresh):
                 want |= Want.MEAN_GRAM | (Want.VARIANCE_GRAM if self._steps and progress > _SLOW else Want.NOTHING)
             return objective.evaluate(theta, point, want)
 
-        found = ascend(point, step, evaluate)
-        if found is not None and found.weighting is not point.weighting:
+        better = ascend(point, step, evaluate)
+        if better is not None and better.weighted_at is not point.weighted_at:
             self._next_refresh = 2 * self._steps + 4
-        return found
+        return better
 
     def _accelerate(self, point: Point) -> Floats:
         """The MM step, corrected by the stored pairs."""
@@ -90,20 +87,13 @@ class Accelerated:
         if point.joint:
             return point.joint.solve(score)
         parts = []
-        for curvature, own in (
-            (point.mean_curvature, slice(point.n_mean)),
-            (point.variance_curvature, slice(point.n_mean, None)),
-        ):
+        for curvature, span in zip(point.surrogates, point.spans, strict=True):
             # Of k blocks, each may safely take 1/k of its own step, and all of it if they are uncorrelated. The last
             # pair shows where between the two the truth lies.
-            share, least = 1.0, 1 / len(curvature.blocks)
+            share, least = 1.0, 1 / curvature.n_blocks
             if least < 1 and self._pairs:
-                moved, change = (vector[own] for vector in self._pairs[-1][:2])
+                moved, change = (vector[span] for vector in self._pairs[-1][:2])
                 needed = float(moved @ change) / max(float(change @ curvature.solve(change)), 1e-300)
                 share = min(max(needed, least), 1.0)
-            parts.append(share * curvature.solve(score[own]))
+            parts.append(share * curvature.solve(score[span]))
         return np.concatenate(parts)
-
-
-def _is_one_block(point: Point) -> bool:
-    return len(point.mean_curvature.blocks) == len(point.variance_curvature.blocks) == 1

@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 
 from daskhet._solvers.accelerated import Accelerated
 from daskhet._solvers.newton import Newton
-from daskhet._solvers.objective import Objective, Point, Want, is_stale
 from daskhet._solvers.plain import Plain
+from daskhet._solvers.point import Climbable, Point, Want, is_stale
 
 # A slow solver can creep towards an infinite likelihood for ever, so at this cycle the quick one looks ahead for it.
 _LOOK_AHEAD_AT = 50
@@ -18,7 +18,7 @@ _CAUTIOUS_CYCLES = 12  # enough to reach the published optimum of Smyth's weldin
 class Solver(Protocol):
     first_read: Want
 
-    def __init__(self, objective: Objective, tol: float) -> None: ...
+    def __init__(self, objective: Climbable, tol: float) -> None: ...
 
     def cycle(self, point: Point) -> list[Point]:
         """The steps accepted in one update of β and α; none if the solver cannot go on."""
@@ -57,7 +57,7 @@ class Solution(NamedTuple):
 
 
 def maximize(
-    objective: Objective,
+    objective: Climbable,
     solver: Solver,
     point: Point,
     rule: StopRule,
@@ -95,7 +95,7 @@ def maximize(
     return Solution(point, "degenerate", trace)
 
 
-def retry_cautiously(objective: Objective, start: Point, rule: StopRule) -> Solution | None:
+def retry_cautiously(objective: Climbable, start: Point, rule: StopRule) -> Solution | None:
     """A proper local maximum, if one lies on the path of Fisher scoring.
 
     In a small sample a long accelerated step can cross a ridge, beyond which the likelihood grows without bound.
@@ -116,6 +116,6 @@ def stop_short(rule: StopRule, trace: Trace, gain: float, stalled: bool) -> str 
     return "max_iter" if trace.cycles >= rule.max_iter else None
 
 
-def _look_ahead(objective: Objective, point: Point, tol: float) -> Solution:
+def _look_ahead(objective: Climbable, point: Point, tol: float) -> Solution:
     rule = StopRule(max(tol, 1e-3), None, _LOOK_AHEAD_CYCLES)
     return maximize(objective, Accelerated(objective, rule.tol), point, rule, Trace())

@@ -1,29 +1,29 @@
 """The "newton" solver: the paper's section 4, weighted least squares for β and then a scoring step for α."""
 
+from functools import partial
+
 import numpy as np
 
-from daskhet._solvers.objective import Objective, Point, Want
+from daskhet._solvers.point import Climbable, Point, Want
 from daskhet._solvers.safeguard import ascend
 
 
 class Newton:
     first_read = Want.NOTHING
 
-    def __init__(self, objective: Objective, tol: float) -> None:
+    def __init__(self, objective: Climbable, tol: float) -> None:
         self._objective = objective
 
     def distance(self, point: Point) -> float:
         return point.distance
 
     def cycle(self, point: Point) -> list[Point]:
-        in_mean = np.arange(point.theta.size) < point.n_mean
         accepted = []
-        # Only a change in α changes the weights, so only that half-step takes the Gram matrix.
-        for own, want in ((in_mean, Want.NOTHING), (~in_mean, Want.MEAN_GRAM)):
-            if own.any() and (found := self._half_step(point, own, want)):
-                accepted.append(point := found)
+        for k, span in enumerate(point.spans):
+            step = np.zeros(point.theta.size)
+            step[span] = point.scoring_step[span]
+            # A change in the mean leaves the weights alone, so its half-step takes no Gram matrix.
+            evaluate = partial(self._objective.evaluate, base=point, want=Want.MEAN_GRAM if k else Want.NOTHING)
+            if step[span].size and (better := ascend(point, step, evaluate)):
+                accepted.append(point := better)
         return accepted
-
-    def _half_step(self, point: Point, own: np.ndarray, want: Want) -> Point | None:
-        step = np.where(own, point.scoring_step, 0.0)
-        return ascend(point, step, lambda theta: self._objective.evaluate(theta, point, want))

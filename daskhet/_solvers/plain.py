@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from daskhet._solvers.objective import Objective, Point, Want
+from daskhet._solvers.point import Climbable, Point, Want
 from daskhet._types import Floats
 
 ORDER = 24
@@ -16,7 +16,7 @@ _FACTORIALS = np.cumprod([1.0, *range(1, ORDER + 1)])
 class Plain:
     first_read = Want.MEAN_POWERS
 
-    def __init__(self, objective: Objective, tol: float) -> None:
+    def __init__(self, objective: Climbable, tol: float) -> None:
         self._objective = objective
 
     def distance(self, point: Point) -> float:
@@ -49,7 +49,7 @@ class Plain:
         assert point.variance_powers is not None
         tilts = solve_tilts(point.variance_powers, targets, lambda at: objective.variance_powers(point, at))
         theta = point.theta.copy()
-        theta[point.n_mean :] += variance.from_raw_step(tilts / (variance.size * variance.magnitudes))
+        theta[point.spans[1]] += variance.from_raw_step(tilts / (variance.size * variance.magnitudes))
         return objective.evaluate(theta, point, Want.MEAN_POWERS)
 
 

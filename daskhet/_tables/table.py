@@ -129,6 +129,10 @@ class Batch:
         return (self.slice(start, start + height) for start in range(0, len(self), height))
 
 
+class NoSuchColumn(ValueError):
+    pass
+
+
 class Table(ABC):
     """A source of rows that can be read more than once."""
 
@@ -182,7 +186,7 @@ class Table(ABC):
         alike = self._positions.get(_fold(name), [])
         found = [position for position in alike if self.names[position] == _tidy(name)] or alike
         if not found:
-            raise ValueError(f"There is no column {name!r} in {self.source}. {self._suggest(name)}")
+            raise NoSuchColumn(f"There is no column {name!r} in {self.source}. {self._suggest(name)}")
         if len(found) > 1:
             raise ValueError(f"There are {len(found)} columns called {name!r} in {self.source}. Rename all but one.")
         return found[0]

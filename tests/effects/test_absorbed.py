@@ -9,7 +9,8 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from daskhet import fit_formula
-from daskhet._effects import covariance, layout
+from daskhet._curvature import layout
+from daskhet._inference import effects_covariance
 
 pytestmark = pytest.mark.filterwarnings("ignore:With .* rows for each absorbed level")
 
@@ -142,7 +143,7 @@ def test_the_seeded_sample_is_far_closer_than_a_standard_error(formula, monkeypa
 def test_the_average_information_is_close_to_the_observed(monkeypatch):
     table = panel(5000, 2)
     exact = fit_formula("y ~ x", table, absorb="person + firm")
-    monkeypatch.setattr(covariance, "_MOST_EXACT_ROWS", 0)
+    monkeypatch.setattr(effects_covariance, "_MOST_EXACT_ROWS", 0)
     model = fit_formula("y ~ x", table, absorb="person + firm")
     assert_allclose(model.bse_, exact.bse_, rtol=0.02)
     assert "average information" in str(model.summary())

@@ -114,7 +114,7 @@ def test_a_wide_fit_in_blocks(unfused, monkeypatch):
     wide = np.c_[X, np.random.default_rng(1).normal(size=(N, 40))]
     options = {"family": "student-t", "variance_features": [0, 1], "cov_type": None}
     expected = HetRegressor(**options).fit(wide, y, left=0)
-    monkeypatch.setattr("daskhet._fitting.options.ONE_BLOCK_COLUMNS", 10)
+    monkeypatch.setattr("daskhet._fitting.refusals.ONE_BLOCK_COLUMNS", 10)
     model = HetRegressor(**options).fit(da.from_array(wide, (400, 15)), y, left=0)
     assert model.converged_
     assert_allclose(model.params_, expected.params_, atol=1e-3)
@@ -196,7 +196,6 @@ def test_a_level_that_is_all_censored_is_named(family, level, variance):
         ({}, {"left": 0, "upper": y}, "leave left and right out"),
         ({}, {"right": np.where(y > 0, np.nan, 9)}, "right contains NaN.*Write inf"),
         ({"solver": "mm-plain"}, {"left": 0}, "uncensored normal errors"),
-        ({"method": "reml", "family": "logistic"}, {}, "uncensored normal errors"),
         ({"method": "twostep"}, {"left": 0}, "uncensored normal errors"),
         ({"cov_type": "expected"}, {"upper": y + 1}, "observed"),
         ({"df": 4}, {}, "df is for"),
@@ -209,11 +208,9 @@ def test_mistakes_are_explained(options, limits, message):
         HetRegressor(**options).fit(X, y, **limits)
 
 
-def test_a_blank_end_is_not_dropped_and_absorbing_is_refused():
+def test_a_blank_end_is_not_dropped():
     with pytest.raises(ValueError, match=r"top is missing on row .*Write inf"):
         fit_formula("y ~ a", TABLE.assign(top=TABLE.top.mask(TABLE.g == 3)), right="top")
-    with pytest.raises(ValueError, match="absorb is for uncensored normal errors"):
-        fit_formula("y ~ a", TABLE, absorb="g", left=0)
 
 
 def test_arrays_lazy_arrays_tables_and_the_command_forecast_alike(tmp_path):
@@ -273,8 +270,10 @@ def test_limits_by_row_that_censor_nothing_are_noticed():
 @pytest.mark.slow
 def test_a_level_that_is_all_censored_beside_shrunken_terms():
     table = TABLE.eval("k = g % 5").eval("y = y * (k != 3)")
-    with pytest.raises(ValueError, match=r"All 160 rows of C\(k\) = '3' are censored"):
-        fit_formula("y ~ a + C(k) + (1 | g)", table, variance="~ 1", left=0)
+    with pytest.warns(UserWarning, match=r"all of them are censored.*C\(k\) = '3' \(160 rows"):
+        model = fit_formula("y ~ a + C(k) + (1 | g)", table, variance="~ 1", left=0)
+    assert model.status_ == "degenerate"
+    assert model.n_reads_ < 70
     assert fit_formula("y ~ a + (1 | k)", table, variance="~ 1", left=0).converged_
     with pytest.warns(UserWarning, match="all of them are censored"):
         assert (

@@ -1,19 +1,23 @@
 """Each family's log-likelihood against SciPy's, and its derivatives against numerical ones."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
+from daskhet._families.censoring import censored_rows, stand_in
+from daskhet._families.family import Cases
+from daskhet._families.logistic import Logistic
+from daskhet._families.normal import Normal
+from daskhet._families.student import Student
 from daskhet._inference.prediction import Prediction
-from daskhet._model.censoring import censored_rows, stand_in
-from daskhet._model.densities import Gaussian, Logistic, Student
-from daskhet._model.family import LocationScale, log_likelihood
 
 DENSITIES = [
-    (Gaussian(), stats.norm),
+    (Normal(), stats.norm),
     (Logistic(), stats.logistic),
-    *((Student(1 / df), stats.t(df)) for df in (1, 3.5, 80)),
+    *((Student(tail=1 / df), stats.t(df)) for df in (1, 3.5, 80)),
 ]
 each_density = pytest.mark.parametrize(
     ("density", "reference"), DENSITIES, ids=["normal", "logistic", "t1", "t3.5", "t80"]
@@ -23,12 +27,17 @@ HIGH = np.array([0.3, -2.0, -1.0, 2.5, np.inf, np.inf, 0.9, 4.0, 1.0 + 1e-7])
 WEIGHT = np.arange(9.0) / 3 + 1
 
 
-def scores(density, mean=0.2, log_variance=0.4, low=LOW, high=HIGH, weight=WEIGHT, estimates_tail=False):
-    vectors, log_variance = {"y": low, "upper": high}, np.full(low.size, log_variance)
-    found = LocationScale(density, estimates_tail).scores(
-        stand_in(vectors) - mean, log_variance, weight, censored_rows(vectors)
-    )
-    return log_likelihood(weight, weight * log_variance, found.deviance), found
+def scores(family, mean=0.2, log_variance=0.4, low=LOW, high=HIGH, weight=WEIGHT, tail=()):
+    """Each row's log-likelihood, and the derivatives."""
+
+    def derivatives(rows):
+        ends = {"y": low[rows], "upper": high[rows]}
+        censored = censored_rows(ends) if (low < high).any() else None
+        predictors = [np.full(len(rows), float(mean)), np.full(len(rows), float(log_variance)), *tail]
+        cases = Cases(stand_in(ends), predictors, None if weight is None else weight[rows], censored)
+        return replace(family, is_censored=censored is not None).derivatives(cases)
+
+    return np.array([derivatives([k]).loglik for k in range(low.size)]), derivatives(range(low.size))
 
 
 def slope(f, at, step=1e-5):
@@ -43,31 +52,38 @@ def test_the_log_likelihood(density, reference):
 
 
 @each_density
-def test_scores_and_information_are_its_derivatives(density, reference):
-    _, found = scores(density)
-    close = {"rtol": 1e-6, "atol": 1e-8}
-    assert_allclose(found.mean, slope(lambda m: scores(density, m)[0], 0.2), **close)
-    assert_allclose((found.squares - WEIGHT) / 2, slope(lambda v: scores(density, 0.2, v)[0], 0.4), **close)
-    assert_allclose(-found.observed[0], slope(lambda m: scores(density, m)[1].mean, 0.2), **close)
-    assert_allclose(-found.observed[1], slope(lambda v: scores(density, 0.2, v)[1].mean, 0.4), **close)
-    assert_allclose(-found.observed[2], slope(lambda v: scores(density, 0.2, v)[1].squares / 2, 0.4), **close)
+@pytest.mark.parametrize("weight", [None, WEIGHT], ids=["unweighted", "weighted"])
+@pytest.mark.parametrize("ends", [(LOW, HIGH), (WEIGHT - 2, WEIGHT - 2)], ids=["censored", "exact"])
+def test_scores_and_information_are_its_derivatives(density, reference, weight, ends):
+    def lines(mean, log_variance):
+        loglik, derivatives = scores(density, mean, log_variance, *ends, weight)
+        return np.array([loglik, *np.negative(derivatives.scores)])
+
+    (loglik, derivatives), close = scores(density, 0.2, 0.4, *ends, weight), {"rtol": 1e-6, "atol": 1e-8}
+    assert loglik[0] == pytest.approx(reference.logpdf((ends[0][0] - 0.2) / np.exp(0.2)) - 0.2)
+    for k, slopes in enumerate([slope(lambda m: lines(m, 0.4), 0.2), slope(lambda v: lines(0.2, v), 0.4)]):
+        assert_allclose(
+            [derivatives.scores[k], *(derivatives.information[min(j, k), max(j, k)] for j in (0, 1))], slopes, **close
+        )
 
 
 @pytest.mark.parametrize("tail", [0.002, 0.02, 0.3, 1.5])
 def test_derivatives_in_the_tail(tail):
-    def lines(own):
-        loglik, found = scores(Student(own), estimates_tail=True)
-        return np.array([loglik, -found.mean, -found.squares / 2, -found.tail[0]])
+    def lines(at):
+        loglik, derivatives = scores(Student(), tail=[at])
+        return np.array([loglik, *np.negative(derivatives.scores)])
 
-    assert_allclose(scores(Student(tail), estimates_tail=True)[1].tail, slope(lines, tail, 1e-4), rtol=2e-3, atol=1e-3)
+    _, derivatives = scores(Student(), tail=[tail])
+    in_the_tail = [derivatives.scores[2], *(derivatives.information[j, 2] for j in range(3))]
+    assert_allclose(in_the_tail, slope(lines, tail, 1e-4), rtol=2e-3, atol=1e-3)
 
 
 @pytest.mark.parametrize(
     ("density", "log_density"),
     [
-        (Gaussian(), stats.norm.logpdf),
+        (Normal(), stats.norm.logpdf),
         (Logistic(), stats.logistic.logpdf),
-        *((Student(1 / df), stats.t(df).logpdf) for df in (4, 1e5)),
+        *((Student(tail=1 / df), stats.t(df).logpdf) for df in (4, 1e5)),
     ],
 )
 @pytest.mark.parametrize("end", [41.0, np.inf])
@@ -76,7 +92,7 @@ def test_forty_scales_out_keeps_its_digits(density, log_density, end):
     hazard = -np.expm1(log_density(end) - log_density(40)) / share
     loglik, found = scores(density, 0, 0, np.array([40, -end]), np.array([end, -40]), np.ones(2))
     assert_allclose(loglik, log_density(40) + np.log(share), rtol=1e-11)
-    assert_allclose(found.mean, [hazard, -hazard], rtol=1e-8)
+    assert_allclose(found.scores[0], [hazard, -hazard], rtol=1e-8)
 
 
 @each_density

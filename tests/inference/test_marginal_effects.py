@@ -70,13 +70,13 @@ def test_a_jump_at_which_rows_lie_is_not_a_slope():
     assert_allclose(found.loc["k"], [model.params_[1], model.bse_[1], 0, 0], atol=1e-8)
 
 
-def test_a_smooth_has_its_slope_and_no_error():
+def test_a_smooth_has_its_slope_and_an_error():
     model = fit_formula("y ~ s(x) + u + (1 | g)", TABLE, variance="~ u")
     with pytest.warns(UserWarning, match="extended"):
         slope = np.mean(model.predict(TABLE.eval("x = x + 1e-6")) - model.predict(TABLE)) / 1e-6
     assert_allclose(
         model.marginal_effects(TABLE).loc[["x", "u"], ["mean", "mean_se"]],
-        [[slope, np.nan], [model.coef_[0], model.bse_[1]]],
+        [[slope, 0.056123], [model.coef_[0], model.bse_[1]]],
         rtol=1e-4,
     )
 

@@ -1,4 +1,4 @@
-"""What a solver may ask of the log-likelihood, and what it gets back."""
+"""What a solver may ask of the objective, and what it gets back."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,6 @@ from typing import Protocol
 
 import numpy as np
 
-from daskhet._solvers.curvature import Curvature
 from daskhet._types import Floats
 
 # The weighted Gram matrices are taken again once some row's log-variance may have moved this far. Tuned on the
@@ -29,6 +28,16 @@ class Want(Flag):
     CLOSING = auto()  # this may be the last point: add the checks and the sums that the result needs
 
 
+class Curvature(Protocol):
+    """Says which surrogate a step maximizes. With one column to a block, that is the paper's."""
+
+    @property
+    def n_blocks(self) -> int: ...
+
+    def solve(self, score: Floats) -> Floats:
+        """The step to the surrogate's maximum."""
+
+
 @dataclass(frozen=True)
 class Degeneracy:
     """Why the likelihood has no maximum, with the first of the rows to blame and the number of them."""
@@ -40,43 +49,34 @@ class Degeneracy:
 
 
 @dataclass(frozen=True)
-class Weighting:
-    """The mean's curvature, and the point whose weights it was taken with."""
-
-    curvature: Curvature
-    alpha: Floats
-    total_precision: float
-
-
-@dataclass(frozen=True)
 class Point:
-    theta: Floats  # the mean's parameters, then the variance's
-    loglik: float
+    theta: Floats
+    loglik: float  # or its Laplace approximation
     score: Floats
-    n_mean: int
-    weighting: Weighting
-    mean_curvature: Curvature  # that of `weighting`, brought to this point's scale
-    variance_information: Curvature  # expected, so the same at every point
-    variance_curvature: Curvature  # the latest observed one
+    spans: Sequence[slice]  # of each predictor in θ
+    information: Sequence[Curvature]  # for each predictor: what measures distances
+    surrogates: Sequence[Curvature]  # and what steers best
+    weighted_at: Floats  # where the mean's Gram matrix was taken
     total_precision: float = 1.0  # the sum of the mean's weights
     rounding: float = 0.0  # changes in the log-likelihood below this mean nothing
     noise: float = 0.0  # nor do distances, in standard errors, below this
+    slack: float = 0.0  # a loss that a step from here may show, where the score is only nearly the gradient
+    damping: float = 0.0  # of the weights in Laplace's determinants; values under two of these cannot be compared
     degeneracy: Degeneracy | None = None
     closed: bool = False
     mean_powers: Floats | None = None  # where they were asked for: see `Objective.variance_powers`
     variance_powers: Floats | None = None
-    joint: Curvature | None = None  # over all of θ, where the two predictors are not orthogonal
+    joint: Curvature | None = None  # over all of θ, where the predictors are not orthogonal
 
-    @property
-    def alpha(self) -> Floats:
-        return self.theta[self.n_mean :]
+    def solve(self, score: Floats) -> Floats:
+        if self.joint:
+            return self.joint.solve(score)
+        both = zip(self.information, self.spans, strict=True)
+        return np.concatenate([curvature.solve(score[span]) for curvature, span in both])
 
     @cached_property
     def scoring_step(self) -> Floats:
-        if self.joint:
-            return self.joint.solve(self.score)
-        mean, variance = self.score[: self.n_mean], self.score[self.n_mean :]
-        return np.concatenate([self.mean_curvature.solve(mean), self.variance_information.solve(variance)])
+        return self.solve(self.score)
 
     @cached_property
     def distance(self) -> float:
@@ -103,7 +103,9 @@ class RawColumns(Protocol):
     def from_raw_step(self, step: Floats) -> Floats: ...
 
 
-class Objective(Protocol):
+class Climbable(Protocol):
+    """The objective, as a solver sees it."""
+
     foresight: float  # within this distance of the optimum, a last step may need no read
 
     @property
@@ -113,15 +115,18 @@ class Objective(Protocol):
     def variance(self) -> RawColumns: ...
 
     def evaluate(self, theta: Floats, base: Point, want: Want = Want.NOTHING) -> Point:
-        """One read. Curvatures that are not asked for carry over from `base`."""
+        """Curvatures that are not asked for may carry over from `base`."""
 
     def variance_powers(self, point: Point, tilts: Floats) -> Floats:
         """One read for Σ s·uᵏ·exp(-tilt·u), k = 1, 2, …, where u is a raw variance column over its magnitude."""
 
-    def drift(self, alpha: Floats, other: Floats) -> float:
-        """About the most that a row's log-variance differs, beyond a common shift, between two values of α."""
+    def drift(self, theta: Floats, other: Floats) -> float:
+        """About the most that a row's log-variance differs, beyond a common shift, between two points."""
+
+    def outdates(self, point: Point, later: Point) -> bool:
+        """Whether the curvature at the end of a step is better without what the steps so far say of it."""
 
 
-def is_stale(objective: Objective, point: Point, theta: Floats) -> bool:
+def is_stale(objective: Climbable, point: Point, theta: Floats) -> bool:
     """Whether the weights at `theta` are far from those of the point's mean curvature."""
-    return objective.drift(point.weighting.alpha, theta[point.n_mean :]) > STALE_DRIFT
+    return objective.drift(point.weighted_at, theta) > STALE_DRIFT

@@ -15,7 +15,7 @@ _TOLERANCE = 1e-8
 _MOST_STEPS = 5000
 
 
-class Sample(NamedTuple):
+class Probed(NamedTuple):
     root: Floats  # root · root' estimates the inverse
     log_determinant: float
     rank: float
@@ -31,7 +31,7 @@ class Iterative:
         return self._scale * self._conjugate_gradients(self._scale * right)[0]
 
     @cached_property
-    def sample(self) -> Sample:
+    def probed(self) -> Probed:
         """The inverse square root, by Lanczos's method, of random signs. It is exact for a diagonal matrix."""
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (self._scale.size, N_PROBES))
         probes, n_steps = self._conjugate_gradients(self._times(signs))  # without what lies in the null space
@@ -44,9 +44,11 @@ class Iterative:
             shares.append(vectors @ (vectors[0] * length / np.sqrt(values)))
             log_determinant += length**2 * vectors[0] ** 2 @ np.log(values) / N_PROBES
         # The basis is made again, since it is too large to keep.
-        root = sum(basis * own for own, (basis, _) in zip(np.transpose(shares), self._lanczos(probes), strict=False))
+        root = sum(
+            basis * share for share, (basis, _) in zip(np.transpose(shares), self._lanczos(probes), strict=False)
+        )
         rank, logs = float(lengths @ lengths) / N_PROBES, -2 * np.log(self._scale[self._is_kept])
-        return Sample(
+        return Probed(
             self._scale * root / np.sqrt(N_PROBES), log_determinant + rank * logs.sum() / max(logs.size, 1), rank
         )
 

@@ -50,9 +50,25 @@ def censored_rows(vectors: Mapping[str, Array]) -> Censored | None:
         rows = np.flatnonzero(y < vectors["upper"])
         middle = stand_in({name: vectors[name][rows] for name in ("y", "upper")})
         return Censored(rows, y[rows] - middle, vectors["upper"][rows] - middle)
-    is_left = y <= vectors.get("left", -np.inf)
-    rows = np.flatnonzero(is_left | (y >= vectors.get("right", np.inf)))
+    is_left = reaches(y, vectors, "left")
+    rows = np.flatnonzero(is_left | reaches(y, vectors, "right"))
     return Censored(rows, np.where(is_left[rows], -np.inf, 0), np.where(is_left[rows], 0, np.inf))
+
+
+def reaches(y: Array, vectors: Mapping[str, Array], name: str) -> Array:
+    """Whether each response is at or beyond a limit, or is that limit but for the rounding of either to float32."""
+    if name not in vectors:
+        return np.zeros(y.size, bool)
+    limit = np.asarray(vectors[name] if any(vectors[name].strides) else vectors[name][:1], np.float64)
+    with np.errstate(all="ignore"):
+        is_reached = y <= limit if name == "left" else y >= limit
+        single = limit.astype(np.float32)
+        # Round numbers are left alone: a timestamp may well differ from its limit by less than float32 can tell.
+        if (is_rounded := (single != limit) & (limit % 1 != 0)).any():
+            is_reached |= is_rounded & (y == single)
+        if (is_rounded := (single == limit) & (limit * 256 % 1 > 0)).any():
+            is_reached |= is_rounded & (y.astype(np.float32) == single)
+    return is_reached
 
 
 def count_kinds(censored: Censored | None, weight: Floats | None) -> Kinds:

@@ -16,7 +16,7 @@ class Whitener(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Curvature:
+class BlockCurvature:
     """Stands for a predictor's weighted Gram matrix, with the entries between centred blocks left out."""
 
     total: float | None  # the sum of the weights; None without an intercept
@@ -25,7 +25,7 @@ class Curvature:
     scale: float = 1.0
 
     @classmethod
-    def of(cls, grams: Sequence[Floats], intercept: bool) -> "Curvature":
+    def of(cls, grams: Sequence[Floats], intercept: bool) -> "BlockCurvature":
         """From each block's Gram matrix, which starts with the intercept if there is one."""
         blocks, singular = [], False
         for gram in grams:
@@ -38,7 +38,11 @@ class Curvature:
             singular |= lost
         return cls(float(grams[0][0, 0]) if intercept else None, blocks, singular)
 
-    def times(self, factor: float) -> "Curvature":
+    @property
+    def n_blocks(self) -> int:
+        return len(self.blocks)
+
+    def times(self, factor: float) -> "BlockCurvature":
         return replace(self, scale=self.scale * factor)
 
     def solve(self, score: Floats) -> Floats:
@@ -46,10 +50,10 @@ class Curvature:
         position, level = (0, 0.0) if self.total is None else (1, score[0])
         shift = 0.0
         for means, whitener in self.blocks:
-            own = slice(position, position + means.size)
-            step[own] = (whitener @ (score[own] - means * level)) @ whitener
-            shift += float(means @ step[own])
-            position = own.stop
+            span = slice(position, position + means.size)
+            step[span] = (whitener @ (score[span] - means * level)) @ whitener
+            shift += float(means @ step[span])
+            position = span.stop
         if self.total is not None:
             step[0] = level / self.total - shift
         return step / self.scale

@@ -1,0 +1,231 @@
+"""The covariance of the ordinary and smooth coefficients beside effects, with no matrix of the levels by the levels.
+
+Each of them is a direction among all parameters: a column of its predictor's inverse Gram matrix, to which the mean
+then reacts. The information and the scores are summed along those few directions only.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from daskhet._curvature.entries import Pairs
+from daskhet._curvature.layout import Layout
+from daskhet._curvature.regression import NO_SPREAD, Regression
+from daskhet._curvature.sparse import Factored, SparseGram
+from daskhet._inference.covariance import Covariance, NoCovariance, cluster_meats, inverse_root, sandwich
+from daskhet._inference.directions import DirectedInformation, DirectedSums, Influence
+from daskhet._model.laplace import LaplaceRule
+from daskhet._model.objective import Evaluation, Objective
+from daskhet._model.reductions import EntryGram
+from daskhet._model.rows import Rows
+from daskhet._types import Array, Floats
+
+_MOST_ENTRIES = 1 << 27  # of the directions: 1 GiB
+_MOST_DIRECTIONS = 200  # of one predictor, beyond the variance's ordinary ones
+# Beyond these, the determinants' exact share of the information costs more than the fit, and matters little.
+_MOST_EXACT_ROWS, _MOST_EXACT_WORK, _MOST_EXACT_SLOPES = 1_000_000, 3e10, 200_000
+_SHORT = 0.01  # but it does matter where the effects take this share of the rows
+_NUDGE = 1e-5
+
+
+class EffectsCovariance:
+    def __init__(self, objective: Objective, point: Evaluation, cov_type: str) -> None:
+        self._problem = problem = objective.problem
+        self._point, self._cov_type, self._is_quadratic = point, cov_type, objective.family.is_quadratic
+        self._is_expected, stored = cov_type == "expected", problem.engine.stored
+        self._layouts = [p.layout or Layout.of(stored, p.kept, p.intercept, []) for p in problem.predictors]
+        self._spans = [
+            slice(span.start, span.start + p.n_coefficients)
+            for p, span in zip(problem.predictors, problem.spans, strict=True)
+        ]
+        rule = objective.rule(point.theta, point.integrals, point.shifts)
+        self._rule = replace(rule, is_whole=True) if isinstance(rule, LaplaceRule) else None
+        self._read = partial(objective.read, point.theta, self._rule or rule)
+        self._regressions: dict[int, Regression] = dict(point.integrals)
+        self._is_reported = (problem.is_ordinary | problem.is_smooth) & objective.estimated(point)
+        if self._is_reported.sum() * problem.size > _MOST_ENTRIES:
+            raise NoCovariance(
+                "There are too many levels for this many other coefficients. Absorb more of the categories."
+            )
+        if self._is_expected and not self._is_quadratic:
+            mean, gram = self._regressions[0], EntryGram(self._layouts[0].slots, _expected_precision)
+            expected = SparseGram.of(mean.layout, self._read([gram])[gram])
+            self._regressions[0] = replace(mean, system=Factored(expected, mean.system.precisions, mean.system.kept))
+
+    def estimate(self) -> Covariance:
+        problem, is_reported = self._problem, self._is_reported
+        directions, given = self._directions()
+        is_exact, n_fixed = self._affords(directions.shape[1]), directions.shape[1]
+        if is_exact and not self._is_expected:
+            directions = np.hstack([directions, *self._penalty_directions()])
+        information, is_average, nested = self._information(directions, is_exact)
+
+        def influence(count: int) -> Floats:
+            root = inverse_root(information[:count, :count]) @ directions[:, :count].T
+            return given + root.T @ root[:, is_reported]
+
+        # Where the spreads are too poorly determined for a quadratic, they are taken as known.
+        usual = influence(len(information) if _is_positive(information) else n_fixed)[is_reported]
+        places = np.concatenate([np.flatnonzero(problem.is_ordinary), np.flatnonzero(problem.is_smooth)])
+        embedding = np.equal.outer(np.flatnonzero(is_reported), places)
+        if self._cov_type not in ("robust", "cluster"):
+            return Covariance(embedding.T @ usual @ embedding, is_average=is_average)
+        bread = (fixed := influence(n_fixed))[is_reported]
+        (meat, n_clusters), whitener = self._meat(fixed, nested), inverse_root(bread)
+        white = whitener @ (meat + usual - bread) @ whitener.T
+        robust = sandwich(problem, whitener @ bread @ embedding, white, self._point.distance)
+        return replace(robust, n_clusters=n_clusters, is_average=is_average)
+
+    def _directions(self) -> tuple[Floats, Floats]:
+        """Each moves a predictor by about 1. With what is left of the covariance once they are held."""
+        problem, places = self._problem, np.flatnonzero(self._is_reported)
+        given, directions = np.zeros((problem.size, places.size)), []
+        for k, span in enumerate(self._spans):
+            columns = np.flatnonzero((span.start <= places) & (places < span.stop))
+            chosen = places[columns] - span.start
+            inverse = np.equal.outer(np.arange(span.stop - span.start), chosen).astype(float)
+            if k in self._regressions:
+                inverse = self._regressions[k].solve(inverse)
+            else:
+                inverse /= np.diag(problem.predictors[k].gram)[chosen]
+            is_moved = np.full(chosen.size, chosen.size <= _MOST_DIRECTIONS)
+            is_moved = (
+                is_moved | problem.is_ordinary[places[columns]]
+                if k
+                else is_moved & (not (self._is_quadratic or self._is_expected))
+            )
+            among = inverse[chosen[is_moved]]
+            directions.append(np.zeros((problem.size, len(among))))
+            directions[-1][span] = inverse[:, is_moved] / np.sqrt(np.diag(among[:, is_moved]) / problem.total_weight)
+            if not is_moved.all():
+                root = inverse_root(among[:, is_moved])
+                given[span, columns[~is_moved]] = (
+                    inverse[:, ~is_moved] - inverse[:, is_moved] @ root.T @ root @ among[:, ~is_moved]
+                )
+        return np.hstack(directions), given
+
+    def _affords(self, n_directions: int) -> bool:
+        systems = [system for regression in self._regressions.values() if (system := regression.integrated)]
+        work = sum(100 * system.gram.values.size + system.gram.layout.coding.shape[1] ** 3 / 2 for system in systems)
+        if not all(system.is_exact for system in systems) or n_directions * work > _MOST_EXACT_WORK:
+            return False
+        n_rows = self._problem.n_rows
+        if self._is_quadratic and 1 not in self._regressions:
+            return n_rows <= _MOST_EXACT_ROWS or not systems
+        edf = sum(regression.n_free + regression.edf.sum() for regression in self._regressions.values())
+        return bool(systems) and (edf > _SHORT * n_rows or n_rows * n_directions <= _MOST_EXACT_SLOPES)
+
+    def _penalty_directions(self) -> list[Floats]:
+        """Those of a normal mean leave its coefficients alone on average, and count in `_through_penalties`."""
+        parts = []
+        for k, regression in self._regressions.items():
+            if k or not self._is_quadratic:
+                part = np.zeros((self._problem.size, regression.edf.size))
+                part[self._problem.spans[k]] = np.vstack([-regression.shrinkage, np.eye(regression.edf.size)])
+                parts.append(part[:, regression.edf > 0.5])
+        return parts
+
+    def _information(self, directions: Floats, is_exact: bool) -> tuple[Floats, bool, set[int]]:
+        """Adds the mean's reaction to the directions. Also says if it is the average one, and what is nested."""
+        mean, span = self._regressions[0], self._spans[0]
+        is_whole = bool(directions[span].any())
+        sums = self._sums(directions, is_exact and not is_whole, False)
+        cross = self._layouts[0].from_entries(sums.cross)
+        reaction = mean.solve(cross)
+        directions[span] -= reaction * (not (self._is_quadratic and self._is_expected))
+        sums = self._sums(directions, is_exact, True) if is_whole else sums
+        nested = {block for (block, _), labels in sums.ranges.items() if (labels.low >= labels.high).all()}
+        prior: Any = sum(self._of_prior(k, directions) for k in self._regressions if k or is_whole)
+        traces = sum(self._traces(k, grams, directions) / 2 for k, grams in sums.grams.items())
+        explained = 0.0 if is_whole else cross.T @ reaction
+        if not self._is_quadratic:
+            return sums.information + prior - traces - explained, False, nested
+        prior = prior - _through_penalties(mean, reaction)
+        information = sums.information + prior + (traces if self._is_expected else -traces - explained)
+        is_known = ~directions[self._problem.is_penalty].any(axis=0)
+        if is_exact and (not mean.penalties.size or _is_positive(information[np.ix_(is_known, is_known)])):
+            return information, False, nested
+        return (sums.observed + prior - explained / 2)[np.ix_(is_known, is_known)], True, nested
+
+    def _sums(self, directions: Floats, is_exact: bool, with_mean: bool) -> DirectedSums:
+        lines = [layout.to_entries(directions[span]) for layout, span in zip(self._layouts, self._spans, strict=True)]
+        blocks = {term.block for layout in self._layouts for term in layout.terms if term.grouping is not None}
+        rule = self._rule if is_exact and (self._is_quadratic or not self._is_expected) else None
+        slots = [layout.slots for layout in self._layouts]
+        reduction = DirectedInformation(
+            slots, [lines[0] if with_mean else None, *lines[1:]], self._is_expected, rule, [*blocks]
+        )
+        return self._read([reduction])[reduction]
+
+    def _of_prior(self, k: int, directions: Floats) -> Floats:
+        regression, span, point = self._regressions[k], self._spans[k], self._point
+        changes, of_penalties = directions[span], directions[span.stop : self._problem.spans[k].stop]
+        mode, shift = point.theta[span], 0.0 if point.shifts is None else point.shifts[span]
+        across = changes.T @ regression.by_penalty(mode + shift) @ of_penalties
+        bends = (mode + 2 * shift) @ regression.by_penalty(mode) + regression.scale * (
+            regression.counts - regression.edf
+        )
+        both = changes.T * regression.system.precisions @ changes + of_penalties.T * bends @ of_penalties / 2
+        return (both + across + across.T) / regression.scale
+
+    def _traces(self, k: int, grams: Sequence[Pairs], directions: Floats) -> Floats:
+        """tr(C⁻¹ A C⁻¹ B) for the slopes A and B of a Gram matrix C, from that of its inverse in each direction."""
+        regression = self._regressions[k]
+        gram = regression.system.gram
+        twice = np.full(gram.values.size, 2.0)
+        twice[gram.starts[:-1][np.diff(gram.starts) > 0]] = 1
+        of_penalties = directions[self._spans[k].stop : self._problem.spans[k].stop].T * regression.penalties
+        of_rows, half = [pairs.sums * regression.scale for pairs in grams], np.zeros((len(grams),) * 2)
+        slopes = list(zip(of_rows, map(regression.layout.precisions, of_penalties), strict=True))
+        for (power, system), j, nudge in product(regression.determinants, range(len(slopes)), (_NUDGE, -_NUDGE)):
+            moved = replace(gram, values=gram.values + nudge * slopes[j][0])
+            (_, _, inverse), diagonal = Factored(moved, system.precisions + nudge * slopes[j][1], system.kept).inverse
+            inverse *= twice
+            half[j] -= np.array([values @ inverse + added @ diagonal for values, added in slopes]) * (power / nudge / 4)
+        return half + half.T
+
+    def _meat(self, influence: Floats, nested: set[int]) -> tuple[Floats, int | None]:
+        """With the small-sample factors of fixest. A random level within a cluster is part of that cluster's error."""
+        problem, of_priors = self._problem, np.zeros((influence.shape[1],) * 2)
+        for k, regression in self._regressions.items():
+            lines = influence[self._spans[k]]
+            for term, indices in zip(regression.layout.terms, regression.layout.of_terms, strict=True):
+                if term.block in nested and not term.is_absorbed:
+                    lines[indices] = 0
+            of_priors += lines.T * (regression.system.precisions / regression.scale) @ lines
+
+        mean, n = self._regressions[0], max(problem.total_weight, problem.n_rows)
+        layout, edfs = mean.layout, iter(mean.edf)
+        lost = (mean.system.kept & (mean.system.precisions == 0) & ~layout.is_absorbed).sum() + layout.is_absorbed.any()
+        for term, indices in zip(layout.terms, layout.of_terms, strict=True):
+            count = np.count_nonzero(mean.system.gram.diagonal[indices]) - 1 if term.is_absorbed else next(edfs)
+            lost += count * (term.block not in nested)
+
+        lines_of = [layout.to_entries(influence[span]) for layout, span in zip(self._layouts, self._spans, strict=True)]
+        reduction = partial(Influence, [layout.slots for layout in self._layouts], lines_of)
+        if not problem.n_clusters:
+            return self._read([of_rows := reduction()])[of_rows] * (n / max(n - lost, 1)) + of_priors, None
+        meats, counts = zip(*cluster_meats(problem, self._read, reduction, len(of_priors) + 3), strict=True)
+        fewest = min(counts)
+        return sum(meats) * (fewest / (fewest - 1) * (n - 1) / max(n - lost, 1)) + of_priors, fewest
+
+
+def _expected_precision(rows: Rows) -> list[Floats]:
+    return [rows.expected_information()[0, 0]]
+
+
+def _is_positive(matrix: Floats) -> bool:
+    return bool(np.linalg.eigvalsh(matrix).min(initial=1) > 0)
+
+
+def _through_penalties(mean: Regression, reaction: Floats) -> Floats | float:
+    """The information that goes to estimating the spreads of the mean's terms."""
+    is_free: Array = mean.edf > NO_SPREAD
+    if not is_free.any():
+        return 0.0
+    shared = mean.by_penalty(mean.coefficients)[:, is_free].T @ reaction / (2 * mean.scale)
+    return shared.T @ np.linalg.lstsq(mean.information[np.ix_(is_free, is_free)], shared)[0]

@@ -1,0 +1,97 @@
+"""Finds censored rows that have a parameter to themselves, which has gone so far that they tell nothing of it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigh
+
+from daskhet._blocks.batch import MatrixBatch
+from daskhet._model.degeneracy import Read, SomeRows
+from daskhet._model.predictor import Predictor
+from daskhet._model.problem import Problem
+from daskhet._model.reductions import Grams
+from daskhet._model.rows import Rows, Whitening
+from daskhet._solvers.point import Degeneracy
+from daskhet._types import Floats, Indices
+
+_SUSPECT, _NO_INFORMATION = 1e-3, 1e-5  # a direction's information, over that of the best
+
+
+def all_censored(problem: Problem, observed: Floats | None, read: Read) -> Degeneracy | None:
+    """`observed` is the whole information, which spares the read unless some direction has little of it."""
+    predictors = [(k, predictor) for k, predictor in enumerate(problem.predictors[:2]) if predictor.positions.size]
+    if observed is not None and not any(
+        _has_a_gap(observed[(span := problem.spans[k]), span], predictor) for k, predictor in predictors
+    ):
+        return None
+    grams = {
+        k: [Grams([(columns, columns)], _Informed(k)) for columns in map(predictor.columns, predictor.blocks)]
+        for k, predictor in predictors
+    }
+    if not grams:
+        return None
+    sums = read([gram for blocks in grams.values() for gram in blocks])
+    for k, predictor in predictors:
+        for directions in _lost_directions(predictor, [np.asarray(sums[gram][0]) for gram in grams[k]]):
+            apart = _SetApart(directions, 0.01 / predictor.total)
+            if (rows := read([apart])[apart]).count:
+                reason = "some rows have a parameter to themselves, and all of them are censored"
+                return Degeneracy(reason, rows.numbers.tolist(), rows.count, is_censored=True)
+    return None
+
+
+def _has_a_gap(information: Floats, predictor: Predictor) -> bool:
+    shares = np.abs(eigh(information, predictor.gram + 1e-13 * np.diag(np.diag(predictor.gram)), eigvals_only=True))
+    return bool(shares.min() <= _SUSPECT * shares.max())
+
+
+def _lost_directions(predictor: Predictor, grams: list[Floats]) -> Iterator[Whitening]:
+    for whitening, gram in zip(predictor.whitenings(predictor.curvature), grams, strict=True):
+        values, directions = eigh(whitening.matrix @ gram @ whitening.matrix.T)
+        if (is_lost := values < _NO_INFORMATION * values.max(initial=0)).any():
+            yield Whitening(whitening.columns, directions[:, is_lost].T @ whitening.matrix)
+    if not (predictor.intercept and grams[1:]):
+        return
+    # A reference level is the intercept less a run of dummies, which may lie in several blocks.
+    informed, is_dummy = grams[0][0, 0], (predictor.low == 0) & (predictor.high == 1)
+    sums = np.concatenate([gram[0, 1:] for gram in grams]) + informed * predictor.centre
+    before = np.append(0, np.cumsum(np.where(is_dummy, sums, 2 * informed)))
+    slack = 1e-3 * predictor.total / max(predictor.total, predictor.size)
+    for start, stop in enumerate(np.searchsorted(before, before + informed - slack).clip(max=sums.size)):
+        rows_left = predictor.total - predictor.raw_totals[1 + start : 1 + stop].sum()
+        if abs(before[stop] - before[start] - informed) <= slack < rows_left:
+            columns = predictor.columns(predictor.positions[start:stop])
+            yield Whitening(columns, np.append(1 - columns.centre.sum(), -np.ones(stop - start))[None])
+
+
+@dataclass(frozen=True)
+class _Informed:
+    """1 for a row with two ends. For one that is censored on one side, the size of its scores, up to 1."""
+
+    predictor: int
+
+    def __call__(self, rows: Rows) -> list[Floats]:
+        weights, censored, scores = rows.weights.copy(), rows.cases.censored, rows.derivatives.scores
+        assert censored is not None
+        open_ended = censored.rows[np.isinf(censored.above - censored.below)]
+        size = 2 * np.abs(scores[1])
+        if not self.predictor:  # at the limit itself only the mean has a score
+            size += np.abs(scores[0]) * rows.family.unit(0, rows.cases)
+        weights[open_ended] = np.minimum(size, weights)[open_ended]
+        return [weights]
+
+
+@dataclass(frozen=True)
+class _SetApart:
+    """The rows whose leverage in some directions is above a limit, unless one of them is not censored."""
+
+    directions: Whitening
+    limit: float
+
+    @property
+    def positions(self) -> Indices:
+        return self.directions.columns.positions
+
+    def __call__(self, batch: MatrixBatch, rows: Rows) -> SomeRows:
+        return SomeRows.where(batch, (self.directions(batch) > self.limit) & (rows.weights > 0))
