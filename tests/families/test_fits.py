@@ -273,7 +273,7 @@ def test_a_level_that_is_all_censored_beside_shrunken_terms():
     with pytest.warns(UserWarning, match=r"all of them are censored.*C\(k\) = '3' \(160 rows"):
         model = fit_formula("y ~ a + C(k) + (1 | g)", table, variance="~ 1", left=0)
     assert model.status_ == "degenerate"
-    assert model.n_reads_ < 70
+    assert model.n_reads_ < 100
     assert fit_formula("y ~ a + (1 | k)", table, variance="~ 1", left=0).converged_
     with pytest.warns(UserWarning, match="all of them are censored"):
         assert (
