@@ -169,8 +169,8 @@ class Regression:
         here = replace(self, coefficients=self.coefficients - self.shift, adjustment=None)
         best, mode = here.solved(score, adjustment), here.coefficients
         gradient, shift = score - self.system.precisions * mode, best.shift
-        if adjustment is not None and best.modal is not None:
-            gradient += ~best.modal.kept * (adjustment - self.system.gram.times(shift))
+        if adjustment is not None:
+            gradient += (~best.modal.kept if best.modal else 1) * (adjustment - self.system.gram.times(shift))
         of_penalties = (self.edf - (mode + 2 * shift) @ self.by_penalty(mode)) / 2
         return Surrogate(here.parameters, np.append(gradient * self.system.kept, of_penalties), shift, best, tolerance)
 

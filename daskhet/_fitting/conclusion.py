@@ -12,8 +12,10 @@ from daskhet._inference.covariance import Closing, Covariance, NoCovariance, cov
 from daskhet._inference.effects_covariance import EffectsCovariance
 from daskhet._inference.joint import Joint
 from daskhet._inference.result import TESTS, Result, Structure
-from daskhet._model.objective import SQUARED_ERRORS, Evaluation, Objective
+from daskhet._model.evaluation import Evaluation
+from daskhet._model.objective import Objective
 from daskhet._model.problem import Problem
+from daskhet._model.reductions import SQUARED_ERRORS
 from daskhet._solvers.loop import Solution
 from daskhet._solvers.point import Point
 from daskhet._types import Array, Floats

@@ -10,7 +10,7 @@ import numpy as np
 from daskhet._curvature.layout import Term
 from daskhet._data.location import Location
 from daskhet._engine.engine import Engine
-from daskhet._engine.tasks import Reduction, arithmetic
+from daskhet._engine.tasks import arithmetic
 from daskhet._families import family_of
 from daskhet._families.family import Family
 from daskhet._fitting import notices
@@ -24,8 +24,9 @@ from daskhet._fitting.start import constant_scale, first_guess, sampled_start
 from daskhet._inference.covariance import Closing
 from daskhet._inference.hypotheses import why_untestable
 from daskhet._inference.result import Structure
+from daskhet._model.evaluation import Evaluation
 from daskhet._model.newton import NewtonObjective, suits_newton
-from daskhet._model.objective import Evaluation, Objective
+from daskhet._model.objective import Objective, Reductions
 from daskhet._model.problem import Problem, Side
 from daskhet._model.two_step import TwoStep
 from daskhet._progress import progress_bar
@@ -89,9 +90,7 @@ def fit(
     return fitted
 
 
-def _objective(
-    options: Options, family: Family, problem: Problem, tol: float, closing: Sequence[Reduction[Any]] = ()
-) -> Objective:
+def _objective(options: Options, family: Family, problem: Problem, tol: float, closing: Reductions = ()) -> Objective:
     is_newton = options.is_default_fit and suits_newton(problem, family)
     kind = TwoStep if options.method == "twostep" else NewtonObjective if is_newton else Objective
     return kind(problem, family, tol, options.method == "reml", closing)
@@ -155,7 +154,7 @@ def _solve(
         and may_retry
         and (trace.cycles > 1 or (sampled is not None and first is not least_squares))
     ):
-        plain = objective.plain()
+        plain = Objective(problem, objective.family, objective.tol, objective.is_restricted, objective.closing)
         solution = retry_cautiously(plain, plain.begin(guess, Want.NOTHING), rule) or solution
     if checkpoint:
         checkpoint.write(problem.report(solution.point.theta), solution.trace)

@@ -8,7 +8,8 @@ import numpy as np
 from daskhet._errors import warn
 from daskhet._families.normal import Normal
 from daskhet._inference.result import FEW_CLUSTERS, Result
-from daskhet._model.objective import Evaluation, Objective
+from daskhet._model.evaluation import Evaluation
+from daskhet._model.objective import Objective
 from daskhet._model.problem import Names, Problem
 from daskhet._solvers.point import Degeneracy
 

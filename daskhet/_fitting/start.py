@@ -5,8 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from daskhet._families.normal import Normal
-from daskhet._model.objective import SQUARED_ERRORS, Evaluation, Objective
+from daskhet._model.evaluation import Evaluation
+from daskhet._model.objective import Objective
 from daskhet._model.problem import Problem
+from daskhet._model.reductions import SQUARED_ERRORS
 from daskhet._solvers.accelerated import Accelerated
 from daskhet._solvers.loop import StopRule, Trace, maximize
 from daskhet._solvers.point import Point, Want
@@ -25,8 +27,7 @@ def first_guess(objective: Objective) -> Floats:
         return theta
     if problem.has_effects:
         normal = Objective(problem.without_shapes(), Normal(), 0.1, True)
-        shared = theta[: normal.problem.size]
-        shared[:] = normal.integrate(shared, normal.before(shared), Want.NOTHING, 0.0)[0]
+        theta[: normal.problem.size] = normal.in_closed_form(theta[: normal.problem.size])
     spread = min(float(family.moments([0.0, 0.0, *problem.levels(theta)[2:]])[1]), 2)
     return problem.with_variance_shifted(theta, -2 * np.log(spread))
 

@@ -13,7 +13,8 @@ from daskhet._blocks.block import Columns
 from daskhet._blocks.gram import Gram
 from daskhet._families.family import Family
 from daskhet._model.clusters import ClusterScores, ClusterTable
-from daskhet._model.objective import Evaluation, Objective
+from daskhet._model.evaluation import Evaluation
+from daskhet._model.objective import Objective
 from daskhet._model.problem import Problem
 from daskhet._model.reductions import Grams, JointGram
 from daskhet._model.rows import Rows

@@ -38,7 +38,7 @@ class LabelRange:
 class DirectedSums(NamedTuple):
     observed: Floats  # the likelihood's information
     information: Floats  # the kind that was asked for
-    cross: Floats  # of the mean's entries with the other predictors' directions
+    cross: list[Floats]  # of the entries of the predictors that react, with the other predictors' directions
     grams: dict[int, list[Pairs]]  # the slopes of each integrated predictor's Gram matrix
     ranges: dict[tuple[int, str], LabelRange]
 
@@ -47,6 +47,7 @@ class DirectedSums(NamedTuple):
 class DirectedInformation(WholeRows):
     slots: Sequence[Slots]
     directions: Sequence[Floats | None]  # by each predictor's entries
+    reacting: Sequence[int]
     is_expected: bool
     rule: LaplaceRule | None  # if its determinants count
     level_blocks: Sequence[int]  # which may be nested in the clusters
@@ -70,7 +71,11 @@ class DirectedInformation(WholeRows):
             information = summed({(j, k): line * left if j else line for (j, k), line in weights.items()})
         elif self.rule:
             information = summed(self.rule.information(batch, rows, list(changes)))
-        cross = entries[0].matrix().T @ sum(change * coupling[0, k][:, None] for k, change in changes.items() if k)
+        cross = [
+            entries[j].matrix().T
+            @ sum(change * coupling[min(j, k), max(j, k)][:, None] for k, change in changes.items() if k != j)
+            for j in self.reacting
+        ]
         grams = {}
         for j in [j for j in self.rule.variances if not (j and self.is_expected)] if self.rule else ():
             thirds = rows.family.third_derivatives(j, rows.cases, rows.derivatives)

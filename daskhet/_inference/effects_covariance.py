@@ -1,7 +1,7 @@
 """The covariance of the ordinary and smooth coefficients beside effects, with no matrix of the levels by the levels.
 
-Each of them is a direction among all parameters: a column of its predictor's inverse Gram matrix, to which the mean
-then reacts. The information and the scores are summed along those few directions only.
+Each of them is a direction among all parameters: a column of its predictor's inverse Gram matrix, to which the others
+then react. The information and the scores are summed along those few directions only.
 """
 
 from collections.abc import Sequence
@@ -18,8 +18,9 @@ from daskhet._curvature.regression import NO_SPREAD, Regression
 from daskhet._curvature.sparse import Factored, SparseGram
 from daskhet._inference.covariance import Covariance, NoCovariance, cluster_meats, inverse_root, sandwich
 from daskhet._inference.directions import DirectedInformation, DirectedSums, Influence
+from daskhet._model.evaluation import Evaluation
 from daskhet._model.laplace import LaplaceRule
-from daskhet._model.objective import Evaluation, Objective
+from daskhet._model.objective import Objective
 from daskhet._model.reductions import EntryGram
 from daskhet._model.rows import Rows
 from daskhet._types import Array, Floats
@@ -51,6 +52,11 @@ class EffectsCovariance:
             raise NoCovariance(
                 "There are too many levels for this many other coefficients. Absorb more of the categories."
             )
+        # Otherwise the mean's own Gram matrix is its information, or near enough, and it needs no directions.
+        is_short = 1 in self._regressions and self._regressions[1].edf.sum() > _SHORT * problem.n_rows
+        n_reported, n_mean = self._is_reported.sum(), self._is_reported[self._spans[0]].sum()
+        is_coupled = not self._is_quadratic or (is_short and self._affords(n_reported))
+        self._is_whole = is_coupled and not self._is_expected and n_mean <= _MOST_DIRECTIONS
         if self._is_expected and not self._is_quadratic:
             mean, gram = self._regressions[0], EntryGram(self._layouts[0].slots, _expected_precision)
             expected = SparseGram.of(mean.layout, self._read([gram])[gram])
@@ -92,12 +98,8 @@ class EffectsCovariance:
                 inverse = self._regressions[k].solve(inverse)
             else:
                 inverse /= np.diag(problem.predictors[k].gram)[chosen]
-            is_moved = np.full(chosen.size, chosen.size <= _MOST_DIRECTIONS)
-            is_moved = (
-                is_moved | problem.is_ordinary[places[columns]]
-                if k
-                else is_moved & (not (self._is_quadratic or self._is_expected))
-            )
+            is_moved = problem.is_ordinary[places[columns]] | (chosen.size <= _MOST_DIRECTIONS)
+            is_moved &= bool(k) or self._is_whole
             among = inverse[chosen[is_moved]]
             directions.append(np.zeros((problem.size, len(among))))
             directions[-1][span] = inverse[:, is_moved] / np.sqrt(np.diag(among[:, is_moved]) / problem.total_weight)
@@ -120,29 +122,29 @@ class EffectsCovariance:
         return bool(systems) and (edf > _SHORT * n_rows or n_rows * n_directions <= _MOST_EXACT_SLOPES)
 
     def _penalty_directions(self) -> list[Floats]:
-        """Those of a normal mean leave its coefficients alone on average, and count in `_through_penalties`."""
+        """A normal mean's leave its coefficients alone on average, and otherwise count in `_through_penalties`."""
         parts = []
         for k, regression in self._regressions.items():
-            if k or not self._is_quadratic:
+            if k or self._is_whole:
                 part = np.zeros((self._problem.size, regression.edf.size))
                 part[self._problem.spans[k]] = np.vstack([-regression.shrinkage, np.eye(regression.edf.size)])
                 parts.append(part[:, regression.edf > 0.5])
         return parts
 
     def _information(self, directions: Floats, is_exact: bool) -> tuple[Floats, bool, set[int]]:
-        """Adds the mean's reaction to the directions. Also says if it is the average one, and what is nested."""
-        mean, span = self._regressions[0], self._spans[0]
-        is_whole = bool(directions[span].any())
-        sums = self._sums(directions, is_exact and not is_whole, False)
-        cross = self._layouts[0].from_entries(sums.cross)
-        reaction = mean.solve(cross)
-        directions[span] -= reaction * (not (self._is_quadratic and self._is_expected))
-        sums = self._sums(directions, is_exact, True) if is_whole else sums
+        """Adds the reactions to the directions. Also says if it is the average one, and what is nested."""
+        mean, is_whole = self._regressions[0], self._is_whole
+        reacting = sorted(self._regressions, reverse=True) if is_whole else [0]
+        sums = self._sums(directions, is_exact and not is_whole, reacting)
+        for k, of_entries in zip(reacting, sums.cross, strict=True):
+            reaction = self._regressions[k].solve(cross := self._layouts[k].from_entries(of_entries))
+            directions[self._spans[k]] -= reaction * (not (self._is_quadratic and self._is_expected))
+        sums = self._sums(directions, is_exact, []) if is_whole else sums
         nested = {block for (block, _), labels in sums.ranges.items() if (labels.low >= labels.high).all()}
         prior: Any = sum(self._of_prior(k, directions) for k in self._regressions if k or is_whole)
         traces = sum(self._traces(k, grams, directions) / 2 for k, grams in sums.grams.items())
         explained = 0.0 if is_whole else cross.T @ reaction
-        if not self._is_quadratic:
+        if is_whole or not self._is_quadratic:
             return sums.information + prior - traces - explained, False, nested
         prior = prior - _through_penalties(mean, reaction)
         information = sums.information + prior + (traces if self._is_expected else -traces - explained)
@@ -151,13 +153,13 @@ class EffectsCovariance:
             return information, False, nested
         return (sums.observed + prior - explained / 2)[np.ix_(is_known, is_known)], True, nested
 
-    def _sums(self, directions: Floats, is_exact: bool, with_mean: bool) -> DirectedSums:
+    def _sums(self, directions: Floats, is_exact: bool, reacting: list[int]) -> DirectedSums:
         lines = [layout.to_entries(directions[span]) for layout, span in zip(self._layouts, self._spans, strict=True)]
         blocks = {term.block for layout in self._layouts for term in layout.terms if term.grouping is not None}
         rule = self._rule if is_exact and (self._is_quadratic or not self._is_expected) else None
         slots = [layout.slots for layout in self._layouts]
         reduction = DirectedInformation(
-            slots, [lines[0] if with_mean else None, *lines[1:]], self._is_expected, rule, [*blocks]
+            slots, [lines[0] if self._is_whole else None, *lines[1:]], reacting, self._is_expected, rule, [*blocks]
         )
         return self._read([reduction])[reduction]
 

@@ -12,8 +12,9 @@ from scipy.special import chdtrc
 from daskhet._errors import warn
 from daskhet._inference.covariance import Covariance
 from daskhet._inference.result import TESTS, Result
+from daskhet._model.evaluation import Evaluation
 from daskhet._model.laplace import DenseIntegral
-from daskhet._model.objective import Evaluation, Objective
+from daskhet._model.objective import Objective
 from daskhet._model.problem import Problem
 from daskhet._solvers.point import Point, Want
 from daskhet._types import Array, Floats

@@ -30,6 +30,7 @@ class LaplaceRule(LikelihoodRule):
 
     variances: Mapping[int, Callable[[MatrixBatch], Floats]]  # of each row's predictor, given the rest
     shifts: tuple[Floats, Sequence[float]] | None  # from the modes to the means, as coefficients and levels
+    solved: Sequence[int]  # the predictors whose scores leave the adjustments apart
     is_whole: bool = False  # whether the adjustments go into the scores too, as a sandwich needs
 
     reads_columns = True
@@ -43,7 +44,7 @@ class LaplaceRule(LikelihoodRule):
                 share = variance * third * -0.5
                 if shifts and (k != j or self.is_whole):
                     share -= rows.derivatives.information[min(j, k), max(j, k)] * shifts[j]
-                if k > j or k not in variances or self.is_whole:
+                if k > j or k not in self.solved or self.is_whole:
                     scores[k] = scores[k] + share
                 else:
                     adjustments[k] = adjustments.get(k, 0) + share

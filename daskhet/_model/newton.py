@@ -1,15 +1,13 @@
 """The objective with a dense curvature: Newton's method, on the information that the standard errors need anyway."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from daskhet._curvature.blocks import BlockCurvature
-from daskhet._engine.tasks import Reduction
 from daskhet._families.family import Family
-from daskhet._model.objective import Evaluation, Objective
+from daskhet._model.evaluation import Evaluation
+from daskhet._model.objective import Objective, Reductions
 from daskhet._model.problem import Problem
 from daskhet._model.reductions import JointGram
 from daskhet._model.rows import Rows
@@ -45,16 +43,10 @@ def _entries(problem: Problem) -> float:
 
 
 class NewtonObjective(Objective):
-    def __init__(
-        self,
-        problem: Problem,
-        family: Family,
-        tol: float,
-        is_restricted: bool = False,
-        closing: Sequence[Reduction[Any]] = (),
-    ) -> None:
-        asked = [gram for gram in closing if isinstance(gram, JointGram) and gram.weights is Rows.information]
-        super().__init__(problem, family, tol, is_restricted, closing)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        problem, family = self.problem, self.family
+        asked = [gram for gram in self.closing if isinstance(gram, JointGram) and gram.weights is Rows.information]
         self._observed = self._steering = (asked or [JointGram(problem.columns, Rows.information)])[0]
         self._closes_with_it, entries = bool(asked), _entries(problem)
         self._is_cheap = entries <= _ALWAYS_ENTRIES or problem.n_rows * entries**2 <= _ALWAYS_PRODUCTS
@@ -64,9 +56,7 @@ class NewtonObjective(Objective):
         if family.is_quadratic and problem.n_rows >= _LEAST_FORESEEN_ROWS:
             self.foresight = min(0.1, _FORESEEN * np.sqrt(problem.n_rows) / 5) * problem.tolerance_factor
 
-    def evaluate(
-        self, theta: Floats, base: Point, want: Want = Want.NOTHING, others: Sequence[Reduction[Any]] = ()
-    ) -> Point:
+    def evaluate(self, theta: Floats, base: Point, want: Want = Want.NOTHING, others: Reductions = ()) -> Point:
         is_quadratic, is_closing = self.family.is_quadratic, Want.CLOSING in want
         if is_quadratic and self._n_points >= _MOST_POINTS:
             return super().evaluate(theta, base, want, others)

@@ -111,13 +111,15 @@ class JointGram:
         return parts
 
 
-@dataclass(frozen=True)
-class SquaredErrors(WholeRows):
+class _SquaredErrors(WholeRows):
     """What least squares minimizes."""
 
     def __call__(self, batch: MatrixBatch, rows: Rows) -> float:
         offset = vector(batch, "variance_offset")
         return rows.cases.total(rows.residual**2 * (1.0 if offset is None else np.exp(-offset)))
+
+
+SQUARED_ERRORS = _SquaredErrors()
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,16 @@
 """Finds censored rows that have a parameter to themselves, which has gone so far that they tell nothing of it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import eigh
 
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._model.degeneracy import Read, SomeRows
+from daskhet._model.evaluation import grams_of
 from daskhet._model.predictor import Predictor
 from daskhet._model.problem import Problem
-from daskhet._model.reductions import Grams
 from daskhet._model.rows import Rows, Whitening
 from daskhet._solvers.point import Degeneracy
 from daskhet._types import Floats, Indices
@@ -25,10 +25,7 @@ def all_censored(problem: Problem, observed: Floats | None, read: Read) -> Degen
         _has_a_gap(observed[(span := problem.spans[k]), span], predictor) for k, predictor in predictors
     ):
         return None
-    grams = {
-        k: [Grams([(columns, columns)], _Informed(k)) for columns in map(predictor.columns, predictor.blocks)]
-        for k, predictor in predictors
-    }
+    grams = {k: grams_of(replace(predictor, layout=None), _Informed(k)) for k, predictor in predictors}
     if not grams:
         return None
     sums = read([gram for blocks in grams.values() for gram in blocks])

@@ -35,10 +35,9 @@ class Plain:
 
     def _update_mean(self, point: Point) -> Point:
         objective, mean = self._objective, self._objective.mean
-        if point.mean_powers is None:
+        if 0 not in point.powers:
             point = objective.evaluate(point.theta, point, Want.MEAN_POWERS)
-        assert point.mean_powers is not None
-        squares = point.mean_powers[:, 1] * mean.magnitudes**2
+        squares = point.powers[0][:, 1] * mean.magnitudes**2
         theta = point.theta.copy()
         theta[: mean.size] += mean.from_raw_step(mean.raw_score(point.score[: mean.size]) / (mean.size * squares))
         return objective.evaluate(theta, point, Want.VARIANCE_POWERS)
@@ -46,8 +45,7 @@ class Plain:
     def _update_variance(self, point: Point) -> Point:
         objective, variance = self._objective, self._objective.variance
         targets = variance.raw_totals / variance.magnitudes
-        assert point.variance_powers is not None
-        tilts = solve_tilts(point.variance_powers, targets, lambda at: objective.variance_powers(point, at))
+        tilts = solve_tilts(point.powers[1], targets, lambda at: objective.variance_powers(point, at))
         theta = point.theta.copy()
         theta[point.spans[1]] += variance.from_raw_step(tilts / (variance.size * variance.magnitudes))
         return objective.evaluate(theta, point, Want.MEAN_POWERS)

@@ -1,7 +1,7 @@
 """What a solver may ask of the objective, and what it gets back."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from enum import Flag, auto
 from functools import cached_property
 from typing import Protocol
@@ -64,8 +64,7 @@ class Point:
     damping: float = 0.0  # of the weights in Laplace's determinants; values under two of these cannot be compared
     degeneracy: Degeneracy | None = None
     closed: bool = False
-    mean_powers: Floats | None = None  # where they were asked for: see `Objective.variance_powers`
-    variance_powers: Floats | None = None
+    powers: Mapping[int, Floats] = field(default_factory=dict)  # by predictor: see `Climbable.variance_powers`
     joint: Curvature | None = None  # over all of θ, where the predictors are not orthogonal
 
     def solve(self, score: Floats) -> Floats:
