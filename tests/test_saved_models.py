@@ -85,7 +85,7 @@ def test_files_of_every_format_version_still_open(tmp_path):
     assert list(from_store.feature_names_in_) == ["a", "b"]
     assert_allclose(from_store.params_, best, atol=1e-4)
 
-    for version in (1, 2):
+    for version in (1, 2, 3):
         model = daskhet.load(FORMATS / f"model-v{version}.json")
         assert_allclose(model.predict(frame), with_ones(frame) @ best[:3], atol=1e-3)
         assert_allclose(model.bse_, from_store.bse_, rtol=1e-3)
@@ -96,6 +96,41 @@ def test_files_of_every_format_version_still_open(tmp_path):
     resumed = HetRegressor(checkpoint=checkpoint).fit(frame, response)
     assert resumed.history_["loglik"].tolist()[: len(earlier)] == earlier
     assert_allclose(resumed.params_, best, atol=1e-4)
+
+
+def kept_table():
+    k = np.arange(300.0)
+    table = pd.DataFrame({"x": k * 7 % 31 / 10, "g": k % 12, "h": k % 5})
+    noise = np.sin(k**2) * np.exp(np.sin(table.g) + table.h / 3 + np.cos(2 * table.x))
+    return table.assign(y=table.x + np.cos(table.g) + noise, u=k % 7 + 50)
+
+
+KEPT = {"formula": "y ~ x + (1 | g)", "variance": "~ u + I(2 * u) + s(x, k=5) + (1 | h) + (1 | g)"}
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+@pytest.mark.parametrize("version", [1, 2])
+def test_checkpoints_with_effects_resume_where_they_stopped(version, tmp_path):
+    checkpoint = Path(shutil.copy(FORMATS / f"checkpoint-effects-v{version}.json", tmp_path))
+    saved, whole = json.loads(checkpoint.read_text()), daskhet.fit_formula(data=kept_table(), **KEPT)
+    with pytest.warns(UserWarning, match="max_iter"):
+        unmoved = daskhet.fit_formula(
+            data=kept_table(), **KEPT, checkpoint=shutil.copy(checkpoint, tmp_path / "copy"), max_iter=0
+        )
+    assert unmoved.loglik_ == pytest.approx(whole.loglik_, abs=2)
+    resumed = daskhet.fit_formula(data=kept_table(), **KEPT, checkpoint=checkpoint)
+    assert resumed.history_.to_numpy().tolist()[: len(saved["history"])] == saved["history"]
+    assert_allclose(resumed.params_, whole.params_, atol=1e-3)
+
+
+def test_effects_of_format_2_have_no_covariance_and_those_of_3_do():
+    table = FORMATS / "formula-models-1" / "t.csv"
+    with pytest.warns(UserWarning, match="effects' covariance"):
+        earlier = daskhet.load(FORMATS / "formula-models-2" / "effects.csv.json").marginal_effects(table)
+    later = daskhet.load(FORMATS / "formula-models-3" / "effects.csv.json").marginal_effects(table)
+    assert np.isnan(earlier.mean_se.x)
+    assert 0 < later.mean_se.x < 1
+    assert later["mean"].x == pytest.approx(earlier["mean"].x, abs=later.mean_se.x / 10)
 
 
 @pytest.mark.parametrize("path", sorted(FORMATS.glob("formula-models-*/*.json")), ids=lambda path: path.stem)

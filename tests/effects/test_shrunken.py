@@ -179,6 +179,16 @@ def test_a_checkpoint_resumes_and_belongs_to_its_terms(tmp_path):
         fit_formula("y ~ x", TABLE, absorb="school", checkpoint=tmp_path / "c")
 
 
+def test_a_checkpoint_tells_groupings_of_one_size_apart(tmp_path):
+    shuffled = TABLE.school.sample(frac=1, random_state=0).to_numpy()
+    fit_formula("y ~ x + (1 | school)", TABLE, checkpoint=tmp_path / "c")
+    with pytest.raises(OSError, match="differs in terms"):
+        fit_formula("y ~ x + (1 | other)", TABLE.assign(other=shuffled), checkpoint=tmp_path / "c")
+    with pytest.raises(OSError, match="other data"):
+        fit_formula("y ~ x + (1 | school)", TABLE.assign(school=shuffled), checkpoint=tmp_path / "c")
+    assert fit_formula("y ~ x + (1 | school)", TABLE[::-1], checkpoint=tmp_path / "c").converged_
+
+
 def test_the_bits_do_not_depend_on_the_scheduler_or_the_cache(cluster, tmp_path):
     for k in range(4):
         TABLE[k::4].to_csv(tmp_path / f"{k}.csv", index=False)

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference
+from dense_laplace import Dense, p_spline
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.linalg import block_diag
 
-from daskhet import HetRegressor, fit_formula
+from daskhet import HetRegressor, fit_formula, load
 
 rng = np.random.default_rng(0)
 TABLE = pd.DataFrame(
@@ -70,15 +72,12 @@ def test_a_jump_at_which_rows_lie_is_not_a_slope():
     assert_allclose(found.loc["k"], [model.params_[1], model.bse_[1], 0, 0], atol=1e-8)
 
 
-def test_a_smooth_has_its_slope_and_an_error():
+def test_a_smooth_has_its_slope():
     model = fit_formula("y ~ s(x) + u + (1 | g)", TABLE, variance="~ u")
     with pytest.warns(UserWarning, match="extended"):
         slope = np.mean(model.predict(TABLE.eval("x = x + 1e-6")) - model.predict(TABLE)) / 1e-6
-    assert_allclose(
-        model.marginal_effects(TABLE).loc[["x", "u"], ["mean", "mean_se"]],
-        [[slope, 0.056123], [model.coef_[0], model.bse_[1]]],
-        rtol=1e-4,
-    )
+    effects = model.marginal_effects(TABLE)
+    assert_allclose([effects["mean"].x, *effects.loc["u"][:2]], [slope, model.coef_[0], model.bse_[1]], rtol=1e-4)
 
 
 @pytest.mark.parametrize("layout", [np.asarray, sparse.csr_array, lambda X: da.from_array(X, (200, 1))])
@@ -108,3 +107,57 @@ def test_a_centile_chart_has_the_quantiles_of_a_typical_row():
     for column, message in (("g", "is a category"), ("z", "one that the model uses")):
         with pytest.raises(ValueError, match=message):
             model.plot_fit(TABLE, column)
+
+
+@pytest.mark.parametrize("tiny", [1e-17, -1e-300, 1e-9])
+def test_values_near_zero_have_their_slope(tiny):
+    table = TABLE.assign(u=TABLE.u.where(TABLE.k > 0, tiny), x=TABLE.x.where(TABLE.k > 0, 1e-7), y=TABLE.y + 100)
+    model = fit_formula("y ~ u + I(u**2) + log(x)", table, variance="~ u")
+    expected = [np.mean(model.coef_[0] + 2 * model.coef_[1] * table.u), np.mean(model.coef_[2] / table.x)]
+    assert_allclose(model.marginal_effects(table)["mean"], expected, rtol=1e-6)
+    only_tiny = model.marginal_effects(table[table.k == 0]).loc["u", "mean"]
+    assert only_tiny == pytest.approx(model.coef_[0], rel=1e-6)
+
+
+def test_rows_count_by_the_weights_of_the_fit(tmp_path):
+    table, formula = TABLE.assign(w=1 + 4 * (TABLE.x > 4)), "y ~ x + I(x**2)"
+    repeated = TABLE.loc[table.index.repeat(table.w)]
+    fit_formula(formula, table, sample_weight="w").save(tmp_path / "model.json")
+    model, expected = load(tmp_path / "model.json"), fit_formula(formula, repeated).marginal_effects(repeated)
+    assert_allclose(model.marginal_effects(table), expected, rtol=1e-4)
+    with pytest.warns(UserWarning, match="weights w, which this table lacks"):
+        assert_allclose(model.marginal_effects(repeated), expected, rtol=1e-4)
+    with pytest.warns(UserWarning, match="fitted with sample_weight"):
+        HetRegressor().fit(TABLE[["x"]], TABLE.y, sample_weight=table.w).marginal_effects(TABLE[["x"]])
+
+
+@pytest.mark.parametrize("term", ["levels of the variance", "random slopes", "smooth", "smooth variance"])
+def test_errors_allow_for_the_effects(term, tmp_path):
+    """The delta method on all coefficients of the dense reference."""
+    random, n = np.random.default_rng(1), 600
+    x, g, one = random.uniform(10, 16, n), np.arange(n) % 12, np.ones(n)
+    levels, curves = np.eye(12)[g], np.hstack(p_spline(x, 6))
+    slopes = np.array([np.gradient(curve[x.argsort()], np.sort(x))[x.argsort().argsort()] for curve in curves.T]).T
+    # Each predictor's formula, its true values, its columns, their slopes and their kinds.
+    line, unit = np.c_[one, x - 13], np.c_[0 * x, one]
+    plain, smooth = (
+        ("x", 0, line, unit, "oo"),
+        ("s(x, k=6)", 2 * np.sin(x), np.c_[one, curves], np.c_[0 * x, slopes], "oopppp"),
+    )
+    by_level = "x + (1 | g)", 2 * np.sin(g), np.c_[line, levels], np.c_[unit, 0 * levels], "oo" + "p" * 12
+    sloped = "x + (0 + x | g)", np.sin(g) * x, np.c_[line, levels * x[:, None]], np.c_[unit, levels], "oo" + "p" * 12
+    sides = {"levels of the variance": (plain, by_level), "random slopes": (sloped, plain), "smooth": (smooth, plain)}
+    (mean, variance), shift, columns, changes, kinds = zip(*sides.get(term, (plain, smooth)), strict=True)
+    y = x + shift[0] + np.exp((x - 13) / 4 + shift[1] / 2) * random.normal(size=n)
+    table = pd.DataFrame({"x": x, "g": g, "y": y})
+    fit_formula(f"y ~ {mean}", table, variance=f"~ {variance}").save(tmp_path / "model.json")
+    model = load(tmp_path / "model.json")
+
+    dense = Dense(*columns, "".join(kinds), y, y, "normal", True)
+    dense.coefficients[dense.in_mean] = np.linalg.lstsq(dense.X, y)[0]
+    dense.fit(model.components().sd.item())
+    alpha, cov = dense.coefficients[~dense.in_mean], dense.observed(knows_spread=True)
+    std, rate = np.exp(dense.Z @ alpha / 2), changes[1] @ alpha / 2
+    gradients = block_diag(changes[0].mean(axis=0), std @ (changes[1] + rate[:, None] * dense.Z) / (2 * n))
+    errors = np.sqrt(np.diag(gradients @ cov @ gradients.T))
+    assert_allclose(model.marginal_effects(table).loc["x", ["mean_se", "std_se"]], errors, rtol=0.04)
