@@ -18,7 +18,8 @@ class Secant(Symmetric):
         return -np.logaddexp(z, -z) + np.log(2 / np.pi), np.tanh(z), 1 - np.tanh(z) ** 2
 
     def log_cdf(self, z):
-        return np.log(2 / np.pi * np.arctan(np.exp(z)))
+        with np.errstate(divide="ignore"):
+            return np.log(2 / np.pi * np.arctan(np.exp(z)))
 
     def quantile(self, q):
         return np.log(np.tan(np.pi / 2 * q))
