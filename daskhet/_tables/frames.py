@@ -1,8 +1,7 @@
 """Read pandas, Polars, Arrow and Dask frames in batches."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import dask
@@ -50,7 +49,7 @@ def from_pandas(series: pd.Series, name: str) -> pa.Array:
     return from_arrow(pa.array([label_of(value) for value in series], pa.string(), mask=series.isna().to_numpy()))
 
 
-class TypedTable(Table):
+class TypedTable(Table, ABC):
     """A table whose columns come with their types, in runs of rows."""
 
     first_row = 0
@@ -108,18 +107,12 @@ class LazyPartition(Table):
         super().__init__(f"partition {number} of {_SOURCE}", [])
         self.lazy, self.key = lazy, (lazy.name, number)
 
-    def opener(self) -> Callable[[Any], Table]:
-        return partial(_unboxed, self.source)
-
-    def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
-        return self.opener()(self.lazy.blocks[self.key[1]].compute()).batches(uses)
-
 
 def _boxed(frame: pd.DataFrame) -> np.ndarray:
     return np.fromiter([frame], object)
 
 
-def _unboxed(source: str, box: np.ndarray) -> Table:
+def unboxed(source: str, box: np.ndarray) -> Table:
     return PandasTable(box[0], source)
 
 
@@ -143,9 +136,6 @@ class DaskTable(Table):
 
             lazy = da.Array(boxes.dask, boxes.name, ((1,) * boxes.numblocks[0],), dtype=object)
         return [LazyPartition(lazy, number) for number in range(lazy.numblocks[0])]
-
-    def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
-        return (batch for partition in self.partitions(uses) for batch in partition.batches(uses))
 
 
 class PandasTable(_InMemory):

@@ -109,9 +109,6 @@ class _Folder(Table):
                 _Part, self._files[1:], (map if self._files[0].is_local else pool.map)(self._open_file, self._files[1:])
             )
 
-    def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
-        return (batch for file in self.files() for batch in file.batches(uses))
-
 
 class _Part(Table):
     """A file, with a column for each key=value folder above it."""

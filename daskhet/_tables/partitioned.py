@@ -18,7 +18,7 @@ from daskhet._errors import holding_warnings, warn
 from daskhet._progress import progress_bar
 from daskhet._tables.delimited import CannotSplitError
 from daskhet._tables.evidence import Evidence
-from daskhet._tables.frames import HeldTable, LazyPartition
+from daskhet._tables.frames import HeldTable, LazyPartition, unboxed
 from daskhet._tables.options import ReadOptions
 from daskhet._tables.parsing import Findings, Parser, Schema, conclude
 from daskhet._tables.spilling import BatchCodec, Held, Loader, Spill
@@ -223,7 +223,7 @@ class PartitionedTable:
         partition = slot.partition
         if isinstance(partition, LazyPartition):
             graph.lazy_keys.add(partition.key)
-            return graph.add("frame", partition.opener(), TaskRef(partition.key))
+            return graph.add("frame", unboxed, partition.source, TaskRef(partition.key))
         if self._is_sent and not self.workspace.folder:
             return self.cache.send(partition, lambda: partition)
         return partition
