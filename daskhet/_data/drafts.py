@@ -18,13 +18,12 @@ from zarr.buffer import default_buffer_prototype
 from zarr.codecs import BytesCodec, Crc32cCodec, TransposeCodec
 from zarr.storage import MemoryStore, StorePath
 
-from daskhet._data.consolidated import refresh_copies
 from daskhet._data.layouts import REMEMBERED, Layout, keys_to_mark, marker, next_layout
 from daskhet._data.location import Location
 from daskhet._data.raw_chunks import unseen_store
 from daskhet._data.readers import Reader, joined
 from daskhet._data.store import ATTRIBUTE, STORE_VERSION, zarr_store
-from daskhet._errors import StoreError, StoreExistsError
+from daskhet._errors import StoreError, StoreExistsError, warn
 from daskhet._types import Span
 
 _METADATA = "zarr.json"
@@ -97,7 +96,7 @@ class Draft:
                 f"Chunk {min(absent)} did not reach {self.location}. Every worker must see the same storage there."
             )
         self.location.child(_METADATA).write_bytes(json.dumps(self._completed(attributes), indent=2).encode())
-        refresh_copies(self.location, self._completed(attributes))
+        _refresh_copies(self.location, self._completed(attributes))
         old = {name for name in present if _CHUNK_KEY.fullmatch(name)}
         try:
             self._clear((old | keys_to_mark(self.earlier, old)) - keys, present)
@@ -114,10 +113,8 @@ class Draft:
             self._clear(present.keys() & self.layout.keys(), present)
 
     def _completed(self, attributes: Mapping[str, Any]) -> dict[str, Any]:
-        return {
-            **self.metadata,
-            "attributes": {**attributes, ATTRIBUTE: {**self.metadata["attributes"][ATTRIBUTE], "complete": True}},
-        }
+        record = {**self.metadata["attributes"][ATTRIBUTE], "complete": True}
+        return {**self.metadata, "attributes": {**attributes, ATTRIBUTE: record}}
 
     def _clear(self, keys: set[str], present: Mapping[str, int | None]) -> None:
         """Remove chunks, but leave a marker where an earlier reader would take the gap for numbers."""
@@ -174,3 +171,41 @@ def _guess_layout(files: Mapping[str, int | None]) -> Layout | None:
         return None
     ones = [1] * len(re.findall(r"\d+", key))
     return Layout("default" if key[0] == "c" else "v2", "/" if "/" in key else ".", ones, ones, "", None, False)
+
+
+def _refresh_copies(array: Location, metadata: dict[str, Any]) -> None:
+    """Update the copies of an array's metadata that the groups above it may keep."""
+    group = array.parent()
+    while group is not None and _refresh(group, array.url.removeprefix(group.url).lstrip("/"), metadata):
+        group = group.parent()
+
+
+def _refresh(group: Location, name: str, metadata: dict[str, Any]) -> bool:
+    """Whether this is a group, which another may hold."""
+    if (document := _read_group(group.child("zarr.json"))).get("node_type") == "group":
+        copies = (document.get("consolidated_metadata") or {}).get("metadata", {})
+        if name in copies:
+            copies[name] = metadata
+            _write_group(group.child("zarr.json"), document)
+        return True
+    if not _read_group(group.child(".zgroup")):
+        return False
+    # A group of format 2 cannot hold an array of format 3.
+    copies = (document := _read_group(group.child(".zmetadata"))).get("metadata", {})
+    if copies.pop(f"{name}/.zarray", None):
+        copies.pop(f"{name}/.zattrs", None)
+        _write_group(group.child(".zmetadata"), document)
+    return True
+
+
+def _read_group(file: Location) -> dict[str, Any]:
+    with suppress(StoreError):  # absent, or outside what this user may read
+        return _read_metadata(file)
+    return {}
+
+
+def _write_group(file: Location, document: dict[str, Any]) -> None:
+    try:
+        file.write_bytes(json.dumps(document, indent=2).encode())
+    except StoreError as error:
+        warn(f"The array is written, but its group describes the old one: run zarr.consolidate_metadata on it. {error}")

@@ -78,7 +78,10 @@ def as_matrix(argument: str, data: Any, storage_options: Mapping[str, Any] | Non
 
 
 def as_vector(argument: str, data: Any, storage_options: Mapping[str, Any] | None = None) -> Source:
-    return _one_column(as_source(argument, data, storage_options))
+    source = as_source(argument, data, storage_options)
+    if source.width != 1:
+        raise ValueError(f"{source.argument} must have one value for each row, but has {source.width} columns.")
+    return source
 
 
 def as_labels(argument: str, data: Any, storage_options: Mapping[str, Any] | None = None) -> Source:
@@ -91,8 +94,7 @@ def as_labels(argument: str, data: Any, storage_options: Mapping[str, Any] | Non
         data, packing = data.data, Packing.of(data.attrs, data.dtype, argument)
     elif _is_table(data) and dask.is_dask_collection(data):
         frame = data.to_frame() if data.ndim == 1 else data
-        data = _partitions(frame, _label_codes, np.dtype(np.uint64))
-        return from_dask(argument, data)
+        return from_dask(argument, _partitions(frame, _label_codes, np.dtype(np.uint64)))
     if isinstance(data, da.Array):
         _check_dimensions(argument, data.shape)
         encode = partial(_label_codes, packing=packing)
@@ -124,12 +126,6 @@ def _label_codes(labels: Any, packing: Packing | None = None) -> Array:
     # Packed labels are not decoded, since floats would merge long identifiers.
     missing = pd.isna(flat) | (packing is not None and packing.is_missing(values.ravel()))
     return np.where(missing, np.uint64(MISSING_LABEL), codes).reshape(values.shape)
-
-
-def _one_column(source: Source) -> Source:
-    if source.width != 1:
-        raise ValueError(f"{source.argument} must have one value for each row, but has {source.width} columns.")
-    return source
 
 
 def _is_table(data: Any) -> bool:

@@ -92,9 +92,8 @@ def bed_files(argument: str, location: Location) -> list[Location]:
     matches = sorted(location.attempt("list", lambda: filesystem.glob(path)), key=natural_order)
     if not matches:
         raise StoreNotFoundError(f"{argument}: there is no file at {location}. Check the path.")
-    return [
-        Location(own if location.is_local else filesystem.unstrip_protocol(own), location.options) for own in matches
-    ]
+    urls = matches if location.is_local else map(filesystem.unstrip_protocol, matches)
+    return [Location(url, location.options) for url in urls]
 
 
 class Plink:
@@ -139,14 +138,8 @@ def _read_variants(bed: Location) -> dict[str, Array]:
         position = position.astype(np.float64).astype(np.int64)  # R writes 1e+05
     except ValueError as error:
         raise StoreError(f"The fourth field of the .bim of {bed} must be a position ({error}). Correct it.") from None
-    return {
-        "variant_id": name,
-        "contig": contig,
-        "position": position,
-        "ref": second,
-        "alt": first,
-        "counted_allele": first,
-    }
+    alleles = {"ref": second, "alt": first, "counted_allele": first}
+    return {"variant_id": name, "contig": contig, "position": position, **alleles}
 
 
 def _read_fields(bed: Location, suffix: str) -> Array:
@@ -154,17 +147,10 @@ def _read_fields(bed: Location, suffix: str) -> Array:
     if not file.exists():
         raise StoreNotFoundError(f"{bed} needs the file {file} beside it. Put it there.")
     content = file.read_bytes()
+    # As text, so that 007 stays 007 and NA is a name.
+    as_text = {"dtype": object, "na_filter": False, "quoting": 3, "encoding_errors": "replace"}
     try:
-        # As text, so that 007 stays 007 and NA is a name.
-        table = pd.read_csv(
-            io.BytesIO(content),
-            sep=r"\s+",
-            header=None,
-            dtype=object,
-            na_filter=False,
-            quoting=3,
-            encoding_errors="replace",
-        )
+        table = pd.read_csv(io.BytesIO(content), sep=r"\s+", header=None, **as_text)
         if (fields := table.to_numpy()).shape[1] != 6 or (fields[:, -1] == "").any():
             raise ValueError("some lines have more or fewer")
     except ValueError as error:

@@ -1,4 +1,4 @@
-"""What a task gets its blocks from, and the reader of blocks that are in memory."""
+"""What a task gets its blocks from, and the readers of blocks that are in memory."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
@@ -9,7 +9,6 @@ from typing import Any, Protocol
 import numpy as np
 
 from daskhet._blocks.sparse import SparseBlock
-from daskhet._data.sparse import HeldSparse
 from daskhet._types import Array, Span
 
 Blocks = list[tuple[int, Array]]  # blocks of the same rows, each with the position of its first column
@@ -52,6 +51,27 @@ class Held:
 
     def __repr__(self) -> str:
         return f"<rows {self.edges[0]} to {self.edges[-1]}>"
+
+
+@dataclass(frozen=True, repr=False)
+class HeldSparse:
+    """Rows of a sparse matrix in memory."""
+
+    top: int
+    block: SparseBlock
+
+    def stream(self, edges: Sequence[int], columns: Span, verify: bool = False) -> Iterator[list[tuple[int, Any]]]:
+        """The columns are always all that it has."""
+        for start, stop in pairwise(edges):
+            yield [(self.block.first, self.block.rows(start - self.top, stop - self.top))]
+
+    def cut(self, edges: Sequence[int]) -> "HeldSparse":
+        """Some rows that keep no others alive."""
+        matrix = self.block.matrix(slice(edges[0] - self.top, edges[-1] - self.top))
+        return HeldSparse(edges[0], SparseBlock.of(self.block.first, matrix))
+
+    def __sizeof__(self) -> int:
+        return sum(array.nbytes for array in self.block.arrays)
 
 
 def overlapping(edges: Sequence[int], span: Span) -> range:

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from daskhet._blocks.sparse import SparseBlock
-from daskhet._data.readers import Held, Reader, joined
-from daskhet._data.sparse import HeldSparse
+from daskhet._data.readers import Held, HeldSparse, Reader, joined
 from daskhet._types import Array
 
 if TYPE_CHECKING:  # slow to import, and a fit to a table does not need it

@@ -52,20 +52,16 @@ def opened(argument: str, data: Any, storage_options: Mapping[str, Any] | None) 
     if isinstance(data, str | os.PathLike):
         location = Location.of(data, storage_options)
         return open_node(argument, location), location
-    return _located(data)
-
-
-def _located(node: Any) -> tuple[Any, Location]:
-    """Where an open array or group lives, and the same node reopened, if need be, so that workers can find it."""
-    store, inner = node.store_path.store, node.store_path.path
+    store, inner = data.store_path.store, data.store_path.path
     if type(store) is LocalStore:
         location = Location.of(os.path.join(store.root, inner))
-        return (node if store.root.is_absolute() else open_node("the store", location)), location
+        # Reopened, if need be, so that workers can find it.
+        return (data if store.root.is_absolute() else open_node("the store", location)), location
     if isinstance(store, FsspecStore):
         protocol = store.fs.protocol if isinstance(store.fs.protocol, str) else store.fs.protocol[0]
         url = store.path if "://" in store.path else f"{protocol}://{store.path}"
-        return node, Location(f"{url}/{inner}".rstrip("/"), store.fs.storage_options)
-    return node, Location(f"{type(store).__name__}/{inner}".rstrip("/"))
+        return data, Location(f"{url}/{inner}".rstrip("/"), store.fs.storage_options)
+    return data, Location(f"{type(store).__name__}/{inner}".rstrip("/"))
 
 
 def decoded_chunks(array: Any, location: Location) -> DecodedChunks:
@@ -95,9 +91,7 @@ def from_store(argument: str, array: Any, location: Location) -> Source:
     n_rows, width = (*array.shape, 1)[:2]
     height, chunk_width = (*array.chunks, 1)[:2]
     raw = _raw_chunks(array, location, written_here=bool(record))
-    mapped = (
-        raw is not None and raw.remote is None and height * chunk_width * array.dtype.itemsize >= 4 * SMALL_BLOCK_BYTES
-    )
+    is_large = height * chunk_width * array.dtype.itemsize >= 4 * SMALL_BLOCK_BYTES
     names = record.get("columns")
     return Source(
         argument=argument,
@@ -107,7 +101,7 @@ def from_store(argument: str, array: Any, location: Location) -> Source:
         names=tuple(names) if names and len(names) == width else None,
         reader=raw or decoded_chunks(array, location),
         on_driver=isinstance(array.store_path.store, MemoryStore) or location.url.startswith("memory://"),
-        in_place=mapped,
+        in_place=raw is not None and raw.remote is None and is_large,  # such chunks are mapped
     )
 
 

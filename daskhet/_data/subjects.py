@@ -58,13 +58,12 @@ def open_subjects(
     """`argument` is "G" or "X". Each of `tables` is a vector, but for "covariates"."""
     genotypes = open_genotypes(argument, data, storage_options)
     source = genotypes.source if genotypes else _open_matrix(argument, data, storage_options)
-    tables = {name: own for name, own in tables.items() if own is not None or name == "y"}
+    tables = {name: table for name, table in tables.items() if table is not None or name == "y"}
     labels = row_labels({argument: data, **tables}, always=any(map(dask.is_dask_collection, tables.values())))
     if genotypes and (ids := genotypes.sample_ids()) is not None:
         labels = {argument: fewest_levels(ids, labels.values()), **labels}
-    given = [
-        (as_source if name == "covariates" else as_vector)(name, own, storage_options) for name, own in tables.items()
-    ]
+    openers = {"covariates": as_source}
+    given = [openers.get(name, as_vector)(name, table, storage_options) for name, table in tables.items()]
 
     matched = None
     if argument in labels and are_identifiers(labels[argument]):
@@ -76,10 +75,9 @@ def open_subjects(
         source, *given = aligned([source, *given], get)
     else:
         source, *given = (aligned([each], get)[0] for each in (source, *given))
-    values = {own.argument: _in_memory(own, get, matched[own.argument] if matched else None) for own in given}
-    return Subjects(
-        source, genotypes, dict(zip(tables, given, strict=True)), values, given[0].n_rows if matched else None
-    )
+    values = {each.argument: _in_memory(each, get, matched[each.argument] if matched else None) for each in given}
+    n_listed = given[0].n_rows if matched else None
+    return Subjects(source, genotypes, dict(zip(tables, given, strict=True)), values, n_listed)
 
 
 def _open_matrix(argument: str, data: Any, storage_options: Mapping[str, Any] | None) -> Source:
