@@ -106,8 +106,7 @@ def _write(table: PartitionedTable, output: str, named: Sequence[str]) -> None:
 
 
 def _record(uses: list[Use], schema: pa.Schema, batch: Batch) -> pa.RecordBatch:
-    columns = [batch.columns[use].cast(kind) for use, kind in zip(uses, schema.types, strict=True)]
-    return pa.record_batch(columns, schema=schema)
+    return pa.record_batch([batch.columns[use] for use in uses], schema=schema)  # which casts them
 
 
 def _lazy_matrix(table: PartitionedTable) -> da.Array:

@@ -38,10 +38,9 @@ def fit_and_write(
     finally:  # a closed pipe must not cost the model
         if save is not None:
             model.save(save)
-    mean, variance = (int((own != 0).sum()) for own in (model.coef_, model.variance_coef_))
-    score = (
-        "" if model.path_["log_score"].isna().all() else f" Held-out log score: {model.path_['log_score'].max():.4f}."
-    )
+    mean, variance = (int((effects != 0).sum()) for effects in (model.coef_, model.variance_coef_))
+    scores = model.path_["log_score"]
+    score = "" if scores.isna().all() else f" Held-out log score: {scores.max():.4f}."
     click.echo(
         f"daskhet: {mean:,} mean effects at the penalty {model.penalty_:.6g}, and {variance:,} variance effects at "
         f"{model.variance_penalty_:.6g}, in {model.n_reads_} reads.{score}",

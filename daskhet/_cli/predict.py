@@ -48,21 +48,18 @@ def write_predictions(
     check_target(output, overwrite)
     scores = ["cdf"] * cdf + ["crps"] * crps
     q = check_quantiles(list(dict.fromkeys(quantiles))) if quantiles else np.empty(0)
-    names = ["mean", "std", "lower", "upper", *(f"q{own}" for own in q), *scores]
+    names = ["mean", "std", "lower", "upper", *(f"q{share}" for share in q), *scores]
     fields = [(name, pa.float64()) for name in names]
     if clash := set(keep).intersection(names):
         raise ValueError(f"Cannot keep the column {min(clash)!r}, because the output has one of that name. Rename it.")
-    model, reading, outputs = (
-        load(path),
-        ReadOptions(**options),
-        partial(_outputs, tail=check_level(level), q=q, scores=scores),
-    )
+    model, reading = load(path), ReadOptions(**options)
+    outputs = partial(_outputs, tail=check_level(level), q=q, scores=scores)
     if isinstance(model, HetLasso):
         if keep or scores or (left, right) != (None, None):
             raise ValueError("--keep, --cdf, --crps, --left and --right are not for a lasso. Leave them out.")
-        ids, found = _of_lasso(model, data, covariates, identifiers, reading, scheduler, outputs)
+        ids, values = _of_lasso(model, data, covariates, identifiers, reading, scheduler, outputs)
         schema = pa.schema([*((name, pa.string()) for name in ids), *fields])
-        write_table(output, schema, [_record(list(ids.values()), found, schema)])
+        write_table(output, schema, [_record(list(ids.values()), values, schema)])
         return
     if covariates or identifiers:
         raise ValueError("--covariates and --id are for a lasso. This model takes all of its columns from DATA.")
@@ -70,15 +67,11 @@ def write_predictions(
     specification = model._specification if is_formula else Specification.of_arrays(model._fitted().structure)
     if not (is_formula or keep or scores or (left, right) != (None, None) or reading.missing) and is_store(data, None):
         with runner_for(scheduler) as runner:
-            found = model._predictions(True, X=data, **model._limited({})).each(outputs).compute(scheduler=runner.get)
-        write_table(output, pa.schema(fields), [_record([], found, pa.schema(fields))])
+            values = model._predictions(True, X=data, **model._limited({})).each(outputs).compute(scheduler=runner.get)
+        write_table(output, pa.schema(fields), [_record([], values, pa.schema(fields))])
         return
-    predictor = BatchPredictor.of(
-        model._fitted(),
-        specification,
-        True,
-        {"left": left, "right": right} | dict.fromkeys(["y", "upper"] * bool(scores)),
-    )
+    vectors = {"left": left, "right": right} | dict.fromkeys(["y", "upper"] * bool(scores))
+    predictor = BatchPredictor.of(model._fitted(), specification, True, vectors)
     with TablePredictions(predictor, data, reading, scheduler, temp_dir).opened(keep, progress) as (table, kept):
         table.read()
         schema = pa.schema([*((use.name, table.schema.plain_type(use)) for use in kept), *fields])
@@ -124,7 +117,5 @@ def _outputs(prediction: Prediction, tail: float, q: Floats, scores: Sequence[st
 
 
 def _record(kept: list[pa.Array], outputs: Floats, schema: pa.Schema) -> pa.RecordBatch:
-    columns = [*kept, *(pa.array(values, from_pandas=True) for values in outputs.T)]
-    return pa.record_batch(
-        [column.cast(kind) for column, kind in zip(columns, schema.types, strict=True)], schema=schema
-    )
+    numbers = (pa.array(values, from_pandas=True) for values in outputs.T)
+    return pa.record_batch([*kept, *numbers], schema=schema)  # which casts them

@@ -55,9 +55,8 @@ def read_traits(
     mean, spread, response = specification.mean, specification.variance, specification.response
     if spread.positions_in(mean) is None or not (mean.has_intercept and spread.has_intercept):
         raise ValueError("Here both formulas have an intercept, and the variance's terms are among the mean's.")
-    y = _table(
-        batches, keys, [response.name], lambda own: response.expression.node.finite_numbers(own, response.name)[:, None]
-    )
+    node, name = response.expression.node, response.name
+    y = _table(batches, keys, [name], lambda rows: node.finite_numbers(rows, name)[:, None])
     return y, _table(batches, keys, mean.names, mean.matrix), specification
 
 
