@@ -30,12 +30,9 @@ class SomeRows:
         if not (chosen := least[np.isfinite(prediction.mean[least])]).size:
             return None
         columns = (rows.columns[use].take(chosen) for use in predictor.uses.values())
-        plain = (own.cast(pa.string()) if pa.types.is_dictionary(own.type) else own for own in columns)
-        return cls(
-            pd.DataFrame(
-                {"key": keys[chosen], "y": y[chosen], **{str(k): own.to_pandas() for k, own in enumerate(plain)}}
-            )
-        )
+        plain = (column.cast(pa.string()) if pa.types.is_dictionary(column.type) else column for column in columns)
+        numbered = {str(k): column.to_pandas() for k, column in enumerate(plain)}
+        return cls(pd.DataFrame({"key": keys[chosen], "y": y[chosen], **numbered}))
 
     def __add__(self, other: "SomeRows") -> "SomeRows":
         return SomeRows(pd.concat([self.frame, other.frame], ignore_index=True).nsmallest(CHART_ROWS, "key"))
@@ -48,24 +45,16 @@ def chart(predictor: BatchPredictor, sample: SomeRows, name: str, q: Floats) -> 
     x = sample.frame[along[0]]
     if x.dtype.kind not in "iufM" or any(uses[k].role == "label" for k in along):
         raise ValueError(f"{name!r} is a category. Draw the chart along a number or a date.")
-    grid = pd.Series(
-        pd.date_range(x.min(), x.max(), 200) if x.dtype.kind == "M" else np.linspace(x.min(), x.max(), 200)
-    )
+    spaced = pd.date_range if x.dtype.kind == "M" else np.linspace
+    grid = pd.Series(spaced(x.min(), x.max(), 200))
     # Combinations of levels must be among those that occur.
     labels = [k for k, use in uses.items() if use.role in ("label", "text") or sample.frame[k].dtype.kind == "b"]
     typical = dict(zip(labels, sample.frame[labels].value_counts().idxmax(), strict=True)) if labels else {}
     columns = {}
     for k, use in uses.items():
         value = typical[k] if k in typical else sample.frame[k].sort_values().iloc[len(x) // 2]
-        own = pa.array(grid if k in along else [value] * grid.size)
-        columns[use] = own.dictionary_encode() if pa.types.is_string(own.type) else own
+        column = pa.array(grid if k in along else [value] * grid.size)
+        columns[use] = column.dictionary_encode() if pa.types.is_string(column.type) else column
     curves = predictor(Batch(columns, Places(Origin("the chart"), range(grid.size)))).quantile(q)
-    return Chart(
-        name,
-        predictor.specification.response.name,
-        x.to_numpy(),
-        sample.frame["y"].to_numpy(),
-        grid.to_numpy(),
-        q,
-        curves,
-    )
+    response, y = predictor.specification.response.name, sample.frame["y"]
+    return Chart(name, response, x.to_numpy(), y.to_numpy(), grid.to_numpy(), q, curves)

@@ -140,17 +140,16 @@ class Design:
         with np.errstate(all="ignore"):
             for shape, terms in self._groups:
                 if shape.coding is not None:
-                    arrays += [own for own in entries_of(terms[0][0], entries) if own is not None]
+                    arrays += [array for array in entries_of(terms[0][0], entries) if array is not None]
                     continue
                 lines, start = np.empty((shape.width, len(batch))), 0
-                for term, own in terms:
+                for term, coded in terms:
                     codes, values = entries_of(term, entries)
-                    out = lines[start : (start := start + (len(values) if own is None else own.width))]
-                    out[:] = values if own is None else 0.0
-                    if own is not None:
-                        CodedBlock(
-                            0, read_only(codes), NO_VALUES if values is None else read_only(values), own.coding
-                        ).expand(out)
+                    out = lines[start : (start := start + (len(values) if coded is None else coded.width))]
+                    out[:] = values if coded is None else 0.0
+                    if coded is not None:
+                        values = NO_VALUES if values is None else read_only(values)
+                        CodedBlock(0, read_only(codes), values, coded.coding).expand(out)
                 arrays.append(lines)
         return arrays
 

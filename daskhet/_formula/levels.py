@@ -42,9 +42,8 @@ class Levels:
 
 
 def used_labels(labels: pa.DictionaryArray) -> pa.Array:
-    return visible(
-        labels.dictionary.filter(np.bincount(labels.indices.to_numpy(), minlength=len(labels.dictionary)) > 0)
-    )
+    counts = np.bincount(labels.indices.to_numpy(), minlength=len(labels.dictionary))
+    return visible(labels.dictionary.filter(counts > 0))
 
 
 def order_levels(

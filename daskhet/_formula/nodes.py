@@ -138,9 +138,8 @@ class Comparison(Operation):
 
     def _values(self, batch: Batch) -> np.ndarray:
         columns = [node for node in self.arguments if isinstance(node, Column)]
-        if not (
-            self.is_narrow and columns and all(batch.unnudged.columns[c.use].type == pa.float32() for c in columns)
-        ):
+        are_float32 = (batch.unnudged.columns[column.use].type == pa.float32() for column in columns)
+        if not (self.is_narrow and columns and all(are_float32)):
             return super()._values(batch)
         with np.errstate(all="ignore"):
             return self.function(*(argument.numbers(batch.unnudged).astype(np.float32) for argument in self.arguments))
@@ -163,10 +162,9 @@ class IsAmong(Node):
         return as_labels(self._truth(batch))
 
     def _truth(self, batch: Batch) -> pa.Array:
-        if isinstance(self.argument, Column) and pa.types.is_timestamp(
-            (dates := batch.columns[self.argument.use]).type
-        ):
-            return pc.is_in(dates, pa.concat_arrays([parse_date(choice) for choice in self.choices]))
+        column = batch.columns[self.argument.use] if isinstance(self.argument, Column) else None
+        if column is not None and pa.types.is_timestamp(column.type):
+            return pc.is_in(column, pa.concat_arrays([parse_date(choice) for choice in self.choices]))
         labels = self.argument.labels(batch.unnudged)
         return pc.is_in(visible(labels.dictionary), pa.array(self.choices, pa.string())).take(labels.indices)
 

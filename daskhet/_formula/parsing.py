@@ -191,21 +191,14 @@ class FormulaParser:
         while at < len(hidden):
             if hidden[at] in "({":
                 opened.append(at)
-            elif (
-                hidden[at] == "|"
-                and opened
-                and bar < 0
-                and not any(_OPENS_CALL.search(hidden[: k + 1]) for k in opened)
-            ):
-                bar, depth = at, len(opened)
+            elif hidden[at] == "|" and opened and bar < 0:
+                if not any(_OPENS_CALL.search(hidden[: k + 1]) for k in opened):
+                    bar, depth = at, len(opened)
             elif hidden[at] in ")}" and opened:
                 start = opened.pop()
                 if bar >= 0 and len(opened) < depth:
-                    bars.append(
-                        self._random(
-                            *(self._restore(own).name for own in (hidden[start + 1 : bar], hidden[bar + 1 : at]))
-                        )
-                    )
+                    left, right = self._restore(hidden[start + 1 : bar]), self._restore(hidden[bar + 1 : at])
+                    bars.append(self._random(left.name, right.name))
                     call = f"{_BAR}{bars.index(bars[-1])})"
                     hidden, at, bar = hidden[:start] + call + hidden[at + 1 :], start + len(call) - 1, -1
             at += 1

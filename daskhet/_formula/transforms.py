@@ -223,9 +223,8 @@ class CubicSpline(_Spline):
             "knots": [state["lower_bound"], *state["knots"], state["upper_bound"]],
             "constraints": np.array(state["constraints"]) if "constraints" in state else None,
         }
-        return _stack(
-            apply_learnt(cubic_spline, learnt, x, cyclic=self.cyclic, extrapolation=self.extrapolation or "extend")
-        )
+        extrapolation = self.extrapolation or "extend"
+        return _stack(apply_learnt(cubic_spline, learnt, x, cyclic=self.cyclic, extrapolation=extrapolation))
 
     def fields(self, state: State) -> list[str]:
         return [str(k + 1) for k in range(len(state["knots"]) + 2 - self.cyclic - bool(self.constraints))]

@@ -122,9 +122,8 @@ class DelimitedTable(Table):
         first_line, last_line = reader.line, ""
         while block := reader.read_block(self._stretch):
             lines = range(first_line, reader.line)
-            yield self._parse_regular(block.encode(), lines, positions) or self._parse_irregular(
-                block, lines, positions, reader
-            )
+            regular = self._parse_regular(block.encode(), lines, positions)
+            yield regular or self._parse_irregular(block, lines, positions, reader)
             first_line = reader.line
             tail = block[-_TAIL:].rstrip(self.delimiter + "\n ")
             last_line = tail.rpartition("\n")[2] or last_line
@@ -139,11 +138,10 @@ class DelimitedTable(Table):
                 return None
             lines = lines or range(1, 1 + _count(content, "\n"))
         as_text = {at for use, at in positions.items() if use.role not in ("auto", "number") or at not in self._plain}
-        table = self._read_csv(
-            content, {at: pa.string() if at in as_text else pa.float64() for at in positions.values()}
-        )
-        if table is None and len(as_text) < len(set(positions.values())):
-            table = self._read_csv(content, dict.fromkeys(positions.values(), pa.string()))
+        types = {at: pa.string() if at in as_text else pa.float64() for at in positions.values()}
+        table = self._read_csv(content, types)
+        if table is None and len(as_text) < len(types):
+            table = self._read_csv(content, dict.fromkeys(types, pa.string()))
         if table is None or (lines and len(table) != len(lines)):
             return None
         columns = {use: table[str(position)].combine_chunks() for use, position in positions.items()}

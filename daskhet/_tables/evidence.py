@@ -92,12 +92,10 @@ class Evidence:
     @classmethod
     def of_numbers(cls, numbers: pa.Array, places: Places) -> "Evidence":
         """Of cells that were parsed as they were read, in a file whose decimal mark is a point."""
-        n_filled, row = (
-            len(numbers) - numbers.null_count,
-            int(is_present(numbers).argmax()) if numbers.null_count else 0,
-        )
+        n_filled = len(numbers) - numbers.null_count
+        row = int(is_present(numbers).argmax()) if numbers.null_count else 0
         misfits = Counter[Reading]({",": n_filled})
-        if any(pc.any(pc.not_equal(pc.multiply(own, own), own)).as_py() for own in (numbers[:64], numbers)):
+        if any(pc.any(pc.not_equal(pc.multiply(some, some), some)).as_py() for some in (numbers[:64], numbers)):
             misfits["boolean"] = n_filled
         example = Example(str(numbers[row].as_py()), places.at(row))
         return cls(n_filled, misfits, dict.fromkeys(misfits, example), distinct_numbers=len(numbers[:1024].unique()))

@@ -9,7 +9,7 @@ import sys
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
@@ -55,9 +55,8 @@ class File:
     def open_raw(self) -> Iterator[IO[bytes]]:
         if self.is_local and os.path.isfile(self.path) and os.path.getsize(self.path) != self.size:
             raise ValueError(f"{self.label} changed while it was being read. Wait until it is written, and try again.")
-        place = Location(
-            self.path if self.is_local else self.filesystem.unstrip_protocol(self.path), self.filesystem.storage_options
-        )
+        url = self.path if self.is_local else self.filesystem.unstrip_protocol(self.path)
+        place = Location(url, self.filesystem.storage_options)
         with place.attempt("open", lambda: self.filesystem.open(self.path, "rb"), _UNSEEN) as raw:
             yield raw
 
@@ -69,9 +68,8 @@ class File:
     def open(self) -> Iterator[IO[bytes]]:
         """Open the content. Compression is known by its signature, since names often lie."""
         try:
-            with ExitStack() as stack:
-                raw = stack.enter_context(self.open_raw())
-                yield stack.enter_context(self._unpack(raw))
+            with self.open_raw() as raw, self._unpack(raw) as stream:
+                yield stream
         except (EOFError, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
             raise ValueError(f"{self.label} is damaged or cut short ({error}). Copy or export it again.") from None
 

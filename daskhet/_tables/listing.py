@@ -119,14 +119,13 @@ def _delta_log(filesystem: Any, folder: str) -> tuple[set[str], dict[str, bool]]
         for schema in filter(None, (action.get("metaData", {}).get("schemaString") for action in actions)):
             fields = json.loads(schema)["fields"]
         added, removed = ([action[kind] for action in actions if kind in action] for kind in ("add", "remove"))
-        renames_columns = any(own.get("delta.columnMapping.mode", "none") != "none" for own in settings)
+        renames_columns = any(setting.get("delta.columnMapping.mode", "none") != "none" for setting in settings)
         if renames_columns or any(file.get("deletionVector") or ":/" in file["path"] for file in added):
             return None
         live -= {file["path"] for file in removed}
         live |= {file["path"] for file in added}
-    return {f"{folder}/{urllib.parse.unquote(path)}" for path in live}, {
-        field["name"]: field["type"] == "string" for field in fields
-    }
+    is_text = {field["name"]: field["type"] == "string" for field in fields}
+    return {f"{folder}/{urllib.parse.unquote(path)}" for path in live}, is_text
 
 
 def _warn_of_copies(files: Sequence[File]) -> None:

@@ -62,11 +62,8 @@ def open_table(
         if len(files) > 1:  # Spark writes an empty part for a task that had no rows
             files = [file for file in files if file.size > 256 or file.head(64).strip(b"\xef\xbb\xbf \r\n")] or files
         open_file = partial(_open_file, options=options, keep_empty_rows=keep_empty_rows, folder=folder)
-        yield (
-            open_file(files[0])
-            if len(files) == 1 and not (files[0].partitions or files[0].declared)
-            else _Folder(files, open_file)
-        )
+        is_alone = len(files) == 1 and not (files[0].partitions or files[0].declared)
+        yield open_file(files[0]) if is_alone else _Folder(files, open_file)
 
 
 def _open_file(file: File, options: ReadOptions, keep_empty_rows: bool, folder: str) -> Table:
@@ -105,9 +102,8 @@ class _Folder(Table):
         yield self._first
         # Opening a remote file is mostly waiting.
         with ThreadPoolExecutor(16) as pool:
-            yield from map(
-                _Part, self._files[1:], (map if self._files[0].is_local else pool.map)(self._open_file, self._files[1:])
-            )
+            tables = (map if self._files[0].is_local else pool.map)(self._open_file, self._files[1:])
+            yield from map(_Part, self._files[1:], tables)
 
 
 class _Part(Table):
@@ -120,12 +116,8 @@ class _Part(Table):
         self._constants = [(key, value) for key, value in constants.items() if not table.has(key)]
         super().__init__(table.source, [*table.names, *(key for key, _ in self._constants)])
         self.delimiter, self.decimal_marks, self.index_names = table.delimiter, table.decimal_marks, table.index_names
-        self.file, self.is_cheap, self.origin, self.rows_guess = (
-            table.file,
-            table.is_cheap,
-            table.origin,
-            table.rows_guess,
-        )
+        self.file, self.is_cheap = table.file, table.is_cheap
+        self.origin, self.rows_guess = table.origin, table.rows_guess
 
     def partitions(self, uses: Collection[Use]) -> Sequence[Table]:
         return [self.changed(inner=p, origin=p.origin, rows_guess=p.rows_guess) for p in self.inner.partitions(uses)]

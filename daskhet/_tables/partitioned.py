@@ -66,9 +66,8 @@ class PartitionedTable:
         self._options, self._said, self._n_spills = options, set[str](), 0
         self._files = list(table.files())
         parser, runner = Parser(self.uses, options), workspace.runner
-        self._slots = [
-            _Slot(k, own, parser) for k, file in enumerate(self._files) for own in file.partitions(self.uses)
-        ]
+        parts = ((k, partition) for k, file in enumerate(self._files) for partition in file.partitions(self.uses))
+        self._slots = [_Slot(k, partition, parser) for k, partition in parts]
         lazy = [slot.partition.lazy for slot in self._slots[:1] if isinstance(slot.partition, LazyPartition)]
         self.cache = Cache.of_arrays(runner, lazy, workspace.budget(sum(map(self._size, self._slots))))
         self._is_sent = runner.is_remote and not self._is_seen()
@@ -102,9 +101,8 @@ class PartitionedTable:
             if failed:
                 whole = [_Slot(k, self._files[k], self._slots[0].parser) for k in sorted(failed)]
                 self.forget([slot for slot in self._slots if slot.file in failed])
-                self._slots = sorted(
-                    [*(s for s in self._slots if s.file not in failed), *whole], key=attrgetter("file")
-                )
+                sound = [slot for slot in self._slots if slot.file not in failed]
+                self._slots = sorted(sound + whole, key=attrgetter("file"))
                 self._survey(whole, None, bar)
             if misread := self._conclude():
                 self.forget(misread)
@@ -165,11 +163,9 @@ class PartitionedTable:
         def survey(graph: Graph, slot: _Slot) -> TaskRef:
             arguments = slot.parser, self._partition(graph, slot), summarize
             slot.spill = None
-            found = self.cache.keep(
-                graph, slot, self._size(slot), lambda: graph.add("parse", _survey, *arguments, True)
-            )
-            if found is not None:
-                return graph.add("report", attrgetter("report"), found)
+            parse = partial(graph.add, "parse", _survey, *arguments, True)
+            if (kept := self.cache.keep(graph, slot, self._size(slot), parse)) is not None:
+                return graph.add("report", attrgetter("report"), kept)
             if not slot.partition.is_cheap:
                 slot.spill = self.new_spill(BatchCodec(self.uses, slot.partition.origin))
             return graph.add("parse", _report, *arguments, False, slot.spill)
@@ -210,9 +206,8 @@ class PartitionedTable:
         """Read the table here, and leave each batch in the shared folder or send it."""
         parser = Parser(self.uses, self._options)
         for number, file in enumerate(self._files):
-            for batch in (
-                b for p in (file.partitions(self.uses) if not file.file else [file]) for b in p.batches(self.uses)
-            ):
+            parts = [file] if file.file else file.partitions(self.uses)
+            for batch in (batch for part in parts for batch in part.batches(self.uses)):
                 spill = self.new_spill(BatchCodec(self.uses, batch.places.origin))
                 loader = spill or Held([batch], 0)
                 if spill:

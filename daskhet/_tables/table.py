@@ -72,9 +72,8 @@ class Places:
         numbers = self.numbers
         if isinstance(rows, slice):
             return Places(self.origin, numbers[rows])
-        return Places(
-            self.origin, (np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers)[rows]
-        )
+        listed = np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers
+        return Places(self.origin, listed[rows])
 
 
 @dataclass(frozen=True)

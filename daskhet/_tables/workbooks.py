@@ -16,13 +16,10 @@ from daskhet._tables.table import Table, list_some
 
 def open_workbook(file: File, options: ReadOptions, keep_empty_rows: bool, folder: str) -> Table:
     calamine = import_extra("python_calamine", "formats", f"Reading {file.label}")
+    wanted = None if options.sheet is None else str(options.sheet)
     with file.open() as stream:
         try:
-            sheet = _choose_sheet(
-                calamine.CalamineWorkbook.from_filelike(stream),
-                file.label,
-                None if options.sheet is None else str(options.sheet),
-            )
+            sheet = _choose_sheet(calamine.CalamineWorkbook.from_filelike(stream), file.label, wanted)
         except calamine.CalamineError as error:
             raise ValueError(f"{file.label} cannot be read as a workbook ({error}). Save the sheet as CSV.") from None
     copy = Path(mkdtemp(dir=folder), "sheet.csv")

@@ -64,15 +64,13 @@ def write_frame(path: str, frame: Any) -> None:
 @each_warning_once()
 def _write_text(stream: Any, delimiter: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:
     names = _as_plain_text(pa.array(schema.names, pa.string())).to_pylist()
-    parts = iter(batches)
+    parts, missing = iter(batches), pa.array(USUAL_MISSING)
     # The first part is made before the header is written, so that most errors leave no output at all.
     first = next(parts, pa.RecordBatch.from_pylist([], schema))
     for batch in chain([first], parts):
         for name, column in zip(schema.names, batch.columns, strict=True):
-            if pa.types.is_string(column.type) and len(
-                found := column.filter(pc.is_in(column, pa.array(USUAL_MISSING)))
-            ):
-                warn(f"Column {name!r} has the text {found[0].as_py()!r}, which needs --not-missing to be read back.")
+            if pa.types.is_string(column.type) and len(words := column.filter(pc.is_in(column, missing))):
+                warn(f"Column {name!r} has the text {words[0].as_py()!r}, which needs --not-missing to be read back.")
         columns = [_as_plain_text(column) if pa.types.is_string(column.type) else column for column in batch.columns]
         buffer = pa.BufferOutputStream()
         options = pyarrow.csv.WriteOptions(include_header=batch is first, delimiter=delimiter)
