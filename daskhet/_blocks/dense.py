@@ -36,6 +36,11 @@ class DenseBlock(NamedTuple):
         span = (rows - 1) * steps[0] + (width - 1) * steps[1] + 1
         return cls(first, width, as_strided(values, (span,), (values.itemsize,), writeable=False), *steps)
 
+    @classmethod
+    def by_column(cls, first: int, values: Array) -> "DenseBlock":
+        """For kernels that go down each column. It is a copy unless the values lie so already."""
+        return cls.of(first, values if values.strides[0] == values.itemsize else np.asfortranarray(values))
+
     def rows(self, start: int, stop: int) -> "DenseBlock":
         return self._replace(flat=self.flat[start * self.row_step :])
 

@@ -27,7 +27,10 @@ class Cache:
         self._lazy = lazy
 
     @classmethod
-    def of_sources(cls, runner: Runner, sources: Iterable[Source], budget: int) -> "Cache":
+    def of_sources(cls, runner: Runner, sources: Sequence[Source], budget: int | None) -> "Cache":
+        """A budget of None is `cache="auto"`."""
+        if budget is None:
+            budget = 0 if all(source.in_place for source in sources) else runner.cache_allowance()
         return cls.of_arrays(runner, [source.lazy for source in sources if source.lazy is not None], budget)
 
     @classmethod
@@ -96,9 +99,8 @@ class Cache:
             return self.send(name, lambda: Held.read(reader, edges, columns))
         if source.in_place:
             return reader
-        return (
-            self.keep(graph, name, size, lambda: graph.add("read", Held.read, reader, edges, columns, verify)) or reader
-        )
+        kept = self.keep(graph, name, size, lambda: graph.add("read", Held.read, reader, edges, columns, verify))
+        return kept or reader
 
     def release(self) -> None:
         self.runner.release(list(self._kept.values()))

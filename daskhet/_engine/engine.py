@@ -105,14 +105,8 @@ class ArrayEngine(Engine):
         sources = [*matrices, *vectors.values()]
         is_sparse = any(source.row_entries is not None for source in matrices)
         entries = sum(source.row_entries or source.width for source in matrices) if is_sparse else None
-        if cache_bytes is None:
-            cache_bytes = 0 if all(source.in_place for source in sources) else runner.cache_allowance()
-        super().__init__(
-            Cache.of_sources(runner, sources, cache_bytes),
-            sources[0].n_rows,
-            [chunk.span for chunk in self.grid.chunks],
-            entries,
-        )
+        cache = Cache.of_sources(runner, sources, cache_bytes)
+        super().__init__(cache, sources[0].n_rows, [chunk.span for chunk in self.grid.chunks], entries)
         self.has_whole_rows = self.grid.fused
 
     def run(self, job: Job[T]) -> Sums[T]:

@@ -43,21 +43,18 @@ class LocalRunner:
     is_remote = False
 
     def __init__(self, get: Callable[..., Any]) -> None:
-        self._get = get
+        self.get = get
         self._options: dict[str, Any] = {}
 
     @property
     def threads(self) -> int:
-        return 1 if self._get is dask.local.get_sync else dask.config.get("num_workers", None) or CPU_COUNT
-
-    def get(self, graph: Any, keys: Any, **options: Any) -> Any:
-        return self._get(graph, keys, **options)
+        return 1 if self.get is dask.local.get_sync else dask.config.get("num_workers", None) or CPU_COUNT
 
     def run(self, graph: dict[Any, Any], key: Any, keep: Sequence[Any]) -> tuple[Any, Sequence[Any]]:
-        if len(graph) == 1 and self._get is dask.threaded.get:
+        if len(graph) == 1 and self.get is dask.threaded.get:
             value = graph[key]({})  # scheduling a lone task costs more than a small fit's arithmetic
             return value, [value] * len(keep)
-        value, *kept = self._get(graph, [key, *keep], **self._options)
+        value, *kept = self.get(graph, [key, *keep], **self._options)
         return value, kept
 
     def place(self, value: Any) -> Any:
@@ -75,7 +72,7 @@ class LocalRunner:
     @contextmanager
     def settling(self) -> Iterator[None]:
         with ThreadPoolExecutor(self.threads) as pool:
-            self._options = {"pool": pool} if self._get is dask.threaded.get else {}
+            self._options = {"pool": pool} if self.get is dask.threaded.get else {}
             try:
                 yield
             finally:

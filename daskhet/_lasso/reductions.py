@@ -1,7 +1,9 @@
 """What the lasso asks of each tile of X. Runs on workers."""
 
 from dataclasses import dataclass
+from functools import reduce
 from itertools import product
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,23 +61,19 @@ class Range:
 
 def moments(tile: Tile, reader: Reader, shared: tuple[float, Floats]) -> dict[Any, Any]:
     (code, weights), (left, right) = shared, tile.columns
-    found, extremes, parts = None, Range(np.nan, np.nan), dict[int, Floats]()
+    extremes, parts = Range(np.nan, np.nan), dict[int, Floats]()
     for rows, first, values in tile.blocks(reader):
         out = parts.setdefault(rows.start, np.zeros((5, right - left)))[:, first - left :][:, : values.shape[1]]
         extremes += Range.of(values)
         probe = np.cos(np.arange(rows.start, rows.stop)) * weights[rows]
         if isinstance(values, np.ndarray):
             for start in range(0, values.shape[1], _RUN_COLUMNS):
-                run = values[:, start : start + _RUN_COLUMNS]
-                block = DenseBlock.of(0, run if run.strides[0] == run.itemsize else np.asfortranarray(run))
-                lasso.column_moments(
-                    block.flat, block.column_step, code, weights[rows], probe, out[:, start:][:, : block.width]
-                )
+                block = DenseBlock.by_column(0, values[:, start : start + _RUN_COLUMNS])
+                of_run = out[:, start:][:, : block.width]
+                lasso.column_moments(block.flat, block.column_step, code, weights[rows], probe, of_run)
         else:
             out[:3], out[4] = _sparse_moments(values, weights[rows]), probe[probe != 0] @ values[probe != 0]
-    for part in parts.values():
-        found = ColumnMoments(*part) if found is None else found + ColumnMoments(*part)
-    return {left: found, "range": extremes}
+    return {left: reduce(add, (ColumnMoments(*part) for part in parts.values())), "range": extremes}
 
 
 def _sparse_moments(matrix: Any, weights: Floats) -> Floats:

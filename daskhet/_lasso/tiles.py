@@ -57,8 +57,6 @@ class Tiles:
     def __init__(self, runner: Runner, source: Source, cache_bytes: int | None) -> None:
         self.source, self.n_reads, self._verified = source, 0.0, False
         self.after_read: Callable[[int], None] = lambda n_reads: None
-        if cache_bytes is None:
-            cache_bytes = 0 if source.in_place else runner.cache_allowance()
         self._cache = Cache.of_sources(runner, [source], cache_bytes)
         self._tiles = _cut(source)
 

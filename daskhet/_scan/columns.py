@@ -92,9 +92,9 @@ class Calls:
         sums = np.zeros((len(trait.by_row), width, 4, 4))
         for (top, bottom), partition in zip(pairwise(edges), reader.stream(edges, columns, True), strict=True):
             for first, array in partition:
-                block = _by_column(first - columns[0], array)
-                for weights, own in zip(trait.by_row[:, top:bottom], sums[:, block.first :], strict=True):
-                    self.has_other_values |= class_sums(block.flat, block.column_step, weights, own[: block.width])
+                block = DenseBlock.by_column(first - columns[0], array)
+                for weights, out in zip(trait.by_row[:, top:bottom], sums[:, block.first :], strict=True):
+                    self.has_other_values |= class_sums(block.flat, block.column_step, weights, out[: block.width])
 
         sizes, self._sums = sums[0, :, :3, 3].copy(), np.concatenate(sums[:, :, :3, :3], axis=2)
         n = sizes.sum(axis=1).astype(np.int64)
@@ -123,7 +123,7 @@ class Dosages:
             for first, array in partition:
                 if are_calls := array.dtype.kind != "f":
                     array = np.where(array == -1, np.nan, array.astype(np.result_type(array.dtype, np.float32)))
-                block = _by_column(first - columns[0], array)
+                block = DenseBlock.by_column(first - columns[0], array)
                 column_ranges(block.flat, block.column_step, len(array), ranges[block.first :][: block.width])
                 self._blocks.append((row, row + len(array), block))
         n, total, low, high = np.where(ranges[:, 0] > 0, ranges.T, 0.0)
@@ -135,9 +135,9 @@ class Dosages:
         count, self._radius = _SHORT_SERIES if n_rows >= _MANY_ROWS else _LONG_SERIES
         series, plain = np.zeros((width, 3, count)), np.zeros((width, 2))
         for start, stop, block in self._blocks:
-            own = slice(block.first, block.first + block.width)
+            span = slice(block.first, block.first + block.width)
             weights = tuple(self._weights[FIT, start:stop])
-            power_series(block.flat, block.column_step, weights, self._scales[own], series[own], plain[own])
+            power_series(block.flat, block.column_step, weights, self._scales[span], series[span], plain[span])
         self._series = series.transpose(1, 2, 0).copy()
         signs = signs_of_codes(low, high, self._values) * (not are_calls)
         ends = np.column_stack([low - mean, high - mean]) * self._scales[:, 1:2]
@@ -164,10 +164,6 @@ class Dosages:
         return np.concatenate(
             [own.flat[(column - own.first) * own.column_step :][:size] for size, own in held], dtype=float
         )
-
-
-def _by_column(first: int, array: Array) -> DenseBlock:
-    return DenseBlock.of(first, array if array.strides[0] == array.itemsize else np.asfortranarray(array))
 
 
 def _moments(g: Floats, weights: Floats, powers: int) -> Floats:
