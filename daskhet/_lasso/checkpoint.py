@@ -47,22 +47,19 @@ class LassoCheckpoint:
         """X is known by its columns' moments. `free` has the unpenalized columns."""
         width = columns.spread.size
         settings = ("penalty", "variance_penalty", "l1_ratio", "standardize")
-        self._location, self._identity = (
-            location,
-            {
-                **{name: None if (own := getattr(options, name)) is None else float(own) for name in settings},
-                "X": width,
-                "the rows": _digest(sample.rows, sample.weight, sample.is_held_out),
-                "y": _digest(sample.y),
-                "covariates": _digest(sample.covariates),
-                "the columns of each predictor": _digest(penalty.allowed, *free),
-            },
-        )
+        self._location = location
+        self._identity = {
+            **{name: None if (value := getattr(options, name)) is None else float(value) for name in settings},
+            "X": width,
+            "the rows": _digest(sample.rows, sample.weight, sample.is_held_out),
+            "y": _digest(sample.y),
+            "covariates": _digest(sample.covariates),
+            "the columns of each predictor": _digest(penalty.allowed, *free),
+        }
         # Sums over other chunks round differently, so the moments cannot be hashed. Every column counts alike.
-        sizes = np.abs(columns.missing.fill) + columns.spread + 1e-300
-        terms = np.array([columns.missing.fill / sizes, columns.probe / sizes, np.log(sizes)]) * np.cos(
-            np.arange(width)
-        )
+        means = columns.missing.fill
+        sizes = np.abs(means) + columns.spread + 1e-300
+        terms = np.array([means / sizes, columns.probe / sizes, np.log(sizes)]) * np.cos(np.arange(width))
         self._moments, self._slack = terms.sum(axis=1), 1e-11 * np.sqrt(width) * (1 + np.abs(terms).max(axis=1))
 
     def resume(self) -> Progress | None:

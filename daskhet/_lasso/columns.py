@@ -76,14 +76,12 @@ class Columns:
             yield int(np.searchsorted(positions, first)), int(np.searchsorted(self.rows, row)), found.pop((row, first))
 
     def dense(self, positions: Indices, filled: bool = True) -> Floats:
-        found = np.empty((positions.size, self.rows.size))
+        values = np.empty((positions.size, self.rows.size))
         for first, top, piece in self.pieces(positions):
-            height, length = piece.shape
-            found[first : first + height, top : top + length] = (
-                piece if isinstance(piece, np.ndarray) else piece.toarray()
-            )
-        is_missing = np.isnan(found) | (found == self.missing.code)
-        return np.where(is_missing, self.missing.fill[positions, None], found) if filled else found
+            place = slice(first, first + piece.shape[0]), slice(top, top + piece.shape[1])
+            values[place] = piece if isinstance(piece, np.ndarray) else piece.toarray()
+        is_missing = np.isnan(values) | (values == self.missing.code)
+        return np.where(is_missing, self.missing.fill[positions, None], values) if filled else values
 
 
 def _moments(tiles: Tiles, code: float, weights: Floats) -> tuple[Floats, Range]:

@@ -131,9 +131,8 @@ class Descent:
             before, centre = self._squares / np.where(weights > 0, weights, 1), centre + self._shift[slots]
         after, theta, images = before.copy(), self._theta.copy(), np.zeros_like(self._predictors)
         penalties = self._l1[predictor, slots], self._l2[predictor, slots]
-        self._working.sweep(
-            centre, order, penalties, weights, after, theta[predictor, slots], self._scores[predictor, slots]
-        )
+        coefficients, scores = theta[predictor, slots], self._scores[predictor, slots]
+        self._working.sweep(centre, order, penalties, weights, after, coefficients, scores)
         images[predictor] = before - after
         self._advance(Move(theta - self._theta, images), keeping_signs=False)
 
@@ -156,25 +155,21 @@ class Descent:
 
     def _newton(self, chosen: Array) -> None:
         """Newton's step in some coefficients, which include the free ones."""
-        count, slots = int(chosen.sum()), [np.flatnonzero(own[self._n_free :]) for own in chosen]
+        count, slots = int(chosen.sum()), [np.flatnonzero(line[self._n_free :]) for line in chosen]
         scores, information, height = np.zeros(count), np.zeros((count, count)), max((1 << 20) // count, 256)
         for start in range(0, self._share.size, height):
             rows = slice(start, start + height)
             mean, variance = (
-                np.vstack([free[:, rows], self._working.lines(own, rows)]) if own.size else free[:, rows]
-                for free, own in zip(self._rows.free, slots, strict=True)
+                np.vstack([free[:, rows], self._working.lines(held, rows)]) if held.size else free[:, rows]
+                for free, held in zip(self._rows.free, slots, strict=True)
             )
-            own_scores, own_information = self._quadratic(mean, variance - self._shift[chosen[1], None], rows)
-            scores, information = scores + own_scores, information + own_information
+            more_scores, more_information = self._quadratic(mean, variance - self._shift[chosen[1], None], rows)
+            scores, information = scores + more_scores, information + more_information
         self._scores[chosen] = scores
         information[np.diag_indices(count)] += self._l2[chosen]
         step = np.zeros_like(self._theta)
-        step[chosen] = step_within_signs(
-            information,
-            scores - self._penalty_slopes()[chosen],
-            int(chosen[0].sum()),
-            (self._theta * (self._l1 > 0))[chosen],
-        )
+        downhill, bound = scores - self._penalty_slopes()[chosen], (self._theta * (self._l1 > 0))[chosen]
+        step[chosen] = step_within_signs(information, downhill, int(chosen[0].sum()), bound)
         self._advance(Move(step, self._images(step)), keeping_signs=True)
 
     def _quadratic(self, mean: Floats, variance: Floats, rows: slice) -> tuple[Floats, Floats]:

@@ -96,11 +96,10 @@ def _chosen_columns(options: LassoOptions, subjects: Subjects) -> tuple[Indices,
 def _warn_of_lone_rows(subjects: Subjects, line: int, unpenalized: Indices) -> None:
     table = subjects.tables.get("covariates")
     k = table.width if table else 0
-    name = (
-        f"covariates, {table.label(line)}"
-        if table and line < k
-        else f"X, {subjects.matrix.label(unpenalized[line - k])}"
-    )
+    if table and line < k:
+        name = f"covariates, {table.label(line)}"
+    else:
+        name = f"X, {subjects.matrix.label(unpenalized[line - k])}"
     warn(
         f"Unpenalized columns (such as {name}) set fewer than five fitted rows apart, whose variance could vanish. "
         "That difference is left out of the variance. Merge rare levels to avoid this."
@@ -126,14 +125,12 @@ class _Problem:
         allowed[0] = allowed[1, in_variance] = True
         is_in_variance = allowed[1, unpenalized]
         allowed[:, unpenalized] = allowed[:, columns.spread == 0] = False
-        self.penalty = Penalty(
-            options.l1_ratio, columns.spread if options.standardize else np.sign(columns.spread), allowed
-        )
+        scale = columns.spread if options.standardize else np.sign(columns.spread)
+        self.penalty = Penalty(options.l1_ratio, scale, allowed)
 
         self.unpenalized, values = (unpenalized, unpenalized[is_in_variance]), columns.dense(unpenalized)
-        self._bases = [
-            Basis.of(np.vstack([sample.covariates, own]), sample.weight) for own in (values, values[is_in_variance])
-        ]
+        unpenalized_lines = (np.vstack([sample.covariates, lines]) for lines in (values, values[is_in_variance]))
+        self._bases = [Basis.of(lines, sample.weight) for lines in unpenalized_lines]
         self._bases[1], parts = self._bases[1].without_lone_directions(~sample.is_held_out)
         if parts is not None:
             _warn_of_lone_rows(subjects, int(parts.argmax()), self.unpenalized[1])
@@ -176,9 +173,8 @@ class _Problem:
         rows = self.rows if self._is_search else self.rows.holding_out(False)
         try:
             while True:
-                for points in self._follower.follow(
-                    rows, self._schedules[progress.stage], progress.last, progress.steps
-                ):
+                schedule = self._schedules[progress.stage]
+                for points in self._follower.follow(rows, schedule, progress.last, progress.steps):
                     for point in points:
                         progress.accept(point)
                     after_round(progress)

@@ -12,13 +12,12 @@ from sklearn.exceptions import DataConversionWarning
 from daskhet._errors import warn
 from daskhet._forecasts import ArrayForecasts
 from daskhet._inference.summary import Summary
-from daskhet._lasso import plots
 from daskhet._lasso.driver import fit_lasso
 from daskhet._lasso.options import LassoOptions
 from daskhet._lasso.prediction import LassoPredictions
+from daskhet._lasso.reports import path_figure, summarize
 from daskhet._lasso.result import LassoResult
 from daskhet._lasso.schedule import Step
-from daskhet._lasso.summary import summarize
 from daskhet._results import as_plain
 
 StorageOptions = Mapping[str, Any] | None
@@ -155,7 +154,7 @@ class HetLasso(ArrayForecasts):
 
     def plot_path(self) -> Any:
         """A Matplotlib figure of `path_`, with a line at the chosen penalty."""
-        return plots.path(self._fitted())
+        return path_figure(self._fitted())
 
     def _fit(
         self, X: Any, tables: Mapping[str, Any], storage_options: StorageOptions, drops_rows: bool = False

@@ -46,9 +46,7 @@ class Follower:
                 Descent(self._working, rows, self._penalty, warm), schedule, place, last, steps
             )
             scores = self._scores(lines)
-            passed = next(
-                (k for k, pair in enumerate(zip(points, scores, strict=True)) if self._fails(*pair)), len(points)
-            )
+            passed = next((k for k, point in enumerate(points) if self._fails(point, scores[k])), len(points))
             at = min(passed, len(points) - 1)
             warm, scores = points[at], scores[at:]
             if passed:

@@ -74,9 +74,7 @@ class Point:
     def from_document(cls, document: dict[str, Any]) -> "Point":
         place, mean, variance, sigma, level, held_out_level, score = map(float, document["numbers"])
         columns = np.array(document["columns"], np.intp)
-        effects, free = (
-            from_json(document["effects"], (2, columns.size), True),
-            from_json(document["free"], (2, -1), True),
-        )
+        effects = from_json(document["effects"], (2, columns.size), finite=True)
+        free = from_json(document["free"], (2, -1), finite=True)
         arrays = np.array([mean, variance]), columns, effects, free
         return cls(place, *arrays, sigma, level, held_out_level, score, bool(document["converged"]))

@@ -70,14 +70,9 @@ def _of_covariates(result: LassoResult, subjects: Subjects) -> Floats:
             )
         values = values[:, [source.names.index(name) for name in names]]
     if values.shape[1] != count:
-        raise ValueError(
-            f"The model was fitted with {count} covariates, but {values.shape[1]} are given. "
-            + (
-                f"Pass covariates= for these rows{f', with the columns {names[:10]}' if names else ''}."
-                if count
-                else "Leave them out."
-            )
-        )
+        with_names = f", with the columns {names[:10]}" if names else ""
+        remedy = f"Pass covariates= for these rows{with_names}." if count else "Leave them out."
+        raise ValueError(f"The model was fitted with {count} covariates, but {values.shape[1]} are given. {remedy}")
     if n_missing := int(np.isnan(values).any(axis=1).sum()):
         warn(f"{n_missing:,} of the {len(values):,} samples in X miss a covariate, so their predictions are NaN.")
     return result.covariate_effects @ values.T

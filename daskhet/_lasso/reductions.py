@@ -96,25 +96,23 @@ def scores(tile: Tile, reader: Reader, shared: tuple[Missing, Floats, Array]) ->
     They only say which columns to hold, so single precision is enough, and twice as quick.
     """
     (code, fill), factor, lines = shared
-    found = np.zeros((np.ptp(tile.columns), len(lines)))
+    products = np.zeros((np.ptp(tile.columns), len(lines)))
     for rows, first, values in tile.blocks(reader):
-        own, out = slice(first, first + values.shape[1]), found[first - tile.columns[0] :][: values.shape[1]]
+        span, out = slice(first, first + values.shape[1]), products[first - tile.columns[0] :][: values.shape[1]]
         if not isinstance(values, np.ndarray):
-            centring = np.outer(fill[own], lines[:, rows].sum(axis=1, dtype=np.float64))
+            centring = np.outer(fill[span], lines[:, rows].sum(axis=1, dtype=np.float64))
             counted = np.flatnonzero(lines[:, rows].any(axis=0))
-            out += (values[counted].T @ lines[:, rows].T[counted] - centring) * factor[own, None]
+            out += (values[counted].T @ lines[:, rows].T[counted] - centring) * factor[span, None]
         elif (block := DenseBlock.of(0, values)).row_step == 1:
-            arguments = code, fill[own], factor[own], lines, rows.start, len(values)
+            arguments = code, fill[span], factor[span], lines, rows.start, len(values)
             lasso.scores_by_column(block.flat, block.column_step, *arguments, out)
         else:
             for top, left in product(range(0, len(values), _RUN_ROWS), range(0, block.width, _RUN_COLUMNS)):
-                standard = np.empty(
-                    (min(_RUN_ROWS, len(values) - top), min(_RUN_COLUMNS, block.width - left)), np.float32
-                )
+                standard = np.empty(values[top : top + _RUN_ROWS, left : left + _RUN_COLUMNS].shape, np.float32)
                 flat, at = block.flat[top * block.row_step + left :], first + left
                 lasso.standardize_by_row(flat, block.row_step, code, fill[at:], factor[at:], standard)
                 out[left : left + _RUN_COLUMNS] += (lines[:, rows.start + top :][:, : len(standard)] @ standard).T
-    return {tile.columns[0]: found}
+    return {tile.columns[0]: products}
 
 
 def columns(tile: Tile, reader: Reader, is_used: Array | None) -> dict[Any, Any]:

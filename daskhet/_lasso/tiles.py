@@ -35,9 +35,8 @@ class Tile:
 
     def blocks(self, reader: Reader) -> Iterator[tuple[slice, int, Any]]:
         """The rows, the first column and the values of each block. Sparse ones are SciPy's."""
-        for rows, partition in zip(
-            pairwise(self.edges), reader.stream(self.edges, self.columns, self.verify), strict=True
-        ):
+        partitions = reader.stream(self.edges, self.columns, self.verify)
+        for rows, partition in zip(pairwise(self.edges), partitions, strict=True):
             for first, block in partition:
                 yield slice(*rows), first, block if isinstance(block, np.ndarray) else block.matrix()
 
@@ -115,9 +114,8 @@ def _cut(source: Source) -> list[tuple[Sequence[int], Span]]:
         width = max(_TILE_BYTES // (source.n_rows * source.dtype.itemsize), 1 if is_bed else _LEAST_COLUMNS)
         columns = join_edges(source.column_edges, width) if source.values is None else cut_edges(columns, width)
     if source.values is not None or is_bed:
-        rows = cut_edges(
-            rows, _PARTITION_ROWS if source.row_entries is None else _TILE_BYTES // _row_bytes(source, columns)
-        )
+        most_rows = _PARTITION_ROWS if source.row_entries is None else _TILE_BYTES // _row_bytes(source, columns)
+        rows = cut_edges(rows, most_rows)
     if is_bed:  # a variant's calls are read at once
         return [(rows, span) for span in pairwise(columns)]
     groups = np.searchsorted(rows, join_edges(rows, max(_TILE_BYTES // _row_bytes(source, columns), 1)))
