@@ -128,24 +128,21 @@ class MatrixBatch:
 
     def ranges(self, positions: Indices, weights: Floats | None) -> Floats:
         """Two lines that bound some columns that are not dense, in the rows that have a weight."""
-        found = np.empty((2, positions.size))
-        for block, own in self.holding(positions):
-            found[:, own] = block.entries(positions[own] - block.first).ranges(
-                UNWEIGHTED if weights is None else weights
-            )
-        return found
+        bounds, weights = np.empty((2, positions.size)), UNWEIGHTED if weights is None else weights
+        for block, places in self.holding(positions):
+            bounds[:, places] = block.entries(positions[places] - block.first).ranges(weights)
+        return bounds
 
     def holding(self, positions: Indices) -> list[tuple[Any, Indices]]:
         """Each block that has some of these columns, and which of them."""
         order = np.argsort(positions, kind="stable")
         ordered = positions[order].tolist()
-        spans = (
-            (bisect_left(ordered, block.first), bisect_left(ordered, block.first + block.width))
-            for block in self.blocks
-        )
-        return [
-            (block, order[start:stop]) for block, (start, stop) in zip(self.blocks, spans, strict=True) if start < stop
-        ]
+        holders = []
+        for block in self.blocks:
+            start, stop = bisect_left(ordered, block.first), bisect_left(ordered, block.first + block.width)
+            if start < stop:
+                holders.append((block, order[start:stop]))
+        return holders
 
 
 class _Split:

@@ -89,12 +89,11 @@ class CodedEntries(NamedTuple):
         coded.with_lines(self.block.codes, self.block.values, rows.start, rows.stop, lines, weights, out)
 
     def cross(self, other: "CodedEntries", weights: Floats) -> Floats:
-        own, is_own = self.block, other.block is self.block
-        out = np.zeros((self.size, own.depth if is_own else other.size))
-        coded.cross(
-            own.codes, own.values, own.codes[:0] if is_own else other.block.codes, other.block.values, weights, out
-        )
-        return out.reshape(-1, own.depth, own.depth) if is_own else out
+        block, is_itself = self.block, other.block is self.block
+        out = np.zeros((self.size, block.depth if is_itself else other.size))
+        other_codes = block.codes[:0] if is_itself else other.block.codes
+        coded.cross(block.codes, block.values, other_codes, other.block.values, weights, out)
+        return out.reshape(-1, block.depth, block.depth) if is_itself else out
 
     def ranges(self, weights: Floats) -> Floats:
         own, coding = self.block, self.coding

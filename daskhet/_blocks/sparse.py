@@ -55,10 +55,8 @@ class SparseBlock:
             return self.matrix(slice(int(rows.max(initial=0)) + 1))[rows]
         start, stop, _ = rows.indices(self.starts.size - 1)
         starts = self.starts[start : stop + 1].view(f"i{self.starts.itemsize}")
-        own = slice(starts[0], starts[-1])
-        return csr_array(
-            (self.values[own], self.columns[own].view(starts.dtype), starts - starts[0]), (stop - start, self.width)
-        )
+        values, columns = self.values[starts[0] : starts[-1]], self.columns[starts[0] : starts[-1]]
+        return csr_array((values, columns.view(starts.dtype), starts - starts[0]), (stop - start, self.width))
 
 
 class SparseEntries(NamedTuple):

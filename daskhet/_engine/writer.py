@@ -76,14 +76,9 @@ def to_zarr(
         [source] = aligned([source], runner.get)
         height, width = _chunk_shape(source, chunks)
         ndim = 1 if source.is_vector else 2
-        draft = Draft.begin(
-            location,
-            (source.n_rows, source.width)[:ndim],
-            (height, width)[:ndim],
-            source.dtype.newbyteorder("="),
-            [str(name) for name in names] if names is not None else source.names if source.is_named else None,
-            overwrite,
-        )
+        shape, chunk_shape = (source.n_rows, source.width)[:ndim], (height, width)[:ndim]
+        labels = [str(name) for name in names] if names is not None else source.names if source.is_named else None
+        draft = Draft.begin(location, shape, chunk_shape, source.dtype.newbyteorder("="), labels, overwrite)
         cache = Cache.of_sources(runner, [source], 0)
 
         def build(graph: Graph) -> TaskRef:

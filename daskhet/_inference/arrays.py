@@ -67,9 +67,8 @@ class ArrayPredictions:
         if not self._is_lazy:
             return _apply(function, self._result, self._constants, self._names, *self._parts)
         shape = function(Prediction.of(self._result, np.empty((2, 0)))).shape[1:]
-        return self._blockwise(
-            function, "ik"[: 1 + len(shape)], new_axes=dict(zip("k", shape, strict=False)), meta=np.empty((0, *shape))
-        )
+        new_axes, meta = dict(zip("k", shape, strict=False)), np.empty((0, *shape))
+        return self._blockwise(function, "ik"[: 1 + len(shape)], new_axes=new_axes, meta=meta)
 
     def total(self, function: Callable[[Prediction], T]) -> T:
         if not self._is_lazy:
@@ -85,24 +84,15 @@ class ArrayPredictions:
         result, structure = self._result, self._result.structure
         scales, source = self.each(_weights_and_scales), self.sources.get("Z", self.sources["X"])
         if self._is_lazy:
-            by_column = da.blockwise(
-                _by_column,
-                "ij",
-                source.to_dask(),
-                "ij",
-                scales[:, 1],
-                "i",
-                adjust_chunks={"i": 1},
-                meta=np.empty((0, 0)),
-            )
+            inputs = source.to_dask(), "ij", scales[:, 1], "i"
+            by_column = da.blockwise(_by_column, "ij", *inputs, adjust_chunks={"i": 1}, meta=np.empty((0, 0)))
             with runner_for(self._scheduler) as runner:
                 totals, by_column = dask.compute(scales.sum(axis=0), by_column.sum(axis=0), scheduler=runner.get)
         else:
             totals, by_column = scales.sum(axis=0), _by_column(source.values, scales[:, 1])[0]
         of_slopes = by_column[slice(None) if "Z" in self.sources else structure.variance_positions]
-        gradient = (
-            np.concatenate([np.zeros(structure.n_mean), totals[1:][: structure.variance_intercept], of_slopes]) / 2
-        )
+        of_intercept = totals[1:][: structure.variance_intercept]
+        gradient = np.concatenate([np.zeros(structure.n_mean), of_intercept, of_slopes]) / 2
         names, changes = np.array([name for side in structure.names() for name in side], object), {}
         is_variance, is_slope = np.arange(names.size) >= structure.n_mean, np.ones(names.size, bool)
         is_slope[[0] * structure.intercept + [structure.n_mean] * structure.variance_intercept] = False
@@ -110,9 +100,8 @@ class ArrayPredictions:
             of_mean, of_variance = (names == name) & is_slope & [~is_variance, is_variance]
             slope = result.params @ of_variance / 2
             values = np.array([totals[0] * (result.params @ of_mean), totals[1] * slope])
-            changes[name] = Change(
-                totals[0], values, np.array([totals[0] * of_mean, totals[1] / 2 * of_variance + slope * gradient])
-            )
+            gradients = np.array([totals[0] * of_mean, totals[1] / 2 * of_variance + slope * gradient])
+            changes[name] = Change(totals[0], values, gradients)
         return changes
 
     def some_rows(self, count: int) -> dict[str, Floats]:
@@ -131,18 +120,11 @@ class ArrayPredictions:
         }
 
     def _blockwise(self, function: Callable[[Prediction], Any], axes: str, **options: Any) -> da.Array:
-        inputs = [
-            item
-            for part in self._parts
-            for item in (part, None if part is None else "ij" if part.shape[1] == 2 else "il")
-        ]
-        return da.blockwise(
-            partial(_apply, function, replace(self._result, cov=None), self._constants, self._names),
-            axes,
-            *inputs,
-            concatenate=True,
-            **options,
-        )
+        inputs = []
+        for part in self._parts:
+            inputs += [part, None if part is None else "ij" if part.shape[1] == 2 else "il"]
+        of_block = partial(_apply, function, replace(self._result, cov=None), self._constants, self._names)
+        return da.blockwise(of_block, axes, *inputs, concatenate=True, **options)
 
 
 def _weights_and_scales(prediction: Prediction) -> Floats:
@@ -164,13 +146,8 @@ def _apply(
 ) -> T:
     if aliases is not None:
         warn_of_aliases(aliases.T, lambda row: f"some rows, such as number {row} in a run of {len(aliases):,}")
-    return function(
-        Prediction.of(
-            result,
-            predictors.T,
-            {**constants, **{name: values[:, 0] for name, values in zip(names, vectors, strict=True)}},
-        )
-    )
+    by_row = {name: values[:, 0] for name, values in zip(names, vectors, strict=True)}
+    return function(Prediction.of(result, predictors.T, {**constants, **by_row}))
 
 
 def _check_arguments(result: Result, sources: Mapping[str, Source], with_variance: bool) -> None:
@@ -185,10 +162,8 @@ def _check_arguments(result: Result, sources: Mapping[str, Source], with_varianc
         )
     if "Z" in sources:
         _check_columns(sources["Z"], structure.n_variance_features, structure.z_names)
-    for name, fitted in (
-        ("offset", structure.has_offset),
-        ("variance_offset", structure.has_variance_offset and with_variance),
-    ):
+    offsets = {"offset": structure.has_offset, "variance_offset": structure.has_variance_offset and with_variance}
+    for name, fitted in offsets.items():
         if fitted and name not in sources:
             warn(f"The model was fitted with {name}, but none is given here, so it is taken as 0. Pass {name}=.")
 
@@ -198,9 +173,8 @@ def _check_columns(source: Source, count: int, names: list[str] | None) -> None:
     if names is not None and source.names is not None and list(source.names) != names:
         unseen, absent = sorted(set(source.names) - set(names)), sorted(set(names) - set(source.names))
         if not source.is_vector or (source.is_named and are_names(names)):
-            faults = [
-                f"{what}: {columns[:10]}" for what, columns in (("unseen", unseen), ("missing", absent)) if columns
-            ]
+            odd = {"unseen": unseen, "missing": absent}
+            faults = [f"{what}: {columns[:10]}" for what, columns in odd.items() if columns]
             raise ValueError(
                 f"The columns of {argument} must be those that the model was fitted to, in the same order "
                 f"({'; '.join(faults) or 'their order differs'}). Select them by name: {argument}[{names[:10]}"

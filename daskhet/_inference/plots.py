@@ -68,9 +68,7 @@ class Chart(NamedTuple):
 def centiles(chart: Chart) -> Any:
     figure, [panel] = new_figure(1, (7, 4.2))
     opacity = float(np.clip(25 / np.sqrt(chart.y.size), 0.15, 0.8))
-    panel.plot(
-        chart.x, chart.y, ".", color=GREY, markersize=3 + 3 * opacity, markeredgewidth=0, alpha=opacity, rasterized=True
-    )
+    _scatter(panel, chart.x, chart.y, GREY, 3 + 3 * opacity, opacity)
     for q, curve in zip(chart.q, chart.curves.T, strict=True):
         colour = ORANGE if q == 0.5 else BLUE
         panel.plot(chart.grid, curve, color=colour, linewidth=2 - 2 * abs(q - 0.5))
@@ -98,11 +96,13 @@ def _literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def _scatter(panel: Any, x: Any, y: Floats, colour: str, size: float, opacity: float) -> None:
+    panel.plot(x, y, ".", color=colour, markersize=size, markeredgewidth=0, alpha=opacity, rasterized=True)
+
+
 def _spread(panel: Any, fitted: Floats, values: Floats, title: str) -> None:
     opacity = float(np.clip(30 / np.sqrt(fitted.size), 0.1, 0.8))
-    panel.plot(
-        fitted, values, ".", color=BLUE, markersize=2 + 4 * opacity, markeredgewidth=0, alpha=opacity, rasterized=True
-    )
+    _scatter(panel, fitted, values, BLUE, 2 + 4 * opacity, opacity)
     bins = np.array_split(np.argsort(fitted), int(np.clip(fitted.size // 60, 1, 25)))
     centres = [np.median(fitted[rows]) for rows in bins]
     spread = 2 * np.array([np.sqrt(np.mean(values[rows] ** 2)) for rows in bins])

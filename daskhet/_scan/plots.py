@@ -35,10 +35,8 @@ def plot_scan(result: Any, test: str = "variance", threshold: float = 5e-8) -> A
 
 def _shown(logs: Floats) -> Indices:
     """The strongest points, and an even share of the crowd beneath them."""
-    order = np.argsort(-logs)
-    return np.sort(
-        np.concatenate([order[: _MOST_POINTS // 2], order[_MOST_POINTS // 2 :: 1 + 2 * logs.size // _MOST_POINTS]])
-    )
+    strongest, crowd = np.split(np.argsort(-logs), [_MOST_POINTS // 2])
+    return np.sort(np.concatenate([strongest, crowd[:: 1 + 2 * logs.size // _MOST_POINTS]]))
 
 
 def _manhattan(panel: Any, table: pd.DataFrame, logs: Floats) -> None:

@@ -24,7 +24,7 @@ class Sample:
             raise ValueError("G has no columns, so there is nothing to scan.")
         rows, source = subjects.complete_rows(), subjects.tables.get("covariates")
         values = subjects.values["covariates"][rows] if source else np.empty((rows.size, 0))
-        for k in range(values.shape[1] if source else 0):  # the covariates' fit warns of y
+        for k in range(values.shape[1]):  # the covariates' fit warns of y
             warn_of_minus_nines(f"covariates, {subjects.tables['covariates'].label(k)},", values[:, k])
         covariates = pd.DataFrame(values, columns=source.names if source else None)
         everyone = rows.size == subjects.matrix.n_rows

@@ -42,21 +42,13 @@ class ScanTasks:
         return (spans[k : k + size] for k in range(0, len(spans), size))
 
     def fit(self, spans: Sequence[Span]) -> Fits:
-        source, edges = self._source, self._rows
+        common = self._settings, self._source.dtype, self._rows
 
         def build(graph: Graph) -> TaskRef:
-            arguments = self._settings, source.dtype, edges
-            fits = [
-                graph.add(
-                    "scan",
-                    solving.fit_chunk,
-                    *arguments,
-                    span,
-                    self._trait,
-                    self._cache.reader(graph, source, edges, span, True),
-                )
-                for span in spans
-            ]
+            fits = []
+            for span in spans:
+                reader = self._cache.reader(graph, self._source, self._rows, span, True)
+                fits.append(graph.add("scan", solving.fit_chunk, *common, span, self._trait, reader))
             return graph.add("scanned", solving.joined, *fits)
 
         try:
@@ -69,9 +61,8 @@ class ScanTasks:
         edges, span = self._rows, (position, position + 1)
 
         def build(graph: Graph) -> TaskRef:
-            return graph.add(
-                "column", Held.read, self._cache.reader(graph, self._source, edges, span, False), edges, span
-            )
+            reader = self._cache.reader(graph, self._source, edges, span, False)
+            return graph.add("column", Held.read, reader, edges, span)
 
         values = np.concatenate([joined(partition)[:, 0] for partition in self._cache.run(build).partitions])
         return np.where((values == -1) & (values.dtype.kind != "f"), np.nan, values.astype(np.float64))
