@@ -1,6 +1,5 @@
 """The scikit-learn estimator."""
 
-from collections.abc import Mapping
 from numbers import Real
 from typing import Any, Self
 
@@ -17,8 +16,7 @@ from daskhet._inference.arrays import ArrayPredictions
 from daskhet._inference.marginal import table_of_effects
 from daskhet._inference.prediction import check_quantiles
 from daskhet._results import Model
-
-StorageOptions = Mapping[str, Any] | None
+from daskhet._types import StorageOptions
 
 
 class HetRegressor(Model, ArrayForecasts):
@@ -125,13 +123,8 @@ class HetRegressor(Model, ArrayForecasts):
             Passed to fsspec for each URL, the checkpoint's too. The model does not keep them.
         """
         arguments = {"X": X, "Z": Z, "y": y, "sample_weight": sample_weight, "groups": groups}
-        arguments |= {
-            "offset": offset,
-            "variance_offset": variance_offset,
-            "left": left,
-            "right": right,
-            "upper": upper,
-        }
+        arguments |= {"offset": offset, "variance_offset": variance_offset}
+        arguments |= {"left": left, "right": right, "upper": upper}
         return self._adopt(fit_arrays(self._options(), arguments, start, storage_options))
 
     def predict(
@@ -165,11 +158,8 @@ class HetRegressor(Model, ArrayForecasts):
             raise ValueError(f"column must be the name or the position of a column of X, not {column!r}.")
         predictions = self._predictions(True, X=X, y=y, **data)
         rows, at = predictions.some_rows(plots.CHART_ROWS), names.index(name)
-        typical = {
-            key: np.tile(np.median(values, axis=0), (200, 1))
-            for key, values in rows.items()
-            if key not in ("y", "upper")
-        }
+        covariates = {key: values for key, values in rows.items() if key not in ("y", "upper")}
+        typical = {key: np.tile(np.median(values, axis=0), (200, 1)) for key, values in covariates.items()}
         typical["X"][:, at] = grid = np.linspace(rows["X"][:, at].min(), rows["X"][:, at].max(), 200)
         if name in (z_names := structure.z_names or []):
             typical["Z"][:, z_names.index(name)] = grid

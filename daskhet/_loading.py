@@ -1,16 +1,16 @@
 """Reads a saved model."""
 
 import os
-from collections.abc import Mapping
 from typing import Any
 
 from daskhet._data.documents import read_document, understanding
 from daskhet._data.location import Location
 from daskhet._estimator import HetRegressor
 from daskhet._results import MODEL_VERSION
+from daskhet._types import StorageOptions
 
 
-def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> Any:
+def load(path: str | os.PathLike[str], *, storage_options: StorageOptions = None) -> Any:
     """Read a model that `save` wrote, in this or any earlier version. The file is JSON, and nothing in it is run."""
     location = Location.of(path, storage_options)
     document = read_document(location, "model", MODEL_VERSION)

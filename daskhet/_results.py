@@ -2,7 +2,6 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from copy import copy
 from operator import attrgetter
 from typing import Any, Self
@@ -22,7 +21,7 @@ from daskhet._inference import hypotheses, plots
 from daskhet._inference.prediction import Prediction, Predictions, Scores
 from daskhet._inference.result import Result
 from daskhet._inference.summary import Summary, coefficient_table, summarize
-from daskhet._types import Floats
+from daskhet._types import Floats, StorageOptions
 
 MODEL_VERSION = 3
 # The others say where and how to compute, belong to one machine, and may hold credentials.
@@ -35,7 +34,7 @@ _SAVED_OPTIONS = (
 class Estimator(RegressorMixin, BaseEstimator, ABC):
     scheduler: Any
 
-    def save(self, path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> None:
+    def save(self, path: str | os.PathLike[str], *, storage_options: StorageOptions = None) -> None:
         """Write the fitted model as JSON, for `daskhet.load`. A file at `path` is replaced in one step."""
         write_document(Location.of(path, storage_options), "model", MODEL_VERSION, self._to_document())
 

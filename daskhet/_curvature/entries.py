@@ -35,9 +35,8 @@ class RowEntries(NamedTuple):
         keys, sums = pairs.tabulate(self.at, self.coded, self.dense, weights, self.size)
         rows, columns = np.triu_indices(d := self.dense.shape[1])
         corner = (self.dense.T * weights @ self.dense)[rows, columns]
-        return Pairs(
-            np.append(keys, (rows - d + self.size) * self.size + columns - d + self.size), np.append(sums, corner)
-        )
+        of_corner = (rows - d + self.size) * self.size + columns - d + self.size
+        return Pairs(np.append(keys, of_corner), np.append(sums, corner))
 
 
 @dataclass(frozen=True)

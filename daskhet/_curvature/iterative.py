@@ -44,13 +44,11 @@ class Iterative:
             shares.append(vectors @ (vectors[0] * length / np.sqrt(values)))
             log_determinant += length**2 * vectors[0] ** 2 @ np.log(values) / N_PROBES
         # The basis is made again, since it is too large to keep.
-        root = sum(
-            basis * share for share, (basis, _) in zip(np.transpose(shares), self._lanczos(probes), strict=False)
-        )
+        steps = zip(np.transpose(shares), self._lanczos(probes), strict=False)
+        root = sum(basis * share for share, (basis, _) in steps)
         rank, logs = float(lengths @ lengths) / N_PROBES, -2 * np.log(self._scale[self._is_kept])
-        return Probed(
-            self._scale * root / np.sqrt(N_PROBES), log_determinant + rank * logs.sum() / max(logs.size, 1), rank
-        )
+        log_determinant += rank * logs.sum() / max(logs.size, 1)
+        return Probed(self._scale * root / np.sqrt(N_PROBES), log_determinant, rank)
 
     def _times(self, x: Floats) -> Floats:
         return self._scale * self._product(self._scale * x)

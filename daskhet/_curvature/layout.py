@@ -59,13 +59,11 @@ class Layout:
         leading = [k for k in by_level if terms[k].grouping == terms[largest].grouping]
         others = [k for k in by_level if k not in leading]
         lead = np.ravel([of_terms[k] for k in leading], "F").astype(np.intp)
-        rest = np.concatenate([
-            *(of_terms[k] for k in others if terms[k].is_absorbed),
-            np.arange(n_ordinary),
-            *(of_terms[k] for k in others if not terms[k].is_absorbed),
-            # Backwards, so that a smooth by levels leaves its first level to the intercept.
-            *(indices[::-1] for term, indices in zip(terms, of_terms, strict=True) if term.grouping is None),
-        ])  # fmt: skip
+        absorbed = [of_terms[k] for k in others if terms[k].is_absorbed]
+        random = [of_terms[k] for k in others if not terms[k].is_absorbed]
+        # Backwards, so that a smooth by levels leaves its first level to the intercept.
+        smooth = [indices[::-1] for term, indices in zip(terms, of_terms, strict=True) if term.grouping is None]
+        rest = np.concatenate([*absorbed, np.arange(n_ordinary), *random, *smooth])
         centred = Columns(ordinary.positions, ordinary.centre * intercept)
         slots, coding = _entries(blocks, [terms[k].block for k in leading], terms, centred, positions[rest])
         is_absorbed, is_level, is_sampled = np.zeros((3, positions.size), bool)
@@ -75,9 +73,8 @@ class Layout:
             is_sampled[of_terms[k]] = is_large and k in others
         if np.prod(coding.shape) <= _MOST_DENSE_CODING and not is_large:
             coding = coding.toarray()
-        return cls(
-            terms, of_terms, positions[n_ordinary:], slots, lead, rest, coding, is_absorbed, is_level, is_sampled
-        )
+        of_effects = positions[n_ordinary:]
+        return cls(terms, of_terms, of_effects, slots, lead, rest, coding, is_absorbed, is_level, is_sampled)
 
     @property
     def size(self) -> int:

@@ -44,10 +44,7 @@ class Regression:
         for k in np.flatnonzero(np.isnan(penalties)):
             sizes = gram.diagonal[layout.penalized[k]]
             penalties[k] = np.median(sizes[sizes > 0]) / 4 if sizes.any() else 1.0
-        is_first = kept is None
-        system = Factored(
-            gram, layout.precisions(penalties), np.ones(layout.size, bool) if kept is None else kept, is_first
-        )
+        system = Factored(gram, layout.precisions(penalties), kept)
         return cls(system, _integrated(system, is_restricted), penalties, parameters[: layout.size])
 
     def solved(
@@ -94,12 +91,9 @@ class Regression:
 
     @cached_property
     def modal(self) -> Factored | None:
-        system = self.system
-        return (
-            self.integrated
-            if self.is_modal is None
-            else Factored(system.gram, system.precisions, system.kept & self.is_modal)
-        )
+        if self.is_modal is None:
+            return self.integrated
+        return Factored(self.system.gram, self.system.precisions, self.system.kept & self.is_modal)
 
     @cached_property
     def shift(self) -> Floats:
@@ -231,14 +225,8 @@ class Regression:
             change = system.solve(score := (old.precisions - system.precisions) * self.coefficients)
             coefficients, integrated = self.coefficients + change, _integrated(system, self.integrated is old)
             squares = self.squares - float(score @ coefficients)
-            moved = replace(
-                self,
-                system=system,
-                integrated=integrated,
-                penalties=penalties,
-                coefficients=coefficients,
-                squares=squares,
-            )
+            moved = replace(self, system=system, integrated=integrated, penalties=penalties)
+            moved = replace(moved, coefficients=coefficients, squares=squares)
             gain = self._criterion - moved._criterion
             if abs(gain) < 1e-10 * (abs(self._criterion) + coefficients.size) or not old.is_exact:
                 gain = -float((self._gradient + moved._gradient) @ step) / 2  # the criterion cannot resolve it

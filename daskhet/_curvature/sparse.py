@@ -78,9 +78,10 @@ class SparseGram:
 class Factored:
     _through: Floats  # the regression of the few coefficients on the many
 
-    def __init__(self, gram: SparseGram, precisions: Floats, kept: Array, is_first: bool = False) -> None:
-        """Of the `kept` coefficients. The first time, those that earlier ones explain are left out as well."""
-        layout = gram.layout
+    def __init__(self, gram: SparseGram, precisions: Floats, kept: Array | None) -> None:
+        """Of the `kept` coefficients. None is all but those that earlier ones explain."""
+        layout, is_first = gram.layout, kept is None
+        kept = np.ones(layout.size, bool) if kept is None else kept
         self.gram, self.precisions, self.kept = gram, precisions, kept.copy()
         self._factor, self._pivots = (gram.starts, gram.columns, gram.values.copy()), precisions[layout.lead]
         is_sampled, is_kept = layout.is_sampled[layout.rest], kept[layout.rest]

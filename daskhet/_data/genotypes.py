@@ -14,7 +14,7 @@ from daskhet._data.location import Location
 from daskhet._data.plink import Plink, bed_files
 from daskhet._data.sources import Source
 from daskhet._errors import StoreError, StoreNotFoundError
-from daskhet._types import Array, Span
+from daskhet._types import Array, Span, StorageOptions
 
 _ATTRIBUTE, _VERSION = "daskhet-genotypes", 1
 _ONE_STORE = "Several stores cannot be read as one: give vcf2zarr all of the VCF files together."
@@ -32,7 +32,7 @@ class Genotypes(Protocol):
         """Those of `variant_id`, `contig`, `position`, `ref`, `alt` and `counted_allele` that it has."""
 
 
-def open_genotypes(argument: str, data: Any, storage_options: Mapping[str, Any] | None = None) -> Genotypes | None:
+def open_genotypes(argument: str, data: Any, storage_options: StorageOptions = None) -> Genotypes | None:
     """None for any other data."""
     if isinstance(data, list | tuple) and data and all(isinstance(own, str | os.PathLike) for own in data):
         beds = [_as_bed(own, storage_options) for own in data]
@@ -74,7 +74,7 @@ def is_genotype_file(path: str) -> bool:
     return bool(_as_bed(path, None)) or (not location.is_web and location.child("call_genotype").exists())
 
 
-def _as_bed(path: Any, storage_options: Mapping[str, Any] | None) -> Location | None:
+def _as_bed(path: Any, storage_options: StorageOptions) -> Location | None:
     location = Location.of(path, storage_options)
     if location.url.endswith((".bed", ".bim", ".fam")):
         return Location(location.url[:-3] + "bed", location.options)

@@ -19,12 +19,12 @@ from daskhet._data.row_labels import check_pairing, is_data_array, row_labels
 from daskhet._data.sources import Source, from_dask, from_memory, from_sparse
 from daskhet._errors import NotNumericError
 from daskhet._internals import has_sparse_blocks
-from daskhet._types import Array
+from daskhet._types import Array, StorageOptions
 
 _ENCODE = "Convert it to numbers, or use daskhet.fit_formula, which encodes categories."
 
 
-def open_sources(arguments: Mapping[str, Any], storage_options: Mapping[str, Any] | None) -> dict[str, Source]:
+def open_sources(arguments: Mapping[str, Any], storage_options: StorageOptions) -> dict[str, Source]:
     """The arguments of a fit or a prediction that were given, once their labels are seen to agree."""
     given = {name: data for name, data in arguments.items() if data is not None or name in ("X", "y")}
     labels, openers = row_labels(given), {"X": as_matrix, "Z": as_matrix, "groups": as_labels}
@@ -33,9 +33,7 @@ def open_sources(arguments: Mapping[str, Any], storage_options: Mapping[str, Any
     return sources
 
 
-def as_source(
-    argument: str, data: Any, storage_options: Mapping[str, Any] | None = None, as_calls: bool = False
-) -> Source:
+def as_source(argument: str, data: Any, storage_options: StorageOptions = None, as_calls: bool = False) -> Source:
     """A numeric matrix or vector. Missing values are NaN, or with `as_calls`, -1 in integers."""
     if _is_table(data):
         return _from_table(argument, data)
@@ -57,7 +55,7 @@ def as_source(
     return source
 
 
-def as_matrix(argument: str, data: Any, storage_options: Mapping[str, Any] | None = None) -> Source:
+def as_matrix(argument: str, data: Any, storage_options: StorageOptions = None) -> Source:
     if data is None:
         raise ValueError(f"{argument} is None. For a model with no covariates, pass an array of shape (n, 0).")
     if hasattr(data, "tocsr"):
@@ -77,14 +75,14 @@ def as_matrix(argument: str, data: Any, storage_options: Mapping[str, Any] | Non
     return source
 
 
-def as_vector(argument: str, data: Any, storage_options: Mapping[str, Any] | None = None) -> Source:
+def as_vector(argument: str, data: Any, storage_options: StorageOptions = None) -> Source:
     source = as_source(argument, data, storage_options)
     if source.width != 1:
         raise ValueError(f"{source.argument} must have one value for each row, but has {source.width} columns.")
     return source
 
 
-def as_labels(argument: str, data: Any, storage_options: Mapping[str, Any] | None = None) -> Source:
+def as_labels(argument: str, data: Any, storage_options: StorageOptions = None) -> Source:
     """Columns of labels of any type, as 64-bit codes that are equal where the labels are."""
     packing = Packing()
     if _is_stored(data):
@@ -137,7 +135,7 @@ def _is_stored(data: Any) -> bool:
     return isinstance(data, str | os.PathLike) or (zarr is not None and isinstance(data, zarr.Array | zarr.Group))
 
 
-def _from_zarr(argument: str, data: Any, storage_options: Mapping[str, Any] | None) -> tuple[Source, Packing]:
+def _from_zarr(argument: str, data: Any, storage_options: StorageOptions) -> tuple[Source, Packing]:
     from daskhet._data import store  # Zarr is slow to import, and data in memory does not need it
 
     array, location = store.opened(argument, data, storage_options)

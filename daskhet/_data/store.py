@@ -16,6 +16,7 @@ from daskhet._data.raw_chunks import RawChunks
 from daskhet._data.readers import SMALL_BLOCK_BYTES
 from daskhet._data.sources import Source, regular
 from daskhet._errors import StoreError, StoreNotFoundError, warn
+from daskhet._types import StorageOptions
 
 ATTRIBUTE = "daskhet"
 STORE_VERSION = 1
@@ -47,7 +48,7 @@ def open_node(argument: str, location: Location) -> Any:
     return node
 
 
-def opened(argument: str, data: Any, storage_options: Mapping[str, Any] | None) -> tuple[Any, Location]:
+def opened(argument: str, data: Any, storage_options: StorageOptions) -> tuple[Any, Location]:
     """An array or a group, or the one at a path or URL; and where it lives."""
     if isinstance(data, str | os.PathLike):
         location = Location.of(data, storage_options)

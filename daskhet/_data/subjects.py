@@ -16,7 +16,7 @@ from daskhet._data.matching import fewest_levels, match_samples
 from daskhet._data.row_labels import are_identifiers, check_pairing, row_labels
 from daskhet._data.sources import Source
 from daskhet._errors import warn
-from daskhet._types import Array, Floats, Indices, Span
+from daskhet._types import Array, Floats, Indices, Span, StorageOptions
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def open_subjects(
     data: Any,
     tables: Mapping[str, Any],
     get: Callable[..., Any],
-    storage_options: Mapping[str, Any] | None,
+    storage_options: StorageOptions,
 ) -> Subjects:
     """`argument` is "G" or "X". Each of `tables` is a vector, but for "covariates"."""
     genotypes = open_genotypes(argument, data, storage_options)
@@ -80,7 +80,7 @@ def open_subjects(
     return Subjects(source, genotypes, dict(zip(tables, given, strict=True)), values, n_listed)
 
 
-def _open_matrix(argument: str, data: Any, storage_options: Mapping[str, Any] | None) -> Source:
+def _open_matrix(argument: str, data: Any, storage_options: StorageOptions) -> Source:
     if argument == "X":
         return as_matrix(argument, data, storage_options)
     if hasattr(data, "columns") and hasattr(data, "mask") and any(_becomes_float(dtype) for dtype in data.dtypes):

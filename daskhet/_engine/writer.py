@@ -1,7 +1,7 @@
 """Writes a matrix as a column-chunked Zarr array."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from numbers import Integral
@@ -21,7 +21,7 @@ from daskhet._data.store import open_node
 from daskhet._engine.cache import Cache
 from daskhet._engine.graph import Graph
 from daskhet._engine.scheduling import runner_for
-from daskhet._types import Span
+from daskhet._types import Span, StorageOptions
 
 # Tuned on the benchmarks `out-of-core` and `very-wide`.
 _CHUNK_BYTES = 8 << 20
@@ -37,7 +37,7 @@ def to_zarr(
     names: Sequence[str] | None = None,
     overwrite: bool = False,
     scheduler: Any = None,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: StorageOptions = None,
 ) -> zarr.Array:
     """Write X, out of core, as the column-chunked Zarr array that daskhet reads fastest.
 

@@ -5,11 +5,7 @@ from daskhet._families.logistic import Logistic
 from daskhet._families.normal import Normal
 from daskhet._families.student import Student
 
-FAMILIES: dict[str, type[Family]] = {
-    "normal": Normal,
-    "logistic": Logistic,
-    "student-t": Student,
-}
+FAMILIES: dict[str, type[Family]] = {"normal": Normal, "logistic": Logistic, "student-t": Student}
 
 
 def family_of(name: str, df: float | None = None, is_censored: bool = False) -> Family:

@@ -36,9 +36,7 @@ class Cases(NamedTuple):
         return float(values.sum() if self.weight is None else self.weight @ values)
 
     def moved(self, k: int, change: Any) -> "Cases":
-        return self._replace(
-            predictors=[value + change if j == k else value for j, value in enumerate(self.predictors)]
-        )
+        return self._replace(predictors=[*self.predictors[:k], self.predictors[k] + change, *self.predictors[k + 1 :]])
 
 
 class Derivatives(NamedTuple):

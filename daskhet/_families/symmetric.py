@@ -69,11 +69,8 @@ class Symmetric(Family):
         if self.shapes:
             slopes, bend = self.by_shape(cases.predictors[2], standard[:3], z, log_variance, ends)
             scores.append(cases.weighted(slopes[0]))
-            information |= {
-                (0, 2): slopes[1] * -once,
-                (1, 2): cases.weighted(-slopes[2]),
-                (2, 2): cases.weighted(-bend),
-            }
+            information[0, 2], information[1, 2] = slopes[1] * -once, cases.weighted(-slopes[2])
+            information[2, 2] = cases.weighted(-bend)
         loglik = cases.total(log_density) - cases.total(log_variance) / 2
         return Derivatives(loglik, scores, information, precision * twice)
 
@@ -126,10 +123,8 @@ class Symmetric(Family):
         """By quadrature between the limits."""
         (mean, log_variance, *shapes), error = cases.predictors, self.given(cases.predictors[2:])
         inverse, far = np.exp(log_variance / -2), min(-error.quantile(1e-12), 1e30)
-        ends = [
-            np.clip((limits[name] - mean) * inverse, -far, far) if name in limits else np.array([beyond])
-            for name, beyond in (("left", -far), ("right", far))
-        ]
+        sides = {"left": -far, "right": far}.items()
+        ends = [np.clip((limits[k] - mean) * inverse, -far, far) if k in limits else [end] for k, end in sides]
         low, high = np.arcsinh(np.broadcast_arrays(*ends))
         zeros, totals = np.zeros(low.size), {pair: np.zeros(low.size) for pair in pairs_of(len(cases.predictors))}
 
@@ -156,9 +151,8 @@ class Symmetric(Family):
         if self.is_log_concave and not damping:
             return np.maximum(observed, 0)
         # Far out, this is the curvature of the quadratic that touches the log density and lies below it.
-        safe = np.maximum(
-            abs(observed), score**2 / (abs(score * (cases.y - cases.predictors[0])) + cases.weighted(1.0) + 1e-300)
-        )
+        residual = cases.y - cases.predictors[0]
+        safe = np.maximum(abs(observed), score**2 / (abs(score * residual) + cases.weighted(1.0) + 1e-300))
         return np.maximum(observed, safe * max(2 * damping, _LEAST_SHARE))
 
     def unit(self, k: int, cases: Cases) -> Any:

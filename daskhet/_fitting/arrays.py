@@ -13,19 +13,15 @@ from daskhet._engine.engine import ArrayEngine
 from daskhet._engine.scheduling import cache_budget, runner_for
 from daskhet._fitting import driver
 from daskhet._fitting.limits import constant_limits, described
-from daskhet._fitting.notices import some
+from daskhet._fitting.notices import Wording, some
 from daskhet._fitting.options import Options
 from daskhet._inference.result import Result, Structure
 from daskhet._model.clusters import GROUPS
 from daskhet._solvers.point import Degeneracy
+from daskhet._types import StorageOptions
 
 
-def fit_arrays(
-    options: Options,
-    arguments: Mapping[str, Any],
-    start: Any,
-    storage_options: Mapping[str, Any] | None,
-) -> Result:
+def fit_arrays(options: Options, arguments: Mapping[str, Any], start: Any, storage_options: StorageOptions) -> Result:
     if arguments["Z"] is not None and options.variance_features is not None:
         raise ValueError("Z and variance_features both name the variance's columns. Give only one of them.")
     options = options.with_groups(arguments["groups"] is not None)
@@ -45,7 +41,7 @@ def fit_arrays(
 
 
 @dataclass(frozen=True)
-class _Wording:
+class _Wording(Wording):
     matrices: Sequence[Source]
 
     def column(self, position: int) -> str:

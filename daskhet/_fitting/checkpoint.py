@@ -22,14 +22,8 @@ class Checkpoint:
     def __init__(self, location: Location, structure: Structure, options: Options, problem: Problem) -> None:
         self._location, self._problem = location, problem
         terms = [side.terms for side in problem.sides[:2]] * problem.has_effects
-        self._model: dict[str, Any] = {
-            "method": options.method,
-            "n_features": structure.n_features,
-            "variance_features": structure.variance_features,
-            "n_variance_features": structure.n_variance_features,
-            "intercept": structure.intercept,
-            "variance_intercept": structure.variance_intercept,
-        }
+        shape = "n_features", "variance_features", "n_variance_features", "intercept", "variance_intercept"
+        self._model: dict[str, Any] = {"method": options.method, **{name: getattr(structure, name) for name in shape}}
         family = [options.family, options.df and float(options.df)] if options.family != "normal" else None
         others = {
             "effects": [[term.is_penalized.size for term in side] for side in terms],
@@ -63,27 +57,17 @@ class Checkpoint:
                 raise self._refusal("other data")
             history = from_json(document["history"], (-1, 3))
             steps = [Step(int(cycle), float(loglik), float(distance)) for cycle, loglik, distance in history]
-            params, size = (
-                from_json(document["params"], (-1,), finite=True),
-                self._problem.report(np.zeros(self._problem.size)).size,
-            )
-            return _migrated(params, self._problem, size) if is_partial else params.reshape(size), Trace(
-                int(document["cycles"]), steps
-            )
+            params, trace = from_json(document["params"], (-1,), finite=True), Trace(int(document["cycles"]), steps)
+            size = self._problem.report(np.zeros(self._problem.size)).size
+            return _migrated(params, self._problem, size) if is_partial else params.reshape(size), trace
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._next_write
 
     def write(self, params: Floats, trace: Trace) -> None:
         began = time.monotonic()
-        content: dict[str, Any] = {
-            "model": self._model,
-            "n_rows": self._n_rows,
-            "moments": to_json(self._moments),
-            "params": to_json(params),
-            "cycles": trace.cycles,
-            "history": to_json(trace.steps),
-        }
+        content = {"model": self._model, "n_rows": self._n_rows, "moments": to_json(self._moments)}
+        content |= {"params": to_json(params), "cycles": trace.cycles, "history": to_json(trace.steps)}
         try:
             write_document(self._location, "checkpoint", CHECKPOINT_VERSION, content)
         except StoreError as error:
@@ -91,9 +75,8 @@ class Checkpoint:
         self._next_write = began + (1 + _WORK_PER_WRITE) * (time.monotonic() - began)
 
     def _refusal(self, what: str) -> StoreError:
-        return StoreError(
-            f"The checkpoint {self._location} belongs to {what}. Choose another path, or delete that file."
-        )
+        remedy = "Choose another path, or delete that file."
+        return StoreError(f"The checkpoint {self._location} belongs to {what}. {remedy}")
 
 
 def _migrated(saved: Floats, problem: Problem, size: int) -> Floats:
@@ -104,9 +87,8 @@ def _migrated(saved: Floats, problem: Problem, size: int) -> Floats:
     variance, layout = problem.variance, problem.variance.layout
     n_lead, start = layout.lead.size if layout else 0, problem.mean.reported_size
     ordinary = saved[n_lead : n_lead + variance.reported_size].copy()
-    ordinary[: int(variance.asked_intercept)] -= (
-        problem.centres[variance.offered] @ ordinary[int(variance.asked_intercept) :]
-    )
+    if variance.asked_intercept:
+        ordinary[0] -= problem.centres[variance.offered] @ ordinary[1:]
     theta = np.full(problem.size, np.nan)
     if layout:
         order = np.append(layout.lead, layout.rest[variance.n_ordinary :])

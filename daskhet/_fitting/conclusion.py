@@ -8,7 +8,7 @@ from scipy import sparse
 from daskhet._fitting.estimates import Estimate, alias_of, estimates_of
 from daskhet._fitting.options import AUTO_COVARIANCE_PARAMETERS, Options
 from daskhet._inference import hypotheses
-from daskhet._inference.covariance import Closing, Covariance, NoCovariance, covariance
+from daskhet._inference.covariance import Covariance, NoCovariance, covariance
 from daskhet._inference.effects_covariance import EffectsCovariance
 from daskhet._inference.joint import Joint
 from daskhet._inference.result import TESTS, Result, Structure
@@ -39,27 +39,15 @@ class Fit(NamedTuple):
     is_estimated: Array  # for each of `params`
 
 
-class Baseline(NamedTuple):
-    """What the fit learnt on its way of the model with a constant variance."""
-
-    point: Point | None = None  # at or near its maximum, which under normal errors is least squares
-    loglik: float = np.nan  # at that maximum, if it took a fit
-
-
 def conclude(
-    objective: Objective,
-    solution: Solution,
-    baseline: Baseline,
-    closing: Closing,
-    structure: Structure,
-    options: Options,
+    objective: Objective, solution: Solution, baseline: hypotheses.Baseline, structure: Structure, options: Options
 ) -> Fit:
     problem, (point, status, trace) = objective.problem, solution
     assert isinstance(point, Evaluation)
-    cov, why_no_cov = _covariance(objective, point, status, closing, structure, options)
+    cov, why_no_cov = _covariance(objective, point, status, structure, options)
     statistics = np.full(len(TESTS), np.nan)
     if not (why_no_tests := hypotheses.why_untestable(problem, status)):
-        statistics = hypotheses.statistics(objective, point, *baseline, options.method, cov)
+        statistics = hypotheses.statistics(objective, point, baseline, cov)
 
     # The user has no intercept beside absorbed levels. The shapes come after `params`, and the smooths after those.
     first = problem.mean.reported_size - structure.n_mean
@@ -71,25 +59,14 @@ def conclude(
     tail = reported[shown.stop : n_reported]
 
     regressions = {k: point.integrals[k] for k, p in enumerate(problem.predictors) if p.layout}
-    aliases, estimates, start = (
-        [p.alias for p in problem.predictors],
-        [list[Estimate]() for _ in problem.predictors],
-        n_reported,
-    )
+    aliases, edf = [p.alias for p in problem.predictors], [float(p.size) for p in problem.predictors[:2]]
+    estimates, start = [list[Estimate]() for _ in aliases], n_reported
     for k, regression in regressions.items():
-        predictor, span = problem.predictors[k], problem.spans[k]
-        alias, smooth = (
-            alias_of(regression, predictor.intercept),
-            slice(start, start := start + problem.is_smooth[span].sum()),
-        )
-        of_smooths = None if whole is None else whole[smooth, smooth]
-        centre = 0.0 if k else problem.response_centre
+        predictor, span, centre = problem.predictors[k], problem.spans[k], 0.0 if k else problem.response_centre
+        smooth = slice(start, start := start + problem.is_smooth[span].sum())
+        alias, of_smooths = alias_of(regression, predictor.intercept), None if whole is None else whole[smooth, smooth]
         estimates[k] = estimates_of(predictor, regression, point.theta[span], alias, centre, of_smooths)
-        aliases[k] = aliases[k] + predictor.report(alias)
-    edf = sum(
-        regressions[k].n_free + regressions[k].edf.sum() if k in regressions else problem.predictors[k].size
-        for k in (0, 1)
-    )
+        aliases[k], edf[k] = aliases[k] + predictor.report(alias), regression.n_free + regression.edf.sum()
     notes = [_SAMPLED] * any(not regression.is_exact for regression in regressions.values())
     notes += [_AVERAGE] * cov.is_average + [_FIXEST] * (problem.has_effects and cov.n_lost is not None) if cov else []
     result = Result(
@@ -114,8 +91,8 @@ def conclude(
         why_no_tests=why_no_tests,
         cov_rank=None if not cov or cov.n_lost is None else max(int(is_estimated.sum()) - cov.n_lost, 0),
         alias=None if is_estimated.all() and not regressions else np.concatenate(aliases)[shown],
-        edf=float(edf) if regressions else None,
-        notes=notes + _misfit(objective, point, baseline.point, edf) * (status != "degenerate"),
+        edf=float(sum(edf)) if regressions else None,
+        notes=notes + _misfit(objective, point, baseline.point, sum(edf)) * (status != "degenerate"),
         family=options.family,
         tail=float(tail[0]) if tail.size else options.df and 1 / options.df,
         estimates_tail=bool(tail.size),
@@ -127,7 +104,7 @@ def conclude(
 
 
 def _covariance(
-    objective: Objective, point: Evaluation, status: str, closing: Closing, structure: Structure, options: Options
+    objective: Objective, point: Evaluation, status: str, structure: Structure, options: Options
 ) -> tuple[Covariance | None, str | None]:
     """Or else the reason why there is none."""
     if status == "degenerate":
@@ -142,7 +119,7 @@ def _covariance(
     try:
         if objective.problem.has_effects:
             return EffectsCovariance(objective, point, cov_type).estimate(), None
-        return covariance(objective, point, closing, options.method, cov_type), None
+        return covariance(objective, point, cov_type), None
     except NoCovariance as reason:
         return None, str(reason)
 
@@ -184,9 +161,7 @@ def _joint(problem: Problem, point: Evaluation, is_free: Array, whole: Floats, s
             regression, n_ordinary = point.integrals[k], predictor.n_ordinary
             if regression.system.gram.values.size > _MOST_JOINT_ENTRIES:
                 return None
-            precision = (regression.system.gram.matrix() + sparse.diags_array(regression.system.precisions)).tocsr()[
-                levels
-            ]
+            precision = regression.system.gram.matrix() + sparse.diags_array(regression.system.precisions)
             # From the user's coefficients to θ, whose intercept is the predictor at the columns' centres.
             to_theta = sparse.lil_array((predictor.n_coefficients, n_params + 1 + kept.size))
             places = predictor.reported_at + k * problem.mean.reported_size - shown.start
@@ -194,10 +169,9 @@ def _joint(problem: Problem, point: Evaluation, is_free: Array, whole: Floats, s
             if predictor.intercept:
                 to_theta[0, places[places >= 0]] = np.append(predictor.anchor_value, predictor.centre)[places >= 0]
             columns = np.flatnonzero((kept >= span.start + n_ordinary) & (kept < span.stop))
-            of_effects = sparse.csr_array(
-                (np.ones(columns.size), (kept[columns] - span.start, n_params + 1 + columns)), to_theta.shape
-            )
-            rows.append(precision @ (to_theta.tocsr() + of_effects) / regression.scale)
+            of_effects = np.ones(columns.size), (kept[columns] - span.start, n_params + 1 + columns)
+            to_theta = to_theta.tocsr() + sparse.csr_array(of_effects, to_theta.shape)
+            rows.append(precision.tocsr()[levels] @ to_theta / regression.scale)
     n_smooth = problem.is_smooth.sum()
     smooths = whole[len(whole) - n_smooth :, shown.start :]
     smooths = smooths if problem.predictors[2:] else np.insert(smooths, n_params, 0, axis=1)

@@ -1,6 +1,6 @@
 """Runs one fit on an engine: the first read, the solver, and then the inference."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,14 +15,14 @@ from daskhet._families import family_of
 from daskhet._families.family import Family
 from daskhet._fitting import notices
 from daskhet._fitting.checkpoint import Checkpoint
-from daskhet._fitting.conclusion import Baseline, Fit, conclude
+from daskhet._fitting.conclusion import Fit, conclude
 from daskhet._fitting.limits import check_censored
 from daskhet._fitting.notices import Wording
-from daskhet._fitting.options import ONE_BLOCK_COMPACT_COLUMNS, Options
+from daskhet._fitting.options import Options
 from daskhet._fitting.refusals import check_combination, one_block_limit
 from daskhet._fitting.start import constant_scale, first_guess, sampled_start
-from daskhet._inference.covariance import Closing
-from daskhet._inference.hypotheses import why_untestable
+from daskhet._inference.covariance import closing_sums
+from daskhet._inference.hypotheses import Baseline, why_untestable
 from daskhet._inference.result import Structure
 from daskhet._model.evaluation import Evaluation
 from daskhet._model.newton import NewtonObjective, suits_newton
@@ -32,7 +32,7 @@ from daskhet._model.two_step import TwoStep
 from daskhet._progress import progress_bar
 from daskhet._solvers.loop import SOLVERS, Solution, Step, StopRule, Trace, maximize, retry_cautiously
 from daskhet._solvers.point import Point, Want
-from daskhet._types import Floats
+from daskhet._types import Floats, StorageOptions
 
 
 def fit(
@@ -41,35 +41,32 @@ def fit(
     options: Options,
     wording: Wording,
     start: Any,
-    storage_options: Mapping[str, Any] | None,
+    storage_options: StorageOptions,
     needs_variance_level: bool = False,
     terms: Sequence[Sequence[Term]] = ((), ()),
 ) -> Fit:
     """With `needs_variance_level`, the variance gets an intercept unless its columns span one."""
     family, has_effects = family_of(options.family, options.df, bool(structure.limits)), any(terms)
     check_combination(options, structure, family, has_effects)
-    limit = max(
-        one_block_limit(options, structure, has_effects), ONE_BLOCK_COMPACT_COLUMNS * (engine.row_entries is not None)
-    )
-    engine.constants = structure.constants
+    limit = one_block_limit(options, structure, has_effects, engine.row_entries is not None)
+    engine.constants, absorbs = structure.constants, any(term.is_absorbed for term in terms[0])
+    variance_intercept = None if needs_variance_level else structure.variance_intercept
     sides = [
-        Side(
-            np.arange(structure.n_features), structure.intercept or any(term.is_absorbed for term in terms[0]), terms[0]
-        ),
-        Side(structure.variance_positions, None if needs_variance_level else structure.variance_intercept, terms[1]),
+        Side(np.arange(structure.n_features), structure.intercept or absorbs, terms[0]),
+        Side(structure.variance_positions, variance_intercept, terms[1], structure.has_variance_offset),
         *(Side(np.empty(0, np.intp), True, shape=shape) for shape in family.shapes),
     ]
     sampling = options.is_default_fit and start is None and options.max_iter > 0 and not has_effects
     with arithmetic(), progress_bar(options.progress, "Fitting", 100) as bar:
         progress = Progress(bar, options.tol)
         engine.after_read = progress.read
-        problem = Problem.prepare(engine, sides, structure.has_variance_offset, limit, wording, sampling)
+        problem = Problem.prepare(engine, sides, limit, wording, sampling)
         structure = replace(structure, variance_intercept=problem.variance.asked_intercept)
         check_size(problem, structure, options)
         notices.warn_of_data(problem, options.family, wording)
 
-        closing = Closing.of(problem, family, options.method, options.covariance_for(structure.n_params))
-        objective = _objective(options, family, problem, options.tol, list(filter(None, closing)))
+        closing = closing_sums(problem, family, options.method, options.covariance_for(structure.n_params))
+        objective = _objective(options, family, problem, options.tol, closing)
         checkpoint = None
         if options.checkpoint is not None:
             checkpoint = Checkpoint(Location.of(options.checkpoint, storage_options), structure, options, problem)
@@ -79,10 +76,9 @@ def fit(
         assert isinstance(point, Evaluation)
         if degeneracy := objective.diagnosis(point, solution.status):
             solution = solution._replace(status="degenerate")
-            notices.warn_of_degeneracy(
-                degeneracy, problem.variance.culprit(point.theta[problem.spans[1]]), wording, options.family
-            )
-        fitted = conclude(objective, solution, baseline, closing, structure, options)
+            culprit = problem.variance.culprit(point.theta[problem.spans[1]])
+            notices.warn_of_degeneracy(degeneracy, culprit, wording, options.family)
+        fitted = conclude(objective, solution, baseline, structure, options)
     if has_effects:
         notices.warn_of_effects(objective, point, wording)
     notices.warn_of_status(fitted.result, point.distance)
@@ -113,20 +109,16 @@ def _solve(
     tol = options.tol * problem.tolerance_factor
     solver, rule = SOLVERS[options.solver](objective, tol), StopRule(tol, options.loglik_tol, options.max_iter)
     sampled = None if saved else sampled_start(problem, objective_of)
-    if saved or start is not None:
-        given, trace = saved or (start, trace)
-        assert given is not None
-        reported, skipped = (
-            problem.report(guess),
-            0 if saved else problem.mean.reported_size + problem.variance.reported_size - given.size,
-        )
-        reported[skipped : skipped + given.size] = np.where(
-            np.isnan(given), reported[skipped : skipped + given.size], given
-        )
-        theta = problem.adopt(reported)
-        if problem.has_effects and not saved:  # the effects are those of the guess, so the rest of its mean must be too
-            theta[problem.spans[0]] = guess[problem.spans[0]]
+    if saved:
+        params, trace = saved
+        theta = problem.adopt(np.where(np.isnan(params), problem.report(guess), params))
         first = objective.begin(theta, solver.first_read)
+    elif start is not None:
+        params, stop = problem.report(guess), problem.mean.reported_size + problem.variance.reported_size
+        # The effects are those of the guess, so the rest of its mean must be too.
+        start = start[start.size - problem.variance.reported_size :] if problem.has_effects else start
+        params[stop - start.size : stop] = start
+        first = objective.begin(problem.adopt(params), solver.first_read)
     elif sampled is not None and is_quadratic:
         least_squares, better = objective.begin_beside(guess, sampled, solver.first_read)
         first = better or least_squares
@@ -146,14 +138,9 @@ def _solve(
 
     after_cycle(first)
     solution = maximize(objective, solver, first, rule, trace, after_cycle)
-    may_retry = (
-        start is None and options.solver == "mm" and problem.is_one_block and is_quadratic and not problem.has_effects
-    )
-    if (
-        solution.status == "degenerate"
-        and may_retry
-        and (trace.cycles > 1 or (sampled is not None and first is not least_squares))
-    ):
+    may_retry = start is None and options.solver == "mm" and problem.is_one_block and not problem.has_effects
+    has_moved = trace.cycles > 1 or (sampled is not None and first is not least_squares)
+    if solution.status == "degenerate" and may_retry and has_moved and is_quadratic:
         plain = Objective(problem, objective.family, objective.tol, objective.is_restricted, objective.closing)
         solution = retry_cautiously(plain, plain.begin(guess, Want.NOTHING), rule) or solution
     if checkpoint:

@@ -1,10 +1,12 @@
 """The estimates of absorbed, random and smooth terms, from their predictor's regression."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from daskhet._curvature.regression import NO_SPREAD, Regression
+from daskhet._data.documents import from_json, to_json
 from daskhet._model.predictor import Predictor
 from daskhet._types import Floats
 
@@ -19,6 +21,17 @@ class Estimate:
     sd: float | None = None  # of its penalized coefficients
     errors: Floats | None = None  # of a random term
     cov: Floats | None = None  # of a smooth
+
+    def to_document(self) -> dict[str, Any]:
+        return {name: None if value is None else to_json(value) for name, value in vars(self).items()}
+
+    @classmethod
+    def from_document(cls, document: dict[str, Any], n: int) -> "Estimate":
+        shapes = {"coefficients": (n,), "alias": (n,), "edf": (), "sd": (), "errors": (n,), "cov": (n, n)}
+        fields: Any = (
+            None if document[k] is None else from_json(document[k], shape)[()] for k, shape in shapes.items()
+        )
+        return cls(*fields)
 
 
 def alias_of(regression: Regression, intercept: bool) -> Floats:
@@ -42,10 +55,8 @@ def estimates_of(
     layout, system, theta, alias = regression.layout, regression.system, theta.copy(), alias.copy()
     # The first absorbed term takes the place of an intercept, and each other one has the mean 0 over its levels.
     absorbed = [levels[system.gram.diagonal[levels] > 0] for levels in layout.of_terms if layout.is_absorbed[levels[0]]]
-    intercepts = (
-        (predictor.report(theta, centre)[0], (predictor.report(alias) + predictor.alias)[0]) if absorbed else ()
-    )
-    for values, intercept in zip((theta, alias), intercepts, strict=False):
+    intercepts = *predictor.report(theta, centre)[:1], *(predictor.report(alias) + predictor.alias)[:1]
+    for values, intercept in zip((theta, alias), intercepts, strict=True) if absorbed else ():
         values[absorbed[0]] += intercept + sum(values[levels].mean() for levels in absorbed[1:])
         for levels in absorbed[1:]:
             values[levels] -= values[levels].mean()
@@ -61,9 +72,8 @@ def estimates_of(
             span = slice(start, start := start + indices.size)
             estimate = replace(estimate, cov=_inverse(regression, indices) if cov is None else cov[span, span])
         elif not term.is_absorbed:
-            estimate = replace(
-                estimate, errors=np.sqrt(regression.scale * system.inverse[1][indices]) * bool(estimate.sd)
-            )
+            errors = np.sqrt(regression.scale * system.inverse[1][indices])
+            estimate = replace(estimate, errors=errors * bool(estimate.sd))
         estimates.append(estimate)
     return estimates
 

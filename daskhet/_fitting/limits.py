@@ -26,9 +26,8 @@ def constant_limits(given: Mapping[str, Any]) -> dict[str, float]:
 def described(given: Mapping[str, Any]) -> dict[str, str | None]:
     """As a model keeps them: a number as text, since it may be infinite, and None if each row has its own."""
     constants = constant_limits(given)
-    return {
-        name: repr(constants[name]) if name in constants else None for name in LIMITS if given.get(name) is not None
-    }
+    names = [name for name in LIMITS if given.get(name) is not None]
+    return {name: repr(constants[name]) if name in constants else None for name in names}
 
 
 def check_censored(problem: Problem, limits: Mapping[str, str | None]) -> None:

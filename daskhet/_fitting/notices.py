@@ -1,7 +1,7 @@
 """What the user is warned of, in the terms that the user knows."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 
@@ -16,9 +16,10 @@ from daskhet._solvers.point import Degeneracy
 _MOST_NAMED = 20
 
 
-class Wording(Names, Protocol):
+class Wording(Names, ABC):
     """How the user knows the fit's columns and rows."""
 
+    @abstractmethod
     def blame(self, degeneracy: Degeneracy, column: str | None) -> str:
         """Where the variance vanishes, and what to change. `column` is the one that sets those rows apart, if any."""
 
@@ -33,11 +34,8 @@ def warn_of_data(problem: Problem, family: str, wording: Wording) -> None:
     low, high, mean = response.low[0], response.high[0], response.mean[0]
     variance = response.about(response.mean).gram[1, 1] / response.total
     # Only two values have the greatest variance that their range and mean allow.
-    if (
-        family != "normal"
-        and not problem.censored.interval
-        and variance > (1 - 1e-9) * (high - mean) * (mean - low) > 0
-    ):
+    is_binary = variance > (1 - 1e-9) * (high - mean) * (mean - low) > 0 and not problem.censored.interval
+    if is_binary and family != "normal":
         warn(
             f"The response has only the values {low:g} and {high:g}. family={family!r} is for the errors of a "
             "continuous response: it is not a logit or a probit. For a linear probability model, use "
@@ -59,14 +57,9 @@ def warn_of_data(problem: Problem, family: str, wording: Wording) -> None:
 def warn_of_effects(objective: Objective, point: Evaluation, wording: Wording) -> None:
     problem, is_free = objective.problem, objective.estimated(point)
     for part, (predictor, kept) in zip(("mean", "variance"), problem.split(is_free), strict=False):
-        if predictor.layout and (
-            named := [wording.column(int(k)) for k in predictor.positions[predictor.slopes(kept) == 0]]
-        ):
-            cause = (
-                "explained by the absorbed effects and"
-                if predictor.layout.is_absorbed.any()
-                else "constant or collinear with"
-            )
+        if (layout := predictor.layout) and (dropped := predictor.positions[predictor.slopes(kept) == 0]).size:
+            named, absorbs = [wording.column(int(position)) for position in dropped], layout.is_absorbed.any()
+            cause = "explained by the absorbed effects and" if absorbs else "constant or collinear with"
             warn(
                 f"Left out of the {part} as {cause} earlier columns: {some(named, most=20)}. Each has the "
                 "coefficient 0 and no standard error. Remove them to silence this warning."
@@ -80,14 +73,8 @@ def warn_of_effects(objective: Objective, point: Evaluation, wording: Wording) -
             f'{levels / n:.1%} too small, and its slopes are too steep. Use method="reml".'
         )
     # Each bias is that of the log-variance, as simulations gave it.
-    n_random = max(
-        (
-            indices.size
-            for indices, edf in zip(mean.layout.penalized, mean.edf, strict=True)
-            if edf > indices.size / 10 and mean.layout.is_level[indices[0]]
-        ),
-        default=0,
-    )
+    terms = zip(mean.layout.penalized, mean.edf, strict=True)
+    n_random = max([0, *(k.size for k, edf in terms if edf > k.size / 10 and mean.layout.is_level[k[0]])])
     is_normal, censored = isinstance(objective.family, Normal), sum(problem.censored[:2]) / problem.n_rows
     least = max(0.03, 0.5 * np.sqrt(2 / n))
     if objective.is_restricted and 2 * censored * levels / n + (not is_normal) * (levels / n) ** 2 > least:
@@ -111,31 +98,24 @@ def warn_of_effects(objective: Objective, point: Evaluation, wording: Wording) -
 
 def warn_of_degeneracy(degeneracy: Degeneracy, culprit: int | None, wording: Wording, family: str) -> None:
     column = None if culprit is None else wording.column(culprit)
-    warn(
+    _warn_unconverged(
         f"The fit is degenerate: {degeneracy.reason}. The likelihood has no maximum, so the coefficients are not "
         f"estimates. {wording.blame(degeneracy, column)}"
         + " A spread below 1e-7 of the others' cannot be told from none: check the units."
         * (degeneracy.n_rows > 10 and not degeneracy.is_censored)
         + " Student's t can also collapse onto many equal responses. If those are at a limit, pass left or right."
-        * (family == "student-t" and not degeneracy.is_censored),
-        _not_converged(),
+        * (family == "student-t" and not degeneracy.is_censored)
     )
 
 
 def warn_of_status(result: Result, distance: float) -> None:
     short = f"about {distance:.2g} standard errors from the optimum"
-    messages = {
-        "max_iter": (
-            f"The fit did not converge in max_iter={result.n_iter} cycles, and stopped {short}. "
-            + ("Raise max_iter." if result.solver == "mm" else 'Raise max_iter, or use solver="mm".')
-        ),
-        "stalled": (
-            f"The fit stalled {short}: no step raised the log-likelihood. "
-            "Loosen tol, remove nearly collinear columns, or try another start."
-        ),
-    }
-    if result.status in messages:
-        warn(messages[result.status], _not_converged())
+    if result.status == "max_iter":
+        remedy = "Raise max_iter." if result.solver == "mm" else 'Raise max_iter, or use solver="mm".'
+        _warn_unconverged(f"The fit did not converge in max_iter={result.n_iter} cycles, and stopped {short}. {remedy}")
+    if result.status == "stalled":
+        remedy = "Loosen tol, remove nearly collinear columns, or try another start."
+        _warn_unconverged(f"The fit stalled {short}: no step raised the log-likelihood. {remedy}")
 
 
 def warn_of_covariance(result: Result, estimated: np.ndarray) -> None:
@@ -155,7 +135,7 @@ def warn_of_covariance(result: Result, estimated: np.ndarray) -> None:
         )
 
 
-def _not_converged() -> type[Warning]:
+def _warn_unconverged(message: str) -> None:
     from sklearn.exceptions import ConvergenceWarning  # slow to import, and the command does without it
 
-    return ConvergenceWarning
+    warn(message, ConvergenceWarning)

@@ -57,10 +57,7 @@ def constant_scale(objective: Objective, objective_of: ObjectiveOf, guess: Float
     sampled = sampled_start(flat.problem, objective_of)
     point = None if sampled is None else flat.begin(sampled, Want.NOTHING)
     if point is None or not np.isfinite(point.loglik):
-        level = (
-            problem.levels(guess)[1]
-            + problem.variance.slopes(guess[span]) @ problem.variance.column_totals / problem.total_weight
-        )
+        level = problem.variance.totals @ guess[span][: problem.variance.n_ordinary] / problem.total_weight
         point = flat.begin(np.concatenate([guess[: span.start], [level], guess[span.stop :]]), Want.NOTHING)
     for tol in (near, near / 30):
         if not np.isfinite(point.loglik):
@@ -71,9 +68,8 @@ def constant_scale(objective: Objective, objective_of: ObjectiveOf, guess: Float
             break
         before, level, after = np.split(point.theta + point.scoring_step, [span.start, span.start + 1])
         theta = np.concatenate([before, level * constant, after])
-        start = objective.begin(
-            theta, Want.NOTHING, [SQUARED_ERRORS] * problem.has_effects, float(bool(problem.variance.layout))
-        )
+        damping = 1.0 if problem.variance.layout else 0.0
+        start = objective.begin(theta, Want.NOTHING, [SQUARED_ERRORS] * problem.has_effects, damping)
         if not isinstance(start, Evaluation):
             break
         if not is_plain:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,6 @@ from scipy import sparse
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.coded import read_only
 from daskhet._curvature.layout import Term
-from daskhet._data.documents import from_json, to_json
 from daskhet._errors import warn
 from daskhet._fitting.estimates import Estimate
 from daskhet._formula.design import BYTES_AT_ONCE, Shape, blocks_of, entries_of, shape_of
@@ -57,9 +57,8 @@ class Effect:
     def predict(self, estimate: Estimate, rows: Batch, is_variance: bool) -> Floats:
         """Four lines: its values, those of the alias, the variance from levels that are new, and any NaN."""
         lines, (codes, values) = np.zeros((4, len(rows))), self.entries(rows, False)
-        both = np.array(
-            [estimate.coefficients, estimate.coefficients * 0 if estimate.alias is None else estimate.alias]
-        )
+        alias = 0 * estimate.coefficients if estimate.alias is None else estimate.alias
+        both = np.array([estimate.coefficients, alias])
         if (grouping := self.grouping) is None:
             [block] = blocks_of([self.shape], [codes, read_only(values)])
             block.forward(np.vstack([both[:1], both]), 0, lines[0], lines[1])
@@ -95,9 +94,8 @@ class Effect:
             blocks = blocks_of([self.shape], [codes, read_only(values)])
             return MatrixBatch(0, len(rows), blocks, {}).backward(0, np.zeros(self.shape.width), np.array(weights))[0]
         codes = self.grouping.find(rows).fill_null(self.shape.width).to_numpy()
-        return np.bincount(codes, weights * (1.0 if values is None else values[0]), self.shape.width + 1)[:-1].astype(
-            float
-        )
+        sums: Any = np.bincount(codes, weights * (1.0 if values is None else values[0]), self.shape.width + 1)
+        return sums[:-1]
 
 
 @dataclass
@@ -148,11 +146,8 @@ class Effects:
         return [(name, *pair) for name, *both in sides for pair in zip(*both, strict=True)]  # type: ignore[misc]
 
     def components(self) -> pd.DataFrame:
-        rows = {
-            f"variance: {effect.name}" if side == "variance" else effect.name: (estimate.sd, estimate.edf)
-            for side, effect, estimate in self.fitted()
-            if not effect.is_absorbed
-        }
+        penalized = [(side, effect, each) for side, effect, each in self.fitted() if not effect.is_absorbed]
+        rows = {"variance: " * (side != "mean") + term.name: (each.sd, each.edf) for side, term, each in penalized}
         return pd.DataFrame(list(rows.values()), list(rows), ["sd", "edf"], float)
 
     def of_levels(self, name: str) -> pd.DataFrame:
@@ -161,10 +156,8 @@ class Effects:
 
         known = [grouping.name for grouping in self.groupings]
         if not (matches := [grouping for grouping in self.groupings if plain(grouping.name) == plain(str(name))]):
-            raise ValueError(
-                f"The model has no absorbed or random effects of {name!r}."
-                + f" It has {list_some(known)}." * bool(known)
-            )
+            others = f" It has {list_some(known)}." if known else ""
+            raise ValueError(f"The model has no absorbed or random effects of {name!r}.{others}")
         columns, grouping = {}, matches[0]
         for side, effect, estimate in self.fitted():
             if effect.grouping is grouping:
@@ -199,9 +192,8 @@ class Effects:
         return panels
 
     def for_prediction(self) -> "Effects":
-        return replace(
-            self, estimates=[[replace(estimate, errors=None, cov=None) for estimate in side] for side in self.estimates]
-        )
+        bare = [[replace(estimate, errors=None, cov=None) for estimate in side] for side in self.estimates]
+        return replace(self, estimates=bare)
 
     def to_document(self, factors: list[Factor]) -> dict[str, Any]:
         def described(effect: Effect) -> dict[str, Any]:
@@ -213,13 +205,7 @@ class Effects:
             "groupings": [grouping.to_document() for grouping in self.groupings],
             "terms": list(map(described, self.distinct)),
             "sides": [list(map(self.distinct.index, side)) for side in self.sides],
-            "estimates": [
-                [
-                    {name: None if value is None else to_json(value) for name, value in vars(estimate).items()}
-                    for estimate in side
-                ]
-                for side in self.estimates
-            ],
+            "estimates": [[estimate.to_document() for estimate in side] for side in self.estimates],
             "n_singletons": self.n_singletons,
             "n_censored": self.n_censored,
         }
@@ -227,26 +213,11 @@ class Effects:
     @classmethod
     def from_document(cls, document: dict[str, Any], factors: list[Factor]) -> "Effects":
         groupings = dict(enumerate(map(Grouping.from_document, document["groupings"])))
-        distinct = [
-            Effect(
-                saved["name"],
-                [factors[k] for k in saved["factors"]],
-                groupings.get(saved["grouping"]),
-                saved["absorbed"],
-            )
-            for saved in document["terms"]
-        ]
+        saved = map(itemgetter("name", "factors", "grouping", "absorbed"), document["terms"])
+        distinct = [Effect(name, [factors[k] for k in at], groupings.get(g), fixed) for name, at, g, fixed in saved]
         sides = [[distinct[k] for k in side] for side in document["sides"]]
         estimates = [
-            [_estimate(saved, effect.shape.width) for effect, saved in zip(*both, strict=True)]
+            [Estimate.from_document(each, effect.shape.width) for effect, each in zip(*both, strict=True)]
             for both in zip(sides, document["estimates"], strict=True)
         ]
         return cls(sides, estimates, int(document["n_singletons"]), int(document.get("n_censored", 0)))
-
-
-def _estimate(document: dict[str, Any], size: int) -> Estimate:
-    shapes = {"coefficients": (size,), "alias": (size,), "errors": (size,), "cov": (size, size), "edf": (), "sd": ()}
-    fields: dict[str, Any] = {
-        name: from_json(document[name], shape)[()] for name, shape in shapes.items() if document[name] is not None
-    }
-    return Estimate(alias=fields.pop("alias", None), **fields)

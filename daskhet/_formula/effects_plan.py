@@ -30,9 +30,8 @@ class EffectsPlan:
 
         def effect(written: WrittenEffect) -> Effect:
             compiled = [factors.setdefault(each, Factor.compile(each.name, each.code)) for each in written.factors]
-            return effects.setdefault(
-                written, Effect(written.name, compiled, grouping(written.grouping) if written.grouping else None)
-            )
+            levels = grouping(written.grouping) if written.grouping else None
+            return effects.setdefault(written, Effect(written.name, compiled, levels))
 
         self.absorbed = list(dict.fromkeys(map(grouping, absorbed)))
         fixed = [Effect(levels.name, [], levels, is_absorbed=True) for levels in self.absorbed]
@@ -61,9 +60,8 @@ class EffectsPlan:
                     "how their variance differs between rows."
                 )
         if self.absorbed:
-            effects.n_singletons = drop_singletons(
-                table, self.absorbed, [counts[grouping] for grouping in self.absorbed], weight
-            )
+            rows = [counts[grouping] for grouping in self.absorbed]
+            effects.n_singletons = drop_singletons(table, self.absorbed, rows, weight)
             names = ", ".join(grouping.name for grouping in self.absorbed)
             if effects.n_singletons and effects.n_singletons == counts[self.absorbed[0]].sum():
                 raise ValueError(
@@ -92,13 +90,10 @@ def _check(effect: Effect) -> None:
     multipliers = effect.factors if effect.grouping else effect.factors[1:]
     for factor in multipliers:
         if (factor.levels is None and len(factor.names(False)) > 1) or (effect.grouping and factor.levels is not None):
-            raise ValueError(
-                f"In {effect.name}, {factor.name} must be one number."
-                + f" For each combination of levels, write (1 | {effect.grouping.name}:{factor.name})."
-                * bool(factor.levels)
-                if effect.grouping
-                else f"In {effect.name}, by= must be a category or one number."
-            )
+            if not effect.grouping:
+                raise ValueError(f"In {effect.name}, by= must be a category or one number.")
+            remedy = f" For each combination of levels, write (1 | {effect.grouping.name}:{factor.name})."
+            raise ValueError(f"In {effect.name}, {factor.name} must be one number.{remedy * bool(factor.levels)}")
     if effect.grouping and not effect.is_absorbed and len(effect.grouping.levels) < 2:
         raise ValueError(f"{effect.name} has only one level, so it has no spread to estimate. Leave it out.")
     if not effect.grouping and effect.shape.width > MAX_SMOOTH_COLUMNS:

@@ -97,21 +97,15 @@ class TableEngine(Engine):
     def __init__(self, table: PartitionedTable, encoder: Encoder) -> None:
         shapes, runner, heights = encoder.encoded.shapes, table.workspace.runner, table.heights
         ends = list(accumulate(shape.width for shape in shapes))
-        wide = [
-            (end - shape.width, end)
-            for shape, end in zip(shapes, ends, strict=True)
-            if shape.coding is not None and shape.width > _WIDE
-        ]
+        stored = [Stored(end - shape.width, *shape) for shape, end in zip(shapes, ends, strict=True)]
+        coded = [block for block in stored if block.coding is not None]
+        wide = [(block.first, block.first + block.width) for block in coded if block.width > _WIDE]
         edges = sorted({0, *ends[-1:], *(edge for span in wide for edge in span)})
-        is_coded = any(shape.coding is not None for shape in shapes)
         entries = sum(shape.width if shape.coding is None else max(shape.depth, 1) for shape in shapes)
-        super().__init__(table.cache, sum(heights), list(pairwise(edges)), entries if is_coded else None)
-        self._table, self._encoder = table, encoder
-        self.stored = [Stored(end - own.width, *own) for own, end in zip(shapes, ends, strict=True)]
+        super().__init__(table.cache, sum(heights), list(pairwise(edges)), entries if coded else None)
+        self._table, self._encoder, self.stored = table, encoder, stored
 
-        sizes = sorted(
-            shape.coding.shape[0] for shape in shapes if shape.coding is not None and shape.width <= 10 * _WIDE
-        )
+        sizes = sorted(block.coding.shape[0] for block in coded if block.width <= 10 * _WIDE)
         self._batch_rows = max(_BATCH_ROWS, _ROWS_PER_TABLE_ENTRY * sizes[-1] * sizes[-2] if sizes[1:] else 0)
         if any(isinstance(design, Effects) for design in encoder.designs):
             self._batch_rows = max(_BATCH_ROWS // 8, min(_SPARSE_ENTRIES // entries, max(_BATCH_ROWS, ends[-1])))
@@ -141,10 +135,8 @@ class TableEngine(Engine):
 
     def _parts(self, graph: Graph, job: Job[Any]) -> list[TaskRef]:
         shared = self._shared(graph, job) if len(self._runs) > 1 else job
-        return [
-            graph.add("partitions", _sum, __version__, shared, self._batch_rows, self._loader(graph, run))
-            for run in self._runs
-        ]
+        loaders = (self._loader(graph, run) for run in self._runs)
+        return [graph.add("partitions", _sum, __version__, shared, self._batch_rows, loader) for loader in loaders]
 
     def _loader(self, graph: Graph, run: range) -> Any:
         encoder, table = self._encoder, self._table
@@ -190,7 +182,7 @@ def _hold(loader: Loader[Iterable[MatrixBatch]], n_bytes: int) -> Held[list[Matr
 def _sum(version: str, job: Job[Any], batch_rows: int, loader: Loader[Iterable[MatrixBatch]]) -> Found:
     check_version(version)
     with holding_warnings(), arithmetic():
-        return tree_sum(sum_batches(job, (p for batch in own for p in batch.pieces(batch_rows))) for own in loader())
+        return tree_sum(sum_batches(job, (p for batch in run for p in batch.pieces(batch_rows))) for run in loader())
 
 
 def _vector(argument: str, factor: Factor, batch: Batch, ends: Sequence[str]) -> Array:

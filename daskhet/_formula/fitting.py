@@ -58,12 +58,8 @@ def fit_table(formula: str, data: Any, **options: Any) -> FormulaFit:
     variance, start, limits = given["variance"], given["start"], {name: given[name] for name in LIMITS}
     named = {name: given[name] for name in (*_VECTORS, *LIMITS) if name not in constant_limits(limits)}
 
-    with (
-        workspace(
-            checked.scheduler, checked.cache, given["temp_dir"], reading.storage_options, checked.progress
-        ) as space,
-        open_table(data, reading, temp_dir=space.local_folder) as opened,
-    ):
+    place = workspace(checked.scheduler, checked.cache, given["temp_dir"], reading.storage_options, checked.progress)
+    with place as space, open_table(data, reading, temp_dir=space.local_folder) as opened:
         plan = Plan(opened, formula, variance, named, given["groups"], absorb=given["absorb"])
         if plan.effects and "method" not in options:
             checked = replace(checked, method="reml")
@@ -81,13 +77,11 @@ def fit_table(formula: str, data: Any, **options: Any) -> FormulaFit:
             shared = structure.variance_features
             designs = [mean] if shared is not None else [mean, spread]
             effects = specification.effects
-            engine = TableEngine(
-                table,
-                Encoder([*designs, *[effects] * bool(plan.effects)], plan.vectors, plan.groups, structure.constants),
+            encoder = Encoder(
+                [*designs, *[effects] * bool(plan.effects)], plan.vectors, plan.groups, structure.constants
             )
-            wording = FormulaWording(
-                table, mean, spread, [name for design in designs for name in design.names], effects.groupings
-            )
+            names = [name for design in designs for name in design.names]
+            engine, wording = TableEngine(table, encoder), FormulaWording(table, mean, spread, names, effects.groupings)
             # Without a level of its own, the variance would depend on the units of the response.
             needs_level = variance is None and not spread.spans_intercept
             terms = effects.terms(sum(len(design.shapes) for design in designs))

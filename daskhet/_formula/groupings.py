@@ -50,22 +50,21 @@ class Grouping:
 
     def learn(self, table: PartitionedTable, weight: Factor | None) -> Floats:
         """Find the levels, and give the rows of each."""
-        found = table.total(partial(_count, self.factors, weight))
-        assert found is not None
-        parts = pc.split_pattern(found.labels, _JOINT).flatten() if self.factors[1:] else found.labels
-        if len(parts) != len(found.labels) * len(self.factors):
+        counts = table.total(partial(_count, self.factors, weight))
+        assert counts is not None
+        parts = pc.split_pattern(counts.labels, _JOINT).flatten() if self.factors[1:] else counts.labels
+        if len(parts) != len(counts.labels) * len(self.factors):
             raise ValueError(f"A level of {self.name} holds the control character U+001F. Remove it from the table.")
         columns = [parts[k :: len(self.factors)] for k in range(len(self.factors))]
-        self.kinds = [
-            _kind(factor.expression.node, own, table) for factor, own in zip(self.factors, columns, strict=True)
-        ]
-        typed = {str(k): _typed(own, kind) for k, (own, kind) in enumerate(zip(columns, self.kinds, strict=True))}
+        nodes = [factor.expression.node for factor in self.factors]
+        self.kinds = [_kind(node, labels, table) for node, labels in zip(nodes, columns, strict=True)]
+        typed = {str(k): _typed(labels, kind) for k, (labels, kind) in enumerate(zip(columns, self.kinds, strict=True))}
         order = pc.sort_indices(pa.table(typed), [(name, "ascending") for name in typed])
-        self.levels = found.labels.take(order)
-        for factor, own, kind in zip(self.factors, columns, self.kinds, strict=True):
+        self.levels = counts.labels.take(order)
+        for factor, labels, kind in zip(self.factors, columns, self.kinds, strict=True):
             if kind == "text":
-                warn_of_twins(factor.name, Spellings.of_levels(own.take(order[:_MOST_SPELT]).unique()))
-        return found.rows[order.to_numpy()]
+                warn_of_twins(factor.name, Spellings.of_levels(labels.take(order[:_MOST_SPELT]).unique()))
+        return counts.rows[order.to_numpy()]
 
     def find(self, rows: Batch) -> pa.Array:
         """Each row's level, or null."""
@@ -80,8 +79,8 @@ class Grouping:
     def twin(self, new_rows: Batch) -> str | None:
         """A level of theirs that is a known one in another case."""
         labels = used_labels(_labels(self.factors, new_rows))
-        found = labels.filter(pc.is_in(pc.utf8_lower(labels), pc.utf8_lower(self.levels)))
-        return found[0].as_py().replace(_JOINT, ":") if len(found) else None
+        twins = labels.filter(pc.is_in(pc.utf8_lower(labels), pc.utf8_lower(self.levels)))
+        return twins[0].as_py().replace(_JOINT, ":") if len(twins) else None
 
     def index(self) -> pd.Index:
         parts = pc.split_pattern(self.levels, _JOINT).flatten() if self.factors[1:] else self.levels
@@ -99,11 +98,10 @@ class Grouping:
 
     @classmethod
     def from_document(cls, document: dict[str, Any]) -> "Grouping":
-        factors = [Factor.from_document(own, label_role(own["code"])) for own in document["factors"]]
+        factors = [Factor.from_document(saved, label_role(saved["code"])) for saved in document["factors"]]
         levels, dropped = pa.array(document["levels"], pa.string()), document["dropped"]
-        return cls(
-            factors, levels, document["kinds"], None if dropped is None else np.isin(range(len(levels)), dropped)
-        )
+        is_dropped = None if dropped is None else np.isin(range(len(levels)), dropped)
+        return cls(factors, levels, document["kinds"], is_dropped)
 
 
 def label_role(code: str) -> Any:
@@ -118,17 +116,17 @@ def drop_singletons(
     A level's sum of its rows' codes is, once it has a single row, that row's codes. So one pass is enough.
     """
     n_rows = counts[0].sum()
-    if len(groupings) > 1 and any((own == 1).any() for own in counts):
+    if len(groupings) > 1 and any((tally == 1).any() for tally in counts):
         tables = table.total(partial(_code_sums, groupings, weight))
         assert tables is not None
-        while any((own[0] == 1).any() for own in tables):
-            for own in tables:
-                rows = own[:, own[0] == 1]
+        while any((tally[0] == 1).any() for tally in tables):
+            for tally in tables:
+                rows = tally[:, tally[0] == 1]
                 for other, codes in zip(tables, rows[1:].astype(np.intp), strict=True):
                     np.subtract.at(other.T, codes, rows.T)
-        counts = [own[0] for own in tables]
-    for grouping, own in zip(groupings, counts, strict=True):
-        grouping.is_dropped = own < 2 if (own < 2).any() else None
+        counts = [tally[0] for tally in tables]
+    for grouping, tally in zip(groupings, counts, strict=True):
+        grouping.is_dropped = tally < 2 if (tally < 2).any() else None
     return int(n_rows - counts[0][counts[0] > 1].sum())
 
 
@@ -156,15 +154,12 @@ class KeptWeight(Node):
     groupings: Sequence[Grouping]
 
     def numbers(self, batch: Batch) -> Floats:
-        found = (
-            np.ones(len(batch))
-            if self.weight is None
-            else self.weight.expression.node.finite_numbers(batch, self.weight.name)
-        )
+        given = self.weight
+        weights = given.expression.node.finite_numbers(batch, given.name) if given else np.ones(len(batch))
         for grouping in self.groupings:
             if grouping.is_dropped is not None:
-                found = np.where(grouping.is_dropped[grouping.codes(batch)] & (found > 0), 0.0, found)
-        return found
+                weights = np.where(grouping.is_dropped[grouping.codes(batch)] & (weights > 0), 0.0, weights)
+        return weights
 
 
 def _kind(node: Node, labels: pa.Array, table: PartitionedTable) -> str:
@@ -189,12 +184,11 @@ def _labels(factors: Sequence[Factor], rows: Batch) -> pa.DictionaryArray:
     for factor in factors:
         if not isinstance(factor.expression.node, Column):
             factor.expression.node.finite_numbers(rows, factor.name)
-    found = [factor.expression.node.labels(rows) for factor in factors]
-    if not found[1:]:
-        return found[0]
-    return pc.binary_join_element_wise(
-        *(visible(own.dictionary).take(own.indices) for own in found), _JOINT
-    ).dictionary_encode()
+    parts = [factor.expression.node.labels(rows) for factor in factors]
+    if not parts[1:]:
+        return parts[0]
+    texts = (visible(labels.dictionary).take(labels.indices) for labels in parts)
+    return pc.binary_join_element_wise(*texts, _JOINT).dictionary_encode()
 
 
 def _counted(weight: Factor | None, rows: Batch) -> Array:
@@ -207,9 +201,8 @@ def _count(factors: Sequence[Factor], weight: Factor | None, batch: Batch) -> _C
     labels = _labels(factors, rows)
     codes, size = labels.indices.to_numpy(), len(labels.dictionary)
     is_used = np.bincount(codes, minlength=size) > 0
-    return _Counts.of(
-        visible(labels.dictionary.filter(is_used)), np.bincount(codes, _counted(weight, rows), size)[is_used]
-    )
+    counts = np.bincount(codes, _counted(weight, rows), size)
+    return _Counts.of(visible(labels.dictionary.filter(is_used)), counts[is_used])
 
 
 def _censored_counts(
@@ -236,7 +229,5 @@ def _code_sums(groupings: Sequence[Grouping], weight: Factor | None, batch: Batc
         return None
     codes = [grouping.codes(rows)[_counted(weight, rows)] for grouping in groupings]
     sizes = (len(grouping.levels) for grouping in groupings)
-    return [
-        np.array([np.bincount(own, line, size) for line in (None, *codes)], float)
-        for own, size in zip(codes, sizes, strict=True)
-    ]
+    levels = zip(codes, sizes, strict=True)
+    return [np.array([np.bincount(at, line, size) for line in (None, *codes)], float) for at, size in levels]

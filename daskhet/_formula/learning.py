@@ -92,26 +92,22 @@ class Plan:
         if not len(rows := batch.complete()):
             return Summary(0, missing, {}, {}, {})
         numeric = (u for u, c in rows.columns.items() if u.role in ("auto", "number") and kind_of(c) == "number")
-        return Summary(
-            len(rows),
-            missing,
-            {use.name: MinusNines.of(Column(*use).numbers(rows)) for use in numeric},
-            {
-                k: own
-                for k, f in enumerate(self._factors.values())
-                if not f.expression.node.learners() and (own := _levels(f, rows))
-            },
-            {k: ids for k, factor in enumerate(self._clusters) if (ids := _check_clusters(factor, rows))},
+        nines = {use.name: MinusNines.of(Column(*use).numbers(rows)) for use in numeric}
+        plain = (
+            (k, factor) for k, factor in enumerate(self._factors.values()) if not factor.expression.node.learners()
         )
+        levels = {k: seen for k, factor in plain if (seen := _levels(factor, rows))}
+        clusters = {k: ids for k, factor in enumerate(self._clusters) if (ids := _check_clusters(factor, rows))}
+        return Summary(len(rows), missing, nines, levels, clusters)
 
     def learn(
         self, table: PartitionedTable, summary: Summary, reading: ReadOptions, limits: Mapping[str, float] | None = None
     ) -> Specification:
         """`limits` are those that are one number."""
-        for name, found in summary.minus_nines.items():
-            if found.looks_like_a_code:
+        for name, nines in summary.minus_nines.items():
+            if nines.looks_like_a_code:
                 warn(
-                    f"Column {name!r} is -9 in {found.count:,} of {summary.n_complete:,} rows, far from its other "
+                    f"Column {name!r} is -9 in {nines.count:,} of {summary.n_complete:,} rows, far from its other "
                     f"values. If that is a code for a missing value, as in PLINK, pass "
                     f"{spell_option('missing', [-9])}."
                 )
@@ -128,33 +124,18 @@ class Plan:
         mean, variance = (self._design(side, argument) for argument, side in self._sides.items())
         weight = self.vectors.get("sample_weight")
         effects = self.effects.learn(table, self.vectors, limits or {}, summary.n_complete)
-        offsets = {
-            argument: factor
-            for argument, factor in self.vectors.items()
-            if argument.endswith("offset") or argument in LIMITS
-        }
-        return Specification(
-            self._formula,
-            self._variance_formula,
-            self.vectors["y"],
-            mean,
-            variance,
-            offsets,
-            {use: _settled(use.role, table.schema.kinds.get(use)) for use in self.uses},
-            list(reading.missing),
-            list(reading.not_missing),
-            reading.day_first,
-            effects,
-            weight,
-        )
+        offsets = {name: factor for name, factor in self.vectors.items() if name.endswith("offset") or name in LIMITS}
+        roles = {use: _settled(use.role, table.schema.kinds.get(use)) for use in self.uses}
+        model = self._formula, self._variance_formula, self.vectors["y"], mean, variance, offsets
+        codes = list(reading.missing), list(reading.not_missing)
+        return Specification(*model, roles, *codes, reading.day_first, effects, weight)
 
     def _refuse_missing_ends(self, batch: Batch) -> None:
         """Other programs take a blank end as none, and to drop such rows would bias the fit."""
         pairs = [(name, "y") for name in LIMITS if name in self.vectors] + [("y", "upper")] * ("upper" in self.vectors)
         for pair in pairs:
-            has_end, has_other = (
-                Batch({u: batch.columns[u] for u in self.vectors[k].uses}, batch.places).complete_rows() for k in pair
-            )
+            ends = (Batch({use: batch.columns[use] for use in self.vectors[k].uses}, batch.places) for k in pair)
+            has_end, has_other = map(Batch.complete_rows, ends)
             if (is_blank := has_other & ~has_end).any():
                 raise ValueError(
                     f"{self.vectors[pair[0]].name} is missing on {batch.places.at(int(is_blank.argmax()))}. Write "
@@ -173,12 +154,12 @@ class Plan:
     def _refuse_response_as_term(self, table: Table) -> None:
         """A ratio such as I(wage / hours) may have one of its columns among the terms, but no term may hold it all."""
         response = self.vectors["y"]
-        own = {table.position(use.name) for use in response.uses}
+        columns = {table.position(use.name) for use in response.uses}
         for argument, side in self._sides.items():
             effects = self.effects.sides[argument == "variance"]
             plain = (self._factors[written] for term in side.terms for written in term)
             for factor in (*plain, *(factor for effect in effects for factor in effect.all_factors)):
-                if own and own <= {table.position(use.name) for use in factor.uses}:
+                if columns and columns <= {table.position(use.name) for use in factor.uses}:
                     raise ValueError(
                         f"The {argument} has the term {factor.name}, but the response, {response.name}, cannot explain "
                         "itself. Remove that term. For a spread that follows the mean, use the mean's terms."
@@ -253,7 +234,7 @@ def _place_of(node: Node, level: str, rows: Batch) -> Place | None:
     return rows.places.at(row) if row >= 0 else None
 
 
-def _learn_levels(factor: Factor, found: Levels, table: PartitionedTable) -> None:
+def _learn_levels(factor: Factor, seen: Levels, table: PartitionedTable) -> None:
     expression, node = factor.expression, factor.expression.node
 
     def locate(level: str) -> Place:
@@ -261,7 +242,7 @@ def _learn_levels(factor: Factor, found: Levels, table: PartitionedTable) -> Non
 
     declared = table.schema.declared_levels.get(node.use) if isinstance(node, Column) else None
     is_marked = expression.contrasts is not None
-    factor.levels = levels = expression.levels or order_levels(factor.name, found, declared, is_marked, locate)
+    factor.levels = levels = expression.levels or order_levels(factor.name, seen, declared, is_marked, locate)
     base = getattr(factor.contrasts, "base", None)
     if isinstance(base, str) and base not in levels:
         raise ValueError(f"{factor.name} has no level {base!r} to take as reference. It has {list_some(levels)}.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pyarrow as pa
@@ -43,11 +43,8 @@ class MarginalEffects:
     @cached_property
     def _factors(self) -> list[Factor]:
         model = self.predictor.specification
-        return [
-            *model.mean.factors,
-            *model.variance.factors,
-            *(f for effect in model.effects.distinct for f in effect.factors),
-        ]
+        of_effects = (factor for effect in model.effects.distinct for factor in effect.factors)
+        return [*model.mean.factors, *model.variance.factors, *of_effects]
 
     @cached_property
     def _variables(self) -> dict[str, Factor | None]:
@@ -102,10 +99,8 @@ class MarginalEffects:
         step, wide = np.maximum(step, 64 * np.spacing(x)), _NUDGE * max(x.std(), 1)
         if (is_small := step < wide / 100).any():
             # Rounding swamps so short a step, unless the predictors bend within a longer one, as a logarithm does.
-            small = rows.filter(is_small)
-            (near, rounding), (far, _) = (
-                self._slopes(small, uses, x[is_small], size) for size in (step[is_small], wide)
-            )
+            slopes = partial(self._slopes, rows.filter(is_small), uses, x[is_small])
+            (near, rounding), (far, _) = slopes(step[is_small]), slopes(wide)
             step[is_small] = np.where((np.abs(far - near) <= rounding).all(axis=0), wide, step[is_small])
         ends = x + np.outer([1, -1], step)
         yield name, _less(*(self._sums(_nudged(rows, uses, end), weight, ends[0] - ends[1]) for end in ends))

@@ -66,9 +66,8 @@ class FormulaModel(Model):
 
     def predict_cdf(self, data: Any, y: float | str | None = None, **reading: Any) -> Any:
         """Each row's probability of observing its response or less; or `y` or less, which is a number or a column."""
-        return self._predictions(data, {**reading, "y": y}, "y", *(LIMITS if y is None else _SIDES)).each(
-            Prediction.cdf
-        )
+        predictions = self._predictions(data, {**reading, "y": y}, "y", *(LIMITS if y is None else _SIDES))
+        return predictions.each(Prediction.cdf)
 
     def crps(self, data: Any, **reading: Any) -> Any:
         """Each row's continuous ranked probability score: lower is better."""

@@ -29,6 +29,7 @@ from daskhet._tables.workspace import workspace
 from daskhet._types import Floats
 
 T = TypeVar("T")
+Wanted = Mapping[str, Any] | None  # vectors, each a number, a column's name, or None for the fit's if it had one
 
 
 @dataclass(frozen=True)
@@ -43,13 +44,8 @@ class BatchPredictor:
 
     @classmethod
     def of(
-        cls,
-        result: Result,
-        specification: Specification,
-        with_variance: bool = True,
-        wanted: Mapping[str, Any] | None = None,
+        cls, result: Result, specification: Specification, with_variance: bool = True, wanted: Wanted = None
     ) -> "BatchPredictor":
-        """`wanted` has vectors, each a number, a column's name, or None for the fit's own if it had one."""
         fitted: dict[str, Any] = {name: text and float(text) for name, text in result.structure.limits.items()}
         fitted |= {"y": specification.response, **specification.offsets}
         chosen = {name: fitted.get(name) if given is None else given for name, given in (wanted or {}).items()}
@@ -61,13 +57,13 @@ class BatchPredictor:
                 )
         vectors = {name: Factor.of_column(given) if isinstance(given, str) else given for name, given in chosen.items()}
         # Covariances would travel with every task.
-        return cls(
+        bare = (
             replace(result, cov=None, joint=None),
             replace(specification, effects=specification.effects.for_prediction()),
-            with_variance,
-            {name: given for name, given in vectors.items() if isinstance(given, Factor)},
-            {name: float(given) for name, given in vectors.items() if isinstance(given, Real)},
         )
+        columns = {name: given for name, given in vectors.items() if isinstance(given, Factor)}
+        numbers = {name: float(given) for name, given in vectors.items() if isinstance(given, Real)}
+        return cls(*bare, with_variance, columns, numbers)
 
     @cached_property
     def uses(self) -> dict[Use, Use]:
@@ -82,12 +78,7 @@ class BatchPredictor:
     def of_uses(self, batch: Batch) -> Prediction:
         mean, of_new_levels = self._predictor(0, batch)
         ends = may_be_infinite(self.vectors)
-        vectors = {
-            name: factor.numbers(batch)
-            if name in ends
-            else _where_complete(batch, [factor], partial(_alone, factor))[0]
-            for name, factor in self.vectors.items()
-        }
+        vectors = {name: f.numbers(batch) if name in ends else _alone(f, batch) for name, f in self.vectors.items()}
         if "y" in vectors:
             vectors["y"] = at_limits(self.vectors["y"], batch, {**self.constants, **vectors})
         if (negative := vectors.get("sample_weight", np.zeros(0)) < 0).any():
@@ -96,19 +87,16 @@ class BatchPredictor:
         if self.specification.effects.distinct:
             # A new level's variance is the mean of a log-normal one, plus that of its own mean.
             with np.errstate(all="ignore"):
-                log_variance = np.logaddexp(
-                    log_variance + its_spread / 2, np.log(of_new_levels / min(self.result.error_variance, 4))
-                )
+                of_mean = np.log(of_new_levels / min(self.result.error_variance, 4))
+                log_variance = np.logaddexp(log_variance + its_spread / 2, of_mean)
         return Prediction.of(self.result, np.array([mean, log_variance]), {**self.constants, **vectors})
 
     def then(self, function: Callable[[Prediction], T], batch: Batch) -> T:
         return function(self(batch))
 
     def _side(self, k: int) -> tuple[Design, Factor | None]:
-        specification = self.specification
-        return (specification.mean, specification.variance)[k], specification.offsets.get(
-            ("offset", "variance_offset")[k]
-        )
+        offset = self.specification.offsets.get("variance_offset" if k else "offset")
+        return self.specification.variance if k else self.specification.mean, offset
 
     def _factors(self, k: int) -> list[Factor]:
         design, offset = self._side(k)
@@ -121,9 +109,8 @@ class BatchPredictor:
         # The two slots of `forward` take the coefficients and the alias.
         both = np.zeros((3, self.result.params.size))
         both[1], both[2] = self.result.params, 0 if self.result.alias is None else self.result.alias
-        levels, slopes = np.split(
-            np.split(both, [self.result.structure.n_mean], axis=1)[k], [design.has_intercept], axis=1
-        )
+        of_side = np.split(both, [self.result.structure.n_mean], axis=1)[k]
+        levels, slopes = np.split(of_side, [design.has_intercept], axis=1)
 
         def of_complete(rows: Batch) -> Floats:
             parts = []
@@ -141,8 +128,8 @@ class BatchPredictor:
         return _where_complete(batch, self._factors(k), of_complete)
 
 
-def _alone(factor: Factor, rows: Batch) -> Floats:
-    return np.vstack([factor.numbers(rows), np.zeros((2, len(rows)))])
+def _alone(factor: Factor, batch: Batch) -> Floats:
+    return _where_complete(batch, [factor], lambda rows: np.pad([factor.numbers(rows)], [(0, 2), (0, 0)]))[0]
 
 
 def _where_complete(batch: Batch, factors: Sequence[Factor], function: Callable[[Batch], Floats]) -> Floats:
@@ -195,12 +182,10 @@ class TablePredictions:
             workspace(self.scheduler, "auto", self.temp_dir, reading.storage_options, progress) as space,
             open_table(self.data, reading, temp_dir=space.local_folder, keep_empty_rows=True) as opened,
         ):
-            kept = [
-                Use(name, "text" if opened.delimiter else "copy") for name in keep
-            ]  # cells stay as they are written
-            with PartitionedTable(
-                opened, dict.fromkeys([*kept, *self.predictor.uses.values()]), reading, space
-            ) as table:
+            # Cells stay as they are written.
+            kept = [Use(name, "text" if opened.delimiter else "copy") for name in keep]
+            uses = dict.fromkeys([*kept, *self.predictor.uses.values()])
+            with PartitionedTable(opened, uses, reading, space) as table:
                 yield table, kept
 
 

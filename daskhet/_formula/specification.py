@@ -40,12 +40,8 @@ class Specification:
                 "This model was fitted to arrays with a separate Z or an offset, or limits for each row, which one "
                 "table cannot supply. Call daskhet.load(...).predict in Python."
             )
-        mean, variance = (
-            Design(has_intercept, [((Factor.of_column(name), False),) for name in names[has_intercept:]])
-            for names, has_intercept in zip(
-                structure.names(), (structure.intercept, structure.variance_intercept), strict=True
-            )
-        )
+        sides = zip(structure.names(), (structure.intercept, structure.variance_intercept), strict=True)
+        mean, variance = (Design(k, [((Factor.of_column(name), False),) for name in names[k:]]) for names, k in sides)
         return cls("", "", Factor.of_column(structure.response_name), mean, variance, {}, {}, [], [], None)
 
     def structure(self) -> Structure:

@@ -8,7 +8,7 @@ from itertools import groupby
 
 import numpy as np
 
-from daskhet._fitting.notices import some
+from daskhet._fitting.notices import Wording, some
 from daskhet._formula.design import Design, Term
 from daskhet._formula.encoding import ROW_BITS
 from daskhet._formula.factors import Factor
@@ -20,7 +20,7 @@ from daskhet._tables.table import Batch, in_formula, quote
 
 
 @dataclass(frozen=True)
-class FormulaWording:
+class FormulaWording(Wording):
     table: PartitionedTable
     mean: Design
     variance: Design
@@ -66,8 +66,8 @@ class FormulaWording:
 
     def _take(self, rows: Sequence[int]) -> Iterator[Batch]:
         """A batch for each of some fitted rows, which are in order."""
-        for partition, own in groupby(rows, lambda row: row >> ROW_BITS):
-            wanted = np.array(list(own)) - (partition << ROW_BITS)
+        for partition, numbers in groupby(rows, lambda row: row >> ROW_BITS):
+            wanted = np.array(list(numbers)) - (partition << ROW_BITS)
             for batch in self.table.each(Batch.complete, [partition]):
                 yield from (batch.slice(row, row + 1) for row in wanted[(wanted >= 0) & (wanted < len(batch))])
                 wanted -= len(batch)
@@ -80,17 +80,17 @@ class FormulaWording:
         if not terms:
             return {}
         sizes = self.table.total(partial(_count, terms, cells)) or []
-        found, explained = {}, set[int]()
-        for factors, own, size in zip(terms, cells, sizes, strict=True):
-            for cell, count in Counter(own).items():
-                members = {k for k, other in enumerate(own) if other == cell}
-                if 2 * count * n_blamed >= size[cell] * len(own) and not members <= explained:
+        rare, explained = {}, set[int]()
+        for factors, of_blamed, size in zip(terms, cells, sizes, strict=True):
+            for cell, count in Counter(of_blamed).items():
+                members = {k for k, other in enumerate(of_blamed) if other == cell}
+                if 2 * count * n_blamed >= size[cell] * len(of_blamed) and not members <= explained:
                     explained |= members
                     row = blamed[min(members)]
                     named = (f"{f.name} = {quote(f.levels[f.codes(row)[0]])}" for f in factors if f.levels)
                     term = ":".join(_column(factor) or factor.name for factor in factors)
-                    found[f"{' with '.join(named)} ({size[cell]:,} row{'s' * (size[cell] > 1)})"] = term
-        return found
+                    rare[f"{' with '.join(named)} ({size[cell]:,} row{'s' * (size[cell] > 1)})"] = term
+        return rare
 
 
 def _column(factor: Factor) -> str | None:
@@ -100,8 +100,8 @@ def _column(factor: Factor) -> str | None:
 def _count(terms: list[tuple[Factor, ...]], cells: list[list[int]], batch: Batch) -> list[Counter[int]] | None:
     if not len(rows := batch.complete()):
         return None
-    found = (cells_of(factors, rows) for factors in terms)
-    return [Counter(own[np.isin(own, wanted)].tolist()) for own, wanted in zip(found, cells, strict=True)]
+    of_rows = (cells_of(factors, rows) for factors in terms)
+    return [Counter(codes[np.isin(codes, wanted)].tolist()) for codes, wanted in zip(of_rows, cells, strict=True)]
 
 
 def cells_of(factors: Sequence[Factor], batch: Batch) -> np.ndarray:

@@ -22,7 +22,7 @@ from daskhet._families.censoring import LIMITS, may_be_infinite
 from daskhet._inference.marginal import Change
 from daskhet._inference.prediction import Prediction, warn_of_aliases
 from daskhet._inference.result import Result
-from daskhet._types import Floats
+from daskhet._types import Floats, StorageOptions
 
 T = TypeVar("T")
 
@@ -32,7 +32,7 @@ class ArrayPredictions:
         self,
         result: Result,
         arguments: Mapping[str, Any],
-        storage_options: Mapping[str, Any] | None,
+        storage_options: StorageOptions,
         with_variance: bool,
         scheduler: Any,
         constants: Mapping[str, float],
@@ -108,16 +108,12 @@ class ArrayPredictions:
         """Of each argument, the same rows at random, as dense matrices."""
         n_rows = self.sources["X"].n_rows
         rows = np.sort(np.random.default_rng(0).choice(n_rows, min(count, n_rows), replace=False))
-        taken = {
-            name: values.to_dask()[rows] if values.values is None else values.values[rows]
-            for name, values in self.sources.items()
-        }
+        sources = self.sources.items()
+        taken = {name: (each.to_dask() if each.values is None else each.values)[rows] for name, each in sources}
         with runner_for(self._scheduler) as runner:
             [computed] = dask.compute(taken, scheduler=runner.get)
-        return {
-            name: np.asarray(values.toarray() if hasattr(values, "toarray") else values, float)
-            for name, values in computed.items()
-        }
+        dense = {name: part.toarray() if hasattr(part, "toarray") else part for name, part in computed.items()}
+        return {name: np.asarray(part, float) for name, part in dense.items()}
 
     def _blockwise(self, function: Callable[[Prediction], Any], axes: str, **options: Any) -> da.Array:
         inputs = []
@@ -135,15 +131,8 @@ def _by_column(values: Any, weights: Floats) -> Floats:
     return (values.T @ weights if hasattr(values, "tocsr") else np.einsum("i,ij->j", weights, values))[None]
 
 
-def _apply(
-    function: Callable[[Prediction], T],
-    result: Result,
-    constants: Any,
-    names: list[str],
-    predictors: Floats,
-    aliases: Any,
-    *vectors: Any,
-) -> T:
+def _apply(function: Callable[[Prediction], T], result: Result, constants: Any, names: list[str], *parts: Any) -> T:
+    predictors, aliases, *vectors = parts
     if aliases is not None:
         warn_of_aliases(aliases.T, lambda row: f"some rows, such as number {row} in a run of {len(aliases):,}")
     by_row = {name: values[:, 0] for name, values in zip(names, vectors, strict=True)}

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -11,13 +11,14 @@ from scipy.linalg import lapack
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.block import Columns
 from daskhet._blocks.gram import Gram
-from daskhet._families.family import Family
+from daskhet._families.family import Family, pairs_of
 from daskhet._model.clusters import ClusterScores, ClusterTable
 from daskhet._model.evaluation import Evaluation
 from daskhet._model.objective import Objective
 from daskhet._model.problem import Problem
 from daskhet._model.reductions import Grams, JointGram
 from daskhet._model.rows import Rows
+from daskhet._model.two_step import TwoStep
 from daskhet._types import Array, Floats, Indices
 
 CLUSTER_TABLE_BYTES = 64 << 20
@@ -44,31 +45,25 @@ class Covariance:
         return (reported + reported.T) / 2
 
 
-class Closing(NamedTuple):
-    """What the last read brings, so that most covariances need no read of their own."""
-
-    information: JointGram | None = None
-    meat: JointGram | None = None
-
-    @classmethod
-    def of(cls, problem: Problem, family: Family, method: str, cov_type: str | None) -> "Closing":
-        if cov_type is None or problem.has_effects:
-            return cls()
-        expected = Rows.mean_information if family.is_quadratic else Rows.expected_information
-        weights = expected if cov_type == "expected" or method == "twostep" else Rows.information
-        meat = JointGram(problem.columns, Rows.score_products) if cov_type == "robust" else None
-        return cls(JointGram(problem.columns, weights), meat)
+def closing_sums(problem: Problem, family: Family, method: str, cov_type: str | None) -> list[JointGram]:
+    """What the last read brings, so that most covariances need no further one: the information, and any meat."""
+    if cov_type is None or problem.has_effects:
+        return []
+    expected = Rows.mean_information if family.is_quadratic else Rows.expected_information
+    information = expected if cov_type == "expected" or method == "twostep" else Rows.information
+    return [
+        JointGram(problem.columns, each) for each in (information, Rows.score_products)[: 1 + (cov_type == "robust")]
+    ]
 
 
-def covariance(objective: Objective, point: Evaluation, closing: Closing, method: str, cov_type: str) -> Covariance:
-    assert closing.information
+def covariance(objective: Objective, point: Evaluation, cov_type: str) -> Covariance:
     problem, is_free = objective.problem, ~objective.at_bounds(point.theta, point.score)
-    information = _information(objective, point, point.sums[closing.information], cov_type == "expected")
+    information = _information(objective, point, point.sums[objective.closing[0]], cov_type == "expected")
     root = np.zeros((is_free.sum(), is_free.size))
     root[:, is_free] = inverse_root(information[np.ix_(is_free, is_free)])
-    if closing.meat:
+    if cov_type == "robust":
         count = max(problem.total_weight, problem.n_rows)
-        meat = problem.contract(point.sums[closing.meat]) * (count / max(count - 1, 1))
+        meat = problem.contract(point.sums[objective.closing[1]]) * (count / max(count - 1, 1))
         return sandwich(problem, root, root @ meat @ root.T, point.distance + point.unread)
     if cov_type == "cluster":
         entries = problem.size + 3.0
@@ -77,15 +72,12 @@ def covariance(objective: Objective, point: Evaluation, closing: Closing, method
         meats = cluster_meats(problem, read, partial(ClusterScores, problem.columns), entries, most)
         whole: Any = sum(meat * (count / (count - 1)) for meat, count in meats)
         edges = np.cumsum([1 + columns.positions.size for columns in problem.columns])[:-1]
-        parts = {
-            (j, k): part
-            for j, rows in enumerate(np.split(whole, edges))
-            for k, part in enumerate(np.hsplit(rows, edges))
-        }
+        bands = [np.hsplit(rows, edges) for rows in np.split(whole, edges)]
+        parts = {(j, k): bands[j][k] for j, k in pairs_of(len(bands))}
         clustered = sandwich(problem, root, root @ problem.contract(parts) @ root.T, point.distance)
         return replace(clustered, n_clusters=min(count for _, count in meats))
     bread = root.T @ root
-    if method == "twostep":
+    if isinstance(objective, TwoStep):
         bread[problem.spans[1], problem.spans[1]] *= _LOG_CHI2_VARIANCE / 2
     return Covariance(bread)
 

@@ -57,9 +57,8 @@ class DirectedInformation(WholeRows):
         changes = {k: entries[k].matrix() @ lines for k, lines in enumerate(self.directions) if lines is not None}
 
         def summed(weights: Any) -> Any:
-            parts = (
-                (changes[j].T * weights[j, k]) @ changes[k] / (1 + (j == k)) for j, k in weights if {j, k} <= {*changes}
-            )
+            pairs = ((j, k) for j, k in weights if j in changes and k in changes)
+            parts = ((changes[j].T * weights[j, k]) @ changes[k] / (1 + (j == k)) for j, k in pairs)
             return (half := sum(parts)) + np.transpose(half)
 
         observed = summed(weights := rows.information())
@@ -71,22 +70,17 @@ class DirectedInformation(WholeRows):
             information = summed({(j, k): line * left if j else line for (j, k), line in weights.items()})
         elif self.rule:
             information = summed(self.rule.information(batch, rows, list(changes)))
-        cross = [
-            entries[j].matrix().T
-            @ sum(change * coupling[min(j, k), max(j, k)][:, None] for k, change in changes.items() if k != j)
-            for j in self.reacting
-        ]
+        cross = []
+        for j in self.reacting:
+            moves = sum(change * coupling[min(j, k), max(j, k)][:, None] for k, change in changes.items() if k != j)
+            cross.append(entries[j].matrix().T @ moves)
         grams = {}
         for j in [j for j in self.rule.variances if not (j and self.is_expected)] if self.rule else ():
             thirds = rows.family.third_derivatives(j, rows.cases, rows.derivatives)
             slopes: Any = sum(change.T * thirds[k] for k, change in changes.items() if k in thirds)
             grams[j] = list(map(entries[j].gram, np.ascontiguousarray(slopes)))
-        ways = [way for way in GROUPS if way in rows.vectors]
-        ranges = {
-            (k, way): LabelRange.of(batch.blocks[k], rows.vectors[way], rows.weights > 0)
-            for k in self.level_blocks
-            for way in ways
-        }
+        pairs = [(k, way) for k in self.level_blocks for way in GROUPS if way in rows.vectors]
+        ranges = {(k, way): LabelRange.of(batch.blocks[k], rows.vectors[way], rows.weights > 0) for k, way in pairs}
         return DirectedSums(observed, information, cross, grams, ranges)
 
 

@@ -39,10 +39,8 @@ class EffectsCovariance:
         self._point, self._cov_type, self._is_quadratic = point, cov_type, objective.family.is_quadratic
         self._is_expected, stored = cov_type == "expected", problem.engine.stored
         self._layouts = [p.layout or Layout.of(stored, p.kept, p.intercept, []) for p in problem.predictors]
-        self._spans = [
-            slice(span.start, span.start + p.n_coefficients)
-            for p, span in zip(problem.predictors, problem.spans, strict=True)
-        ]
+        starts = (span.start for span in problem.spans)
+        self._spans = [slice(k, k + layout.size) for k, layout in zip(starts, self._layouts, strict=True)]
         rule = objective.rule(point.theta, point.integrals, point.shifts)
         self._rule = replace(rule, is_whole=True) if isinstance(rule, LaplaceRule) else None
         self._read = partial(objective.read, point.theta, self._rule or rule)
@@ -105,9 +103,8 @@ class EffectsCovariance:
             directions[-1][span] = inverse[:, is_moved] / np.sqrt(np.diag(among[:, is_moved]) / problem.total_weight)
             if not is_moved.all():
                 root = inverse_root(among[:, is_moved])
-                given[span, columns[~is_moved]] = (
-                    inverse[:, ~is_moved] - inverse[:, is_moved] @ root.T @ root @ among[:, ~is_moved]
-                )
+                explained = inverse[:, is_moved] @ root.T @ root @ among[:, ~is_moved]
+                given[span, columns[~is_moved]] = inverse[:, ~is_moved] - explained
         return np.hstack(directions), given
 
     def _affords(self, n_directions: int) -> bool:
@@ -158,9 +155,8 @@ class EffectsCovariance:
         blocks = {term.block for layout in self._layouts for term in layout.terms if term.grouping is not None}
         rule = self._rule if is_exact and (self._is_quadratic or not self._is_expected) else None
         slots = [layout.slots for layout in self._layouts]
-        reduction = DirectedInformation(
-            slots, [lines[0] if self._is_whole else None, *lines[1:]], reacting, self._is_expected, rule, [*blocks]
-        )
+        moved = [lines[0] if self._is_whole else None, *lines[1:]]
+        reduction = DirectedInformation(slots, moved, reacting, self._is_expected, rule, [*blocks])
         return self._read([reduction])[reduction]
 
     def _of_prior(self, k: int, directions: Floats) -> Floats:
@@ -168,9 +164,8 @@ class EffectsCovariance:
         changes, of_penalties = directions[span], directions[span.stop : self._problem.spans[k].stop]
         mode, shift = point.theta[span], 0.0 if point.shifts is None else point.shifts[span]
         across = changes.T @ regression.by_penalty(mode + shift) @ of_penalties
-        bends = (mode + 2 * shift) @ regression.by_penalty(mode) + regression.scale * (
-            regression.counts - regression.edf
-        )
+        bends = (mode + 2 * shift) @ regression.by_penalty(mode)
+        bends += regression.scale * (regression.counts - regression.edf)
         both = changes.T * regression.system.precisions @ changes + of_penalties.T * bends @ of_penalties / 2
         return (both + across + across.T) / regression.scale
 

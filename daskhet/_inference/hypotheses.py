@@ -16,6 +16,7 @@ from daskhet._model.evaluation import Evaluation
 from daskhet._model.laplace import DenseIntegral
 from daskhet._model.objective import Objective
 from daskhet._model.problem import Problem
+from daskhet._model.two_step import TwoStep
 from daskhet._solvers.point import Point, Want
 from daskhet._types import Array, Floats
 
@@ -26,6 +27,13 @@ class WaldTest(NamedTuple):
     statistic: float
     df: int
     pvalue: float
+
+
+class Baseline(NamedTuple):
+    """What a fit learnt on its way of the model with a constant variance."""
+
+    point: Point | None = None  # at or near its maximum, which under normal errors is least squares
+    loglik: float = np.nan  # at that maximum, if it took a fit
 
 
 def wald_test(result: Result, names_or_matrix: Any, value: Any) -> WaldTest:
@@ -104,19 +112,13 @@ def tested(problem: Problem, is_free: Array) -> Array:
     return is_tested & (layout.precisions(np.ones(len(layout.penalized))) == 0) if layout else is_tested
 
 
-def statistics(
-    objective: Objective,
-    point: Evaluation,
-    least_squares: Point | None,
-    constant: float,
-    method: str,
-    cov: Covariance | None,
-) -> Floats:
-    """The statistics of TESTS. `constant` is the objective at the best constant variance, if that took a fit."""
-    breusch_pagan = np.nan  # which is a test of least squares
-    if objective.family.is_quadratic:
-        constant, breusch_pagan = _at_least_squares(objective, least_squares)
-    ratio = np.nan if method == "twostep" else 2 * (point.loglik - constant)
+def statistics(objective: Objective, point: Evaluation, baseline: Baseline, cov: Covariance | None) -> Floats:
+    """The statistics of TESTS. Breusch and Pagan's is a test of least squares."""
+    is_quadratic = objective.family.is_quadratic
+    constant, breusch_pagan = (
+        _at_least_squares(objective, baseline.point) if is_quadratic else (baseline.loglik, np.nan)
+    )
+    ratio = np.nan if isinstance(objective, TwoStep) else 2 * (point.loglik - constant)
     may_round_to_0 = objective.problem.has_effects or not objective.is_exact or ratio >= -4 * point.rounding
     return np.array([np.maximum(ratio, 0) if may_round_to_0 else ratio, _wald(objective, point, cov), breusch_pagan])
 
@@ -137,13 +139,10 @@ def _at_least_squares(objective: Objective, start: Point | None) -> tuple[float,
         share = 1 - (mean.n_free * objective.is_restricted + mean.edf.sum()) / totals.weight
         return start.loglik, float(2 * score @ variance.curvature.solve(score) / share)
     shift = np.log(max(totals.squares, 1e-300) / (totals.weight - problem.mean.size * objective.is_restricted))
-    integral = DenseIntegral(
-        problem.mean, start.weighted[0].times(totals.precision / start.weighted[1] * np.exp(-shift))
-    )
+    curvature = start.weighted[0].times(totals.precision / start.weighted[1] * np.exp(-shift))
+    cost = DenseIntegral(problem.mean, curvature).cost if objective.is_restricted else 0.0
     score = (score + variance.totals / 2) * (totals.weight / max(totals.squares, 1e-300)) - variance.totals / 2
-    return totals.shifted(shift).loglik - integral.cost * objective.is_restricted, float(
-        2 * score @ variance.curvature.solve(score)
-    )
+    return totals.shifted(shift).loglik - cost, float(2 * score @ variance.curvature.solve(score))
 
 
 def _wald(objective: Objective, point: Evaluation, cov: Covariance | None) -> float:
@@ -157,10 +156,8 @@ def _wald(objective: Objective, point: Evaluation, cov: Covariance | None) -> fl
     contrasts = np.eye(constant.size)
     contrasts[:, pivot] -= constant / constant[pivot]
     contrasts = np.delete(contrasts, pivot, axis=0)
-    places = np.where(
-        problem.is_ordinary, np.cumsum(problem.is_ordinary), problem.is_ordinary.sum() + np.cumsum(problem.is_smooth)
-    )
-    spread = contrasts @ cov.matrix[np.ix_(places[indices] - 1, places[indices] - 1)] @ contrasts.T
+    places = np.argsort(np.argsort(np.select([problem.is_ordinary, problem.is_smooth], [0, 1], 2), kind="stable"))
+    spread = contrasts @ cov.matrix[np.ix_(places[indices], places[indices])] @ contrasts.T
     return wald_statistic(contrasts @ point.theta[indices], spread, bool(cov.n_lost))
 
 
@@ -180,6 +177,5 @@ def table_of_tests(result: Result) -> pd.DataFrame:
     if result.n_clusters and result.test_df >= result.n_clusters:  # a model of format 1 may hold such a statistic
         statistics[TESTS.index("wald")] = np.nan
     df = [result.test_df + result.n_spreads * (name == "lr") for name in TESTS]
-    return pd.DataFrame(
-        {"statistic": statistics, "df": df, "pvalue": chdtrc(df, np.maximum(statistics, 0))}, list(TESTS)
-    )
+    pvalues = chdtrc(df, np.maximum(statistics, 0))
+    return pd.DataFrame({"statistic": statistics, "df": df, "pvalue": pvalues}, list(TESTS))

@@ -28,12 +28,8 @@ def check_level(level: float) -> float:
 
 def check_quantiles(q: Any) -> Floats:
     quantiles = np.asarray(q)
-    if (
-        quantiles.dtype.kind not in "iuf"
-        or quantiles.ndim > 1
-        or not quantiles.size
-        or not ((quantiles > 0) & (quantiles < 1)).all()
-    ):
+    is_list = quantiles.dtype.kind in "iuf" and quantiles.ndim <= 1 and quantiles.size
+    if not (is_list and ((quantiles > 0) & (quantiles < 1)).all()):
         raise ValueError(f"q must be a probability between 0 and 1, such as 0.9, or a list of them, not {q!r}.")
     return quantiles
 
@@ -120,9 +116,8 @@ class Prediction:
         rows = self._complete()
         y = stand_in(rows._vectors)
         rng = np.random.default_rng(np.array([y.sum()]).view(np.uint32))  # so that two models show the same rows
-        return Sample(np.empty((4, 0))) + Sample(
-            np.array([rng.random(y.size), rows.mean, y - rows.mean, rows.z_scores()])
-        )
+        lines = np.array([rng.random(y.size), rows.mean, y - rows.mean, rows.z_scores()])
+        return Sample(np.empty((4, 0))) + Sample(lines)
 
     @property
     def _predictors(self) -> list[Floats]:

@@ -67,11 +67,8 @@ class Structure:
     def names(self) -> tuple[list[str], list[str]]:
         """The terms of the mean, and those of the variance."""
         x = _names(self.feature_names, "x", self.n_features)
-        z = (
-            _names(self.z_names, "z", self.n_variance_features)
-            if self.variance_features is None
-            else [x[k] for k in self.variance_features]
-        )
+        shared = self.variance_features
+        z = _names(self.z_names, "z", self.n_variance_features) if shared is None else [x[k] for k in shared]
         return ["Intercept"] * self.intercept + x, ["Intercept"] * self.variance_intercept + z
 
 
@@ -132,9 +129,8 @@ class Result:
 
     @property
     def df_error(self) -> float:
-        return (
-            float(np.sqrt(abs(self.tail_cov[-1])) / self.tail**2) if self.tail and self.tail_cov is not None else np.nan
-        )
+        variance = np.nan if self.tail_cov is None else abs(self.tail_cov[-1])
+        return float(np.sqrt(variance) / self.tail**2) if self.tail else np.nan
 
     def coefficients(self, params: Floats) -> tuple[Floats, Floats]:
         """Both intercepts; and the centre, β and α of each column of X and then Z."""
@@ -160,9 +156,8 @@ class Result:
 
     def to_document(self) -> dict[str, Any]:
         document = {**vars(self), "structure": asdict(self.structure), "joint": self.joint and self.joint.to_document()}
-        return {
-            name: to_json(value) if isinstance(value, np.ndarray | float) else value for name, value in document.items()
-        }
+        numbers = {name: to_json(value) for name, value in document.items() if isinstance(value, np.ndarray | float)}
+        return document | numbers
 
     @classmethod
     def from_document(cls, document: dict[str, Any]) -> "Result":

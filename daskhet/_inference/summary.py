@@ -27,9 +27,8 @@ def coefficient_table(result: Result, level: float) -> pd.DataFrame:
     with np.errstate(divide="ignore", invalid="ignore"):
         z = params / bse
     columns = {"estimate": params, "std_error": bse, "z": z, "pvalue": 2 * ndtr(-np.abs(z))}
-    return pd.DataFrame(
-        {**columns, "lower": params - width * bse, "upper": params + width * bse}, result.structure.param_names
-    )
+    columns |= {"lower": params - width * bse, "upper": params + width * bse}
+    return pd.DataFrame(columns, result.structure.param_names)
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,9 +51,8 @@ class Summary:
     def as_html(self) -> str:
         def row(cells: list[str], headers: range) -> str:
             tags = ["th" if k in headers else "td" for k in range(len(cells))]
-            return (
-                f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for tag, cell in zip(tags, cells, strict=True))}</tr>"
-            )
+            tagged = (f"<{tag}>{escape(cell)}</{tag}>" for tag, cell in zip(tags, cells, strict=True))
+            return f"<tr>{''.join(tagged)}</tr>"
 
         parts = [f"<table><caption>{_TITLE}</caption>{''.join(row(r, range(0, 4, 2)) for r in self._facts)}</table>"]
         for header, *body in self._tables:
@@ -75,15 +73,9 @@ def summarize(result: Result, level: float, notes: list[str], components: pd.Dat
         ("Cycles, reads:", f"{result.n_iter}, {result.n_reads}"),
         ("Covariance Type:", result.cov_type or "none"),
     ]
-    right = [
-        ("No. Observations:", f"{result.n_obs:.12g}"),
-        ("No. Parameters:", str(result.degrees_of_freedom))
-        if result.edf is None
-        else ("Effective df:", f"{result.edf:.1f}"),
-        ("Log-Likelihood:", f"{result.loglik:.3f}"),
-        ("AIC:", f"{result.aic:.3f}"),
-        ("BIC:", f"{result.bic:.3f}"),
-    ]
+    size = ("Effective df:", f"{result.edf:.1f}") if result.edf is not None else None
+    right = [("No. Observations:", f"{result.n_obs:.12g}"), size or ("No. Parameters:", str(result.degrees_of_freedom))]
+    right += [("Log-Likelihood:", f"{result.loglik:.3f}"), ("AIC:", f"{result.aic:.3f}"), ("BIC:", f"{result.bic:.3f}")]
     if result.family != "normal":
         left.append(("Family:", result.family))
     if result.df is not None:
@@ -105,9 +97,8 @@ def _coefficient_tables(result: Result, level: float) -> list[Table]:
     for title, names in zip(("Mean", "Log-variance"), result.structure.names(), strict=True):
         table = [[title, "coef", "std err", "z", "P>|z|", f"[{tail:.4g}", f"{1 - tail:.4g}]"]]
         for name, row in zip(names[:_MOST_TERMS], rows[start:], strict=False):
-            table.append(
-                [printable(name), *map(number, row[:2]), f"{row[2]:.3f}", f"{row[3]:.3f}", *map(number, row[4:])]
-            )
+            cells = [*map(number, row[:2]), f"{row[2]:.3f}", f"{row[3]:.3f}", *map(number, row[4:])]
+            table.append([printable(name), *cells])
         if len(names) > _MOST_TERMS:
             table.append([f"({len(names) - _MOST_TERMS} more)", *[""] * 6])
         tables.append(table)
@@ -130,9 +121,8 @@ def _notes(result: Result) -> list[str]:
         notes.append(f'The fit did not converge (status "{result.status}"): these are not the final estimates.')
     if result.censored:
         kinds = zip(result.censored, ("on the left", "on the right", "in an interval"), strict=True)
-        limits = ", ".join(
-            f"{name}={float(text):g}" if text else f"{name} by row" for name, text in result.structure.limits.items()
-        )
+        texts = result.structure.limits.items()
+        limits = ", ".join(f"{name}={float(text):g}" if text else f"{name} by row" for name, text in texts)
         notes.append(f"Censored rows ({limits}): {', '.join(f'{n:,} {kind}' for n, kind in kinds if n) or 'none'}.")
     if result.family != "normal":
         notes.append("The log-variance is the log of the squared scale.")
@@ -167,6 +157,5 @@ def _aligned(rows: Table, width: int = 0, left: tuple[int, ...] = (0,)) -> list[
     for k in range(spare):
         widths[1 + k % (len(widths) - 1)] += 1
     pads = [str.ljust if k in left else str.rjust for k in range(len(widths))]
-    return [
-        "  ".join(pad(cell, size) for pad, cell, size in zip(pads, row, widths, strict=True)).rstrip() for row in rows
-    ]
+    padded = ([pad(cell, size) for pad, cell, size in zip(pads, row, widths, strict=True)] for row in rows)
+    return ["  ".join(cells).rstrip() for cells in padded]

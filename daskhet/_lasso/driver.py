@@ -30,7 +30,7 @@ from daskhet._lasso.schedule import Schedule
 from daskhet._lasso.tiles import Tiles
 from daskhet._lasso.working import WorkingSet
 from daskhet._progress import progress_bar
-from daskhet._types import Floats, Indices
+from daskhet._types import Floats, Indices, StorageOptions
 
 _FEW_HELD_OUT = 20
 
@@ -39,7 +39,7 @@ def fit_lasso(
     options: LassoOptions,
     X: Any,
     tables: Mapping[str, Any],
-    storage_options: Mapping[str, Any] | None,
+    storage_options: StorageOptions,
     drops_rows: bool,
 ) -> tuple[LassoResult, Source]:
     with runner_for(options.scheduler) as runner:

@@ -19,8 +19,8 @@ from daskhet._lasso.reports import path_figure, summarize
 from daskhet._lasso.result import LassoResult
 from daskhet._lasso.schedule import Step
 from daskhet._results import as_plain
+from daskhet._types import StorageOptions
 
-StorageOptions = Mapping[str, Any] | None
 _SAVED_OPTIONS = ("penalty", "variance_penalty", "l1_ratio", "standardize", "variance_features", "unpenalized")
 
 

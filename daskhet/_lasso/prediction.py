@@ -22,7 +22,7 @@ from daskhet._lasso.result import LassoResult
 from daskhet._lasso.sample import check_tables
 from daskhet._lasso.tiles import Tiles
 from daskhet._lasso.variants import find_columns
-from daskhet._types import Floats
+from daskhet._types import Floats, StorageOptions
 
 T = TypeVar("T")
 
@@ -36,7 +36,7 @@ class LassoPredictions:
         X: Any,
         tables: Mapping[str, Any],
         scheduler: Any,
-        storage_options: Mapping[str, Any] | None,
+        storage_options: StorageOptions,
         drops_rows: bool = False,
     ) -> None:
         arrays = {name: own for name, own in tables.items() if not isinstance(own, Real)}

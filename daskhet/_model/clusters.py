@@ -79,9 +79,8 @@ class ClusterTable:
     def of(cls, labels: Array, scores: Any) -> "ClusterTable":
         order = np.argsort(labels, kind="stable")
         starts = _run_starts(labels[order])
-        members = sparse.csr_array(
-            (np.ones(order.size), order, np.append(starts, order.size)), (starts.size, order.size)
-        )
+        ends = np.append(starts, order.size)
+        members = sparse.csr_array((np.ones(order.size), order, ends), (starts.size, order.size))
         return cls(labels[order[starts]], members @ scores)
 
     def __add__(self, other: "ClusterTable") -> "ClusterTable":

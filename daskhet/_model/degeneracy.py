@@ -122,9 +122,8 @@ class Watch:
         """Whether the columns' ranges allow a leverage of 1."""
         variance = self.problem.variance
         extents = np.maximum(variance.high - variance.centre, variance.centre - variance.low)
-        bound = np.abs(suspects.whitening.matrix) @ np.append(
-            1.0, extents[np.isin(variance.positions, suspects.positions)]
-        )
+        extents = np.append(1.0, extents[np.isin(variance.positions, suspects.positions)])
+        bound = np.abs(suspects.whitening.matrix) @ extents
         return bool(self.problem.most_weight * bound @ bound > 0.9)
 
     @cached_property

@@ -96,6 +96,5 @@ class DenseIntegral:
         return float(log_determinant - self.predictor.size * LOG_2PI) / 2
 
     def surrogate(self, score: Floats, adjustment: Floats | None, tolerance: float) -> DenseSurrogate:
-        return DenseSurrogate(
-            score, 0 * score if adjustment is None else self.curvature.solve(adjustment), self.curvature
-        )
+        shift = 0 * score if adjustment is None else self.curvature.solve(adjustment)
+        return DenseSurrogate(score, shift, self.curvature)

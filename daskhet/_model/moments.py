@@ -117,11 +117,8 @@ class FirstRule:
         kept = slice(None) if present is None else present
         precision = weight if offset is None else np.exp(-offset) * (1.0 if weight is None else weight)
         leverage = np.zeros(batch.n_rows) if self.reads_columns else None
-        sizes = [
-            np.abs(values[kept], dtype=float)
-            for values in (stand_in(batch.vectors), batch.vectors.get("offset"))
-            if values is not None
-        ]
+        parts = stand_in(batch.vectors), batch.vectors.get("offset")
+        sizes = [np.abs(values[kept], dtype=float) for values in parts if values is not None]
         return FirstRows(response(batch), present, weight, precision, leverage), Counts(
             batch.n_rows if present is None else present.size,
             sum(size.sum() for size in sizes),
@@ -173,9 +170,8 @@ class TermSums(WholeRows):
 
     def __call__(self, batch: MatrixBatch, rows: FirstRows) -> Floats:
         weight = np.ones(batch.n_rows) if rows.weight is None else rows.weight
-        return batch.backward(
-            0, np.zeros(self.width), np.array(weight), np.where(weight > 0, weight * rows.response, 0)
-        )
+        products = np.where(weight > 0, weight * rows.response, 0)
+        return batch.backward(0, np.zeros(self.width), np.array(weight), products)
 
 
 def _first_fault(batch: MatrixBatch, positions: Indices) -> Least | None:

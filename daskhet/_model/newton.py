@@ -62,19 +62,13 @@ class NewtonObjective(Objective):
             return super().evaluate(theta, base, want, others)
         if foreseen := self._foreseen(theta, base):
             return foreseen
-        if (
-            not is_quadratic
-            and is_closing
-            and isinstance(base, Evaluation)
-            and base.closed
-            and base.distance < _SETTLED
-        ):
+        is_settled = base.closed and not is_quadratic and base.distance < _SETTLED
+        if is_closing and is_settled and isinstance(base, Evaluation):
             point = super().evaluate(theta, base, want & ~(Want.CLOSING | Want.MEAN_GRAM), others)
             if not isinstance(point, Evaluation):
                 return point
-            return replace(
-                point, closed=np.isfinite(point.loglik), sums=base.sums, joint=base.joint, observed=base.observed
-            )
+            is_closed = np.isfinite(point.loglik)
+            return replace(point, closed=is_closed, sums=base.sums, joint=base.joint, observed=base.observed)
         if not self._is_due(theta, base, want):
             point = super().evaluate(theta, base, want, others)
             return self._paced(replace(point, joint=None if Want.MEAN_GRAM in want else base.joint), base)
@@ -101,12 +95,8 @@ class NewtonObjective(Objective):
         if self.family.is_quadratic:
             mean = self.mean.curvature_of([parts[0, 0]])
             variance = self.variance.curvature_of([(parts[1, 1] + 0.05 * self.variance.grams[0][:-1, :-1] / 2) / 1.05])
-            point = replace(
-                point,
-                weighted=(mean, point.total_precision),
-                information=[mean, point.information[1]],
-                surrogates=[mean, variance],
-            )
+            point = replace(point, weighted=(mean, point.total_precision), surrogates=[mean, variance])
+            point = replace(point, information=[mean, point.information[1]])
             # A rare level may be far from its optimum when the whole is near.
             reach = self.drift(point.scoring_step, 0 * point.theta)
             share = min(max(_DAMPING * self._reach(point), _LOCAL_DAMPING * min(reach, 2)), 1)
@@ -119,9 +109,8 @@ class NewtonObjective(Objective):
             matrix[of_mean.stop :, of_mean] *= coupling
             if not (joint := BlockCurvature.of([matrix], False)).singular:
                 is_exact = coupling == 1 and share < _FORESEEN
-                return replace(
-                    point, joint=joint, informed_at=point.theta, observed=point.observed if is_exact else None
-                )
+                point = point if is_exact else replace(point, observed=None)
+                return replace(point, joint=joint, informed_at=point.theta)
         return replace(point, observed=None)
 
     def _reach(self, point: Point) -> float:
@@ -149,10 +138,8 @@ class NewtonObjective(Objective):
 
     def _moves(self, step: Floats, point: Point) -> float:
         """About the most that a step moves a row's log-variance, or its mean in units of a typical spread."""
-        of_mean, of_variance = (
-            predictor.reach(step[span], self.problem.n_rows) + abs(predictor.level(step[span]))
-            for predictor, span in zip(self.problem.predictors, self.problem.spans, strict=True)
-        )
+        n_rows = self.problem.n_rows
+        of_mean, of_variance = (p.reach(part, n_rows) + abs(p.level(part)) for p, part in self.problem.split(step))
         return max(of_variance, of_mean * np.sqrt(point.total_precision / self.problem.total_weight))
 
     def _foreseen(self, theta: Floats, base: Point) -> Point | None:
@@ -167,6 +154,5 @@ class NewtonObjective(Objective):
         gain = float((base.score + score) @ step) / 2
         score += moves * base.score  # about the most that the quadratic misses
         totals = base.totals._replace(loglik=base.totals.loglik + gain)
-        return replace(
-            base, theta=theta, loglik=base.loglik + gain, score=score, totals=totals, observed=None, unread=length
-        )
+        point = replace(base, theta=theta, loglik=base.loglik + gain, score=score, totals=totals)
+        return replace(point, observed=None, unread=length)

@@ -58,9 +58,8 @@ class Objective:
     def __post_init__(self) -> None:
         problem, is_quadratic = self.problem, self.family.is_quadratic
         self.mean, self.variance, self.foresight = problem.mean, problem.variance, 0.0
-        self._integrated = [
-            k for k, p in enumerate(problem.predictors) if p.n_penalties or (self.is_restricted and not k)
-        ]
+        penalized = {k for k, predictor in enumerate(problem.predictors) if predictor.n_penalties}
+        self._integrated = sorted(penalized | {0} if self.is_restricted else penalized)
         self._solves_mean = is_quadratic and problem.has_effects
         self.is_exact = is_quadratic and not any(self._integrated)  # whether the score is the very gradient
         self._watch, self._n_points = Watch(problem, self.tol), 0
@@ -138,9 +137,8 @@ class Objective:
     def outdates(self, point: Point, later: Point) -> bool:
         if self._integrated or self.problem.has_effects:  # the curvature is always fresh, but leaves something out
             step = 0.0 if self.is_exact else np.abs(later.theta - point.theta)[self.problem.is_penalty].max(initial=0)
-            return (
-                point.distance**2 > 0.02 * self.problem.total_weight + 25 or step > 1 or later.damping != point.damping
-            )
+            is_long = point.distance**2 > 0.02 * self.problem.total_weight + 25 or step > 1
+            return is_long or later.damping != point.damping
         is_fresh = later.weighted_at is not point.weighted_at and self.problem.is_one_block
         return is_fresh or not 0.5 < later.total_precision / point.total_precision < 2
 
@@ -174,13 +172,9 @@ class Objective:
         rule = self.rule(request.theta, integrals, base.shifts if isinstance(base, Evaluation) else None)
         is_adjusted = isinstance(rule, LaplaceRule) and (1 in integrals or not self.family.is_quadratic)
         adjusted, n_predictors = sorted(integrals) * is_adjusted, len(problem.predictors)
-        grams = {
-            k: self._grams(k, request.damping)
-            for k, predictor in enumerate(problem.predictors)
-            if k not in integrals
-            and (predictor.layout or predictor.positions.size or not k)
-            and (problem.has_effects or (Want.VARIANCE_GRAM if k else Want.MEAN_GRAM) in want)
-        }
+        due = [k for k, p in enumerate(problem.predictors) if k not in integrals and (p.n_coefficients > 1 or not k)]
+        due = [k for k in due if problem.has_effects or (Want.VARIANCE_GRAM if k else Want.MEAN_GRAM) in want]
+        grams = {k: self._grams(k, request.damping) for k in due}
         scores, suspects = Scores(problem, [*range(n_predictors), *adjusted]), self._watch.suspects(want)
         kinds = [(Want.MEAN_POWERS, Rows.precision, 2), (Want.VARIANCE_POWERS, Rows.squares, ORDER + 2)]
         powers = {k: PowerSums(problem, k, *kind[1:]) for k, kind in enumerate(kinds) if kind[0] in want}
@@ -262,9 +256,8 @@ class Objective:
         """How far its log-likelihood and its distance may be off."""
         problem, totals = self.problem, point.totals
         size, per_row = abs(totals.log_variance) + totals.weight, np.sqrt(totals.weight / problem.n_rows)
-        noise = problem.resolutions(point.theta)[0] * np.sqrt(totals.precision) + EPSILON * size / np.sqrt(
-            totals.weight
-        )
+        resolution = problem.resolutions(point.theta)[0]
+        noise = resolution * np.sqrt(totals.precision) + EPSILON * size / np.sqrt(totals.weight)
         rounding = 8 * EPSILON * (size + abs(2 * totals.loglik + totals.log_variance)) + 2 * noise * per_row
         rounding += 1e-10 * (abs(point.loglik) + totals.weight) * problem.has_effects
         noise, slack = max(min(4 * noise, _MOST_NOISE * per_row), 1e-7 * problem.has_effects), 0.0

@@ -53,12 +53,11 @@ class Predictor:
             is_constant = (moments.low == moments.high)[:-1]
             # Sums of entries are taken one by one, and about zero.
             rounding = np.where(moments.is_dense[:-1], 0.0, _ENTRY_ROUNDING * np.diag(gram)[1:])
-            kept = independent_columns(
-                about_mean if has_level else raw, np.where(is_constant, np.inf, np.diag(raw)), rounding
-            )
+            gram = about_mean if has_level else raw
+            kept = independent_columns(gram, np.where(is_constant, np.inf, np.diag(raw)), rounding)
             if (dropped := ~kept & (columns != anchor)).any():
                 sizes = np.where(moments.high > moments.low, moments.high - moments.low, np.abs(moments.low))[:-1]
-                alias[columns] = vanishing_combination(about_mean if has_level else raw, kept, dropped, sizes)
+                alias[columns] = vanishing_combination(gram, kept, dropped, sizes)
                 level -= has_level * float(alias[columns] @ moments.mean[:-1])
             lines = np.concatenate([[True], kept, [True]])
             blocks.append(columns[kept])
@@ -68,9 +67,8 @@ class Predictor:
         if anchor is not None:
             alias[anchor] = level / centres[anchor]
         # Large offsets, as of timestamps, bring rounding errors that must not pass for a departure.
-        alias = np.concatenate([[level] * asked_intercept, alias[offered]]) / max(
-            1, 1e-9 * np.abs(alias) @ abs(centres)
-        )
+        size = max(1, 1e-9 * np.abs(alias) @ abs(centres))
+        alias = np.concatenate([[level] * asked_intercept, alias[offered]]) / size
         least, most = np.concatenate(low), np.concatenate(high)
         return cls(offered, asked_intercept, anchor, centres, blocks, grams, least, most, alias)
 

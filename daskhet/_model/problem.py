@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -31,13 +31,9 @@ _GRAM_ENTRIES = 1 << 23  # in all the blocks of a predictor together: 64 MiB
 BlocksOfMoments = Sequence[tuple[Indices, Moments]]
 
 
-class Names(Protocol):
-    def column(self, position: int) -> str: ...
+class Names:
+    """Of columns and rows, in errors. A sample, whose errors are never shown, has none."""
 
-    def row(self, number: int) -> str: ...
-
-
-class _NoNames:
     def column(self, position: int) -> str:
         return ""
 
@@ -52,6 +48,7 @@ class Side:
     positions: Indices
     intercept: bool | None  # None for one unless the columns span it
     terms: Sequence[Term] = ()
+    has_offset: bool = False
     shape: Shape | None = None  # beyond the mean and the variance
 
 
@@ -74,13 +71,7 @@ class Problem:
 
     @classmethod
     def prepare(
-        cls,
-        engine: Engine,
-        sides: Sequence[Side],
-        has_variance_offset: bool,
-        one_block_limit: int,
-        names: Names,
-        sampling: bool = False,
+        cls, engine: Engine, sides: Sequence[Side], one_block_limit: int, names: Names, sampling: bool = False
     ) -> "Problem":
         """Make the first read. A predictor is one block if it has at most `one_block_limit` columns."""
         mean, width = sides[0], engine.spans[-1][1] if engine.spans else 0
@@ -90,17 +81,15 @@ class Problem:
             limit = 0 if blocks[0][1:] and engine.span_of(side.positions) is None else one_block_limit
             if side.shape and not side.positions.size:
                 blocks.append([])
-            elif np.array_equal(mean.positions, side.positions) and not has_variance_offset:
+            elif np.array_equal(mean.positions, side.positions) and not side.has_offset:
                 blocks.append(blocks[0])
             else:
                 blocks.append([BlockMoments(block, False) for block in _blocks(engine, side.positions, limit)])
         distinct = list({id(block): block for of_side in blocks for block in of_side}.values())
         sampling &= all(len(of_side) <= 1 for of_side in blocks)
         share = sampling_share(engine, sum(side.positions.size for side in sides)) if sampling else 0.0
-        samples, term_sums = (
-            [RowSample(mean.positions, share)] * bool(share),
-            [TermSums(width)] * any(side.terms for side in sides),
-        )
+        samples = [RowSample(mean.positions, share)] * bool(share)
+        term_sums = [TermSums(width)] * any(side.terms for side in sides)
         sums = engine.run(Job(None, FirstRule(bool(share)), [*distinct, *samples, *term_sums]))
         counts = sums.totals
         if least := merge(counts.fault, *(sums[block].fault for block in distinct)):
@@ -114,11 +103,9 @@ class Problem:
             low, high, means, is_dense = ((of := whole[id(block)]).low, of.high, of.mean, of.is_dense)
             centres[block.positions] = np.where(low == high, low, means * is_dense)[:-1]
         response_mean = float(whole[id(distinct[0])].mean[-1])
-        centred = {
-            id(b): (b.positions, whole[id(b)].about(np.append(centres[b.positions], response_mean))) for b in distinct
-        }
-        _refuse_extremes(list(centred.values()), names)
-        moments: list[BlocksOfMoments] = [[centred[id(block)] for block in of_side] for of_side in blocks]
+        centred = {id(b): whole[id(b)].about(np.append(centres[b.positions], response_mean)) for b in distinct}
+        _refuse_extremes([(b.positions, centred[id(b)]) for b in distinct], names)
+        moments: list[BlocksOfMoments] = [[(b.positions, centred[id(b)]) for b in of_side] for of_side in blocks]
         moments = [of_side or _no_columns(moments[1]) for of_side in moments]
         predictors: list[Predictor] = []
         for side, of_side, asked in zip(sides, moments, blocks, strict=True):
@@ -128,9 +115,8 @@ class Problem:
             predictors.append(Predictor.of(of_side, centres, True) if is_short else predictor)
         for k, (side, predictor) in enumerate(zip(sides, predictors, strict=True)):
             if side.terms or (term_sums and not k):
-                predictors[k] = replace(
-                    predictor, layout=Layout.of(engine.stored, predictor.kept, predictor.intercept, side.terms)
-                )
+                layout = Layout.of(engine.stored, predictor.kept, predictor.intercept, side.terms)
+                predictors[k] = replace(predictor, layout=layout)
         pieces = [piece for sample in samples for _, piece in sorted((sums[sample] or {}).items())]
         is_ample = sum(piece.n_rows for piece in pieces) > 10 * sum(predictor.size for predictor in predictors)
         return cls(
@@ -154,15 +140,17 @@ class Problem:
             return None
         both = zip(self.sides, self.predictors, strict=True)
         sides = [replace(side, intercept=predictor.asked_intercept) for side, predictor in both]
-        has_variance_offset, width = "variance_offset" in self.sample[0].vectors, self.centres.size
         try:
-            return Problem.prepare(self.engine.holding(self.sample), sides, has_variance_offset, width, _NoNames())
+            return Problem.prepare(self.engine.holding(self.sample), sides, self.centres.size, Names())
         except ValueError:  # as for a column whose few large values were all missed
             return None
 
     def with_constant_variance(self) -> "Problem":
         sides, predictors, moments = list(self.sides), list(self.predictors), list(self.moments)
-        sides[1], moments[1] = Side(np.empty(0, np.intp), True), _no_columns(moments[1])
+        sides[1], moments[1] = (
+            replace(sides[1], positions=np.empty(0, np.intp), intercept=True, terms=()),
+            _no_columns(moments[1]),
+        )
         predictors[1] = Predictor.of(moments[1], self.centres, True)
         return replace(self, sides=sides, predictors=predictors, moments=moments)
 
@@ -199,10 +187,8 @@ class Problem:
 
     @cached_property
     def is_smooth(self) -> Array:
-        is_level = [
-            np.pad(p.layout.is_level, (0, p.n_penalties)) if p.layout else np.zeros(p.size, bool)
-            for p in self.predictors
-        ]
+        masks = (np.pad(p.layout.is_level, (0, p.n_penalties)) if p.layout else [0] * p.size for p in self.predictors)
+        is_level = [np.array(mask, bool) for mask in masks]
         return ~(self.is_ordinary | self.is_penalty | np.concatenate(is_level))
 
     @cached_property

@@ -94,9 +94,8 @@ class JointGram:
         first = next(batch.pieces(int(np.ceil(self.share * batch.n_rows))))
         ratio = batch.n_rows / first.n_rows
         scaled = [weights[pair] if first is batch else weights[pair][: first.n_rows] * ratio for pair in wide]
-        parts: dict[Pair, Any] = dict(
-            zip(wide, first.grams([(columns[j], columns[k]) for j, k in wide], scaled), strict=True)
-        )
+        pairs = [(columns[j], columns[k]) for j, k in wide]
+        parts: dict[Pair, Any] = dict(zip(wide, first.grams(pairs, scaled), strict=True))
         # With an intercept alone, a part is a product with a vector.
         if thin := [pair for pair in weights if pair not in parts]:
             centre = np.zeros(max((block.first + block.width for block in batch.blocks), default=0))
@@ -105,9 +104,8 @@ class JointGram:
             used = [pair for pair in thin if columns[pair[0]].positions.size]
             products = dict(zip(used, batch.backward(0, centre, *map(weights.__getitem__, used)), strict=True))
             for pair in thin:
-                parts[pair] = np.append(weights[pair].sum(), products.get(pair, centre)[columns[pair[0]].positions])[
-                    :, None
-                ]
+                by_column = products.get(pair, centre)[columns[pair[0]].positions]
+                parts[pair] = np.append(weights[pair].sum(), by_column)[:, None]
         return parts
 
 
@@ -135,9 +133,8 @@ class Powers:
     def __call__(self, batch: MatrixBatch, rows: Rows) -> Floats:
         sums, [weights] = np.zeros((self.magnitudes.size, self.count)), self.weights(rows)
         for span, lines in batch.lines(Columns(self.positions, np.zeros(self.positions.size))):
-            for (values, where), magnitude, tilt, out in zip(
-                _entries(lines), self.magnitudes, self.tilts, sums, strict=True
-            ):
+            columns = zip(_entries(lines), self.magnitudes, self.tilts, sums, strict=True)
+            for (values, where), magnitude, tilt, out in columns:
                 units = values / magnitude * (True if rows.cases.weight is None else rows.weights[span][where] > 0)
                 power_sums(units, weights[span][where] * (np.exp(-tilt * units) if tilt else 1.0), out)
         return sums

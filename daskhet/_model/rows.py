@@ -49,9 +49,8 @@ class Totals(NamedTuple):
         factor, log_variance = np.exp(-shift), self.log_variance + self.weight * shift
         scores = factor * self.scores + np.array([0, (factor - 1) * self.weight / 2])
         loglik = -(self.weight * LOG_2PI + log_variance + factor * self.squares) / 2
-        return Totals(
-            self.weight, log_variance, loglik, scores, factor * self.information, Least(self.least.value + shift)
-        )
+        least = Least(self.least.value + shift)
+        return Totals(self.weight, log_variance, loglik, scores, factor * self.information, least)
 
 
 @dataclass(frozen=True)
@@ -99,9 +98,7 @@ class Rows:
 
     def expected_information(self) -> Information:
         taken_off = stand_in(self.vectors) - self.cases.y
-        limits: dict[str, Floats] = {
-            name: self.vectors[name] - taken_off for name in ("left", "right") if name in self.vectors
-        }
+        limits = {name: values - taken_off for name, values in self.vectors.items() if name in ("left", "right")}
         return self.family.expected_information(self.cases, limits)
 
     def score_products(self) -> Information:
@@ -156,14 +153,9 @@ class LikelihoodRule:
         derivatives = self.family.derivatives(cases)
         rows = self.adjust(batch, Rows(self.family, cases, derivatives, batch.vectors, derivatives.scores))
         diagonal = [derivatives.precision, *(derivatives.information[k, k] for k in range(1, len(predictors)))]
-        return rows, Totals(
-            batch.n_rows if weight is None else weight.sum(),
-            cases.total(predictors[1]),
-            derivatives.loglik,
-            np.array([score.sum() for score in rows.all_scores]),
-            np.array([information.sum() for information in diagonal]),
-            Least(counted.min(initial=np.inf)),
-        )
+        weight_sum, least = batch.n_rows if weight is None else weight.sum(), Least(counted.min(initial=np.inf))
+        scores, information = (np.array([line.sum() for line in lines]) for lines in (rows.all_scores, diagonal))
+        return rows, Totals(weight_sum, cases.total(predictors[1]), derivatives.loglik, scores, information, least)
 
     def adjust(self, batch: MatrixBatch, rows: Rows) -> Rows:
         """Where another method changes the scores."""

@@ -56,16 +56,16 @@ class RowSample:
         is_kept = (numbers * _GOLDEN).view(np.int64) * 2.0**-64 + 0.5 < chance
         if not (kept := np.flatnonzero(is_kept if rows.weight is None else is_kept & (rows.weight > 0))).size:
             return None
-        vectors = {name: own[kept] for name, own in batch.vectors.items() if not name.startswith("groups")}
+        vectors = {name: line[kept] for name, line in batch.vectors.items() if not name.startswith("groups")}
         vectors["sample_weight"] = vectors.get("sample_weight", 1.0) / chance[kept]
         blocks: list[Block] = []
         for is_dense, run in groupby(batch.blocks, lambda block: isinstance(block, DenseBlock)):
-            own = list(run)
+            same = list(run)
             if is_dense:  # joined, since batches may differ in how their dense columns are cut
-                positions = np.arange(own[0].first, own[-1].first + own[-1].width)
-                blocks.append(DenseBlock.of(own[0].first, batch.take(kept, positions).T))
+                positions = np.arange(same[0].first, same[-1].first + same[-1].width)
+                blocks.append(DenseBlock.of(same[0].first, batch.take(kept, positions).T))
             else:
-                blocks += [block.picked(kept) for block in own if isinstance(block, CodedBlock)]
+                blocks += [block.picked(kept) for block in same if isinstance(block, CodedBlock)]
         return {batch.first_row: MatrixBatch(0, kept.size, blocks, vectors)}
 
 
@@ -76,7 +76,7 @@ def joined_sample(pieces: Sequence[MatrixBatch]) -> list[MatrixBatch]:
         if coded := [block for block in same if isinstance(block, CodedBlock)]:
             blocks.append(CodedBlock.stacked(coded))
         else:
-            lines = [own.flat.reshape(own.width, -1) for own in same if isinstance(own, DenseBlock)]
+            lines = [block.flat.reshape(block.width, -1) for block in same if isinstance(block, DenseBlock)]
             blocks.append(DenseBlock.of(same[0].first, np.hstack(lines).T))
     vectors = {name: np.concatenate([piece.vectors[name] for piece in pieces]) for name in pieces[0].vectors}
     vectors["sample_weight"] /= vectors["sample_weight"].mean()

@@ -21,9 +21,8 @@ _SUSPECT, _NO_INFORMATION = 1e-3, 1e-5  # a direction's information, over that o
 def all_censored(problem: Problem, observed: Floats | None, read: Read) -> Degeneracy | None:
     """`observed` is the whole information, which spares the read unless some direction has little of it."""
     predictors = [(k, predictor) for k, predictor in enumerate(problem.predictors[:2]) if predictor.positions.size]
-    if observed is not None and not any(
-        _has_a_gap(observed[(span := problem.spans[k]), span], predictor) for k, predictor in predictors
-    ):
+    spans = problem.spans
+    if observed is not None and not any(_has_a_gap(observed[spans[k], spans[k]], p) for k, p in predictors):
         return None
     grams = {k: grams_of(replace(predictor, layout=None), _Informed(k)) for k, predictor in predictors}
     if not grams:

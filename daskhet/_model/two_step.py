@@ -37,12 +37,9 @@ class TwoStep(Objective):
         rule, problem = super().rule(theta), self.problem
         if (fitted := self._least_squares) is None:
             return rule
-        return TwoStepRule(
-            **vars(rule),
-            least_squares=problem.coefficients(fitted),
-            least_squares_level=problem.levels(fitted)[0],
-            resolution=problem.resolutions(fitted)[1],
-        )
+        resolution = problem.resolutions(fitted)[1]
+        coefficients, level = problem.coefficients(fitted), problem.levels(fitted)[0]
+        return TwoStepRule(rule.family, rule.response_centre, rule.levels, coefficients, level, resolution)
 
     def estimate(self) -> Point:
         in_mean = np.arange(self.problem.size) < self.mean.size

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
@@ -24,7 +23,7 @@ from daskhet._scan.refitting import refit_strongest
 from daskhet._scan.sample import Sample
 from daskhet._scan.solving import Settings
 from daskhet._scan.tasks import ScanTasks, as_frame
-from daskhet._types import Floats
+from daskhet._types import Floats, StorageOptions
 
 _CHECKED_COLUMNS = 64
 
@@ -41,7 +40,7 @@ def scan(
     output: str | os.PathLike[str] | None = None,
     scheduler: Any = None,
     progress: bool | str = "auto",
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: StorageOptions = None,
 ) -> Any:
     """Fit each column of G in turn, in both the mean and the log-variance of y.
 

@@ -1,13 +1,14 @@
 """The "mm" solver: MM over blocks of columns, with limited-memory quasi-Newton acceleration."""
 
 from collections import deque
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from daskhet._solvers.point import Climbable, Point, Want, is_stale
 from daskhet._solvers.safeguard import ascend
-from daskhet._solvers.secants import Secant, corrected_step
 from daskhet._types import Floats
 
 # Tuned on the reads of the benchmarks `wide`, `flights` and `diamonds`.
@@ -15,6 +16,26 @@ _MOST_PAIRS, _LEAST_PAIRS = 100, 20  # many pairs pay where a few factors run th
 _PAIR_ENTRIES = 1 << 23
 _MOST_DRIFT = 8.0  # of a log-variance in one step; beyond it a quadratic says little about an exponential
 _SLOW = 0.25  # a step that leaves more than this share of the distance calls for better curvature
+
+
+class Secant(NamedTuple):
+    """An earlier step, the fall in the score along it, and their product, which must be positive."""
+
+    moved: Floats
+    change: Floats
+    curve: float
+
+
+def corrected_step(score: Floats, secants: Sequence[Secant], solve: Callable[[Floats], Floats]) -> Floats:
+    """The step that `solve` takes for a score, corrected by the two-loop recursion of L-BFGS."""
+    score, shares = score.copy(), []
+    for moved, change, curve in reversed(secants):
+        shares.append(moved @ score / curve)
+        score -= shares[-1] * change
+    step = solve(score)
+    for (moved, change, curve), share in zip(secants, reversed(shares), strict=True):
+        step += (share - change @ step / curve) * moved
+    return step
 
 
 class Accelerated:
@@ -32,7 +53,7 @@ class Accelerated:
         self._next_refresh = 0
 
     def distance(self, point: Point) -> float:
-        # The pairs know of the correlation between blocks, which the blocks' own curvature does not.
+        # The pairs know of the correlation between blocks, which the blocks' curvature does not.
         return max(point.distance, float(np.sqrt(abs(point.score @ self._accelerate(point)))))
 
     def cycle(self, point: Point) -> list[Point]:
@@ -88,7 +109,7 @@ class Accelerated:
             return point.joint.solve(score)
         parts = []
         for curvature, span in zip(point.surrogates, point.spans, strict=True):
-            # Of k blocks, each may safely take 1/k of its own step, and all of it if they are uncorrelated. The last
+            # Of k blocks, each may safely take 1/k of its step, and all of it if they are uncorrelated. The last
             # pair shows where between the two the truth lies.
             share, least = 1.0, 1 / curvature.n_blocks
             if least < 1 and self._pairs:

@@ -15,6 +15,9 @@ _LOOK_AHEAD_CYCLES = 200
 _CAUTIOUS_CYCLES = 12  # enough to reach the published optimum of Smyth's welding data
 
 
+Callback = Callable[[Point], None] | None
+
+
 class Solver(Protocol):
     first_read: Want
 
@@ -57,12 +60,7 @@ class Solution(NamedTuple):
 
 
 def maximize(
-    objective: Climbable,
-    solver: Solver,
-    point: Point,
-    rule: StopRule,
-    trace: Trace,
-    after_cycle: Callable[[Point], None] = lambda _: None,
+    objective: Climbable, solver: Solver, point: Point, rule: StopRule, trace: Trace, after_cycle: Callback = None
 ) -> Solution:
     if not trace.steps:
         trace.steps.append(Step(0, point.loglik, point.distance))
@@ -91,7 +89,8 @@ def maximize(
             gain, point = accepted[-1].loglik - point.loglik, accepted[-1]
             trace.cycles += 1
             trace.steps.extend(Step(trace.cycles, step.loglik, step.distance) for step in accepted)
-            after_cycle(point)
+            if after_cycle:
+                after_cycle(point)
     return Solution(point, "degenerate", trace)
 
 
@@ -102,9 +101,8 @@ def retry_cautiously(objective: Climbable, start: Point, rule: StopRule) -> Solu
     """
     trace, point = Trace(), start
     for kind, cycles in ((Newton, min(_CAUTIOUS_CYCLES, rule.max_iter)), (Accelerated, rule.max_iter)):
-        point, status, _ = maximize(
-            objective, kind(objective, rule.tol), point, StopRule(rule.tol, None, cycles), trace
-        )
+        solver = kind(objective, rule.tol)
+        point, status, _ = maximize(objective, solver, point, StopRule(rule.tol, None, cycles), trace)
     return Solution(point, status, trace) if status == "converged" else None
 
 

@@ -5,13 +5,14 @@ import posixpath
 import re
 import urllib.parse
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from daskhet._data.location import Location, natural_order, without_url_secrets
 from daskhet._errors import warn
 from daskhet._tables.files import File
 from daskhet._tables.table import list_some
+from daskhet._types import StorageOptions
 
 _PACKING = r"(\.(gz|bz2|xz|zst|zstd|zip|c?\d+))*$"  # compression, and the numbers of parts
 _DATA = re.compile(rf"\.(csv|tsv|txt|parquet|parq|pq|dta){_PACKING}", re.IGNORECASE)
@@ -21,7 +22,7 @@ _PART = re.compile(rf"^([^.]*\d[^.]*|\d+\.part|x[a-z]{{2}}){_PACKING}", re.IGNOR
 _NOTES = re.compile(r"(readme|licen[cs]e)\b|~\$", re.IGNORECASE)
 
 
-def find_files(location: str, storage_options: Mapping[str, Any] | None) -> list[File]:
+def find_files(location: str, storage_options: StorageOptions) -> list[File]:
     """List the file, the tables in the folder, or the matches of the glob, in natural order."""
     place, label = Location.of(location, storage_options), without_url_secrets(location)
     filesystem, path = place.filesystem()

@@ -2,10 +2,12 @@
 
 import codecs
 import shlex
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
+
+from daskhet._types import StorageOptions
 
 USUAL_MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "\\N", ".")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -29,7 +31,7 @@ class ReadOptions:
     not_missing: Iterable[str] = ()
     day_first: bool | None = None
     sheet: str | None = None
-    storage_options: Mapping[str, Any] | None = None
+    storage_options: StorageOptions = None
 
     def __post_init__(self) -> None:
         self.missing, self.not_missing = _as_words(self.missing), _as_words(self.not_missing)

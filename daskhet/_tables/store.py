@@ -1,9 +1,8 @@
 """Read a Zarr matrix as a table of numbers."""
 
 from bisect import bisect_right
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import pairwise
-from typing import Any
 
 import pyarrow as pa
 
@@ -13,9 +12,10 @@ from daskhet._engine.grid import join_edges
 from daskhet._tables.files import is_read_once
 from daskhet._tables.frames import TypedTable
 from daskhet._tables.table import PARTITION_ROWS, Table, Use, rows_per_batch
+from daskhet._types import StorageOptions
 
 
-def is_store(path: str, storage_options: Mapping[str, Any] | None) -> bool:
+def is_store(path: str, storage_options: StorageOptions) -> bool:
     if path.rstrip("/").lower().endswith(".zarr"):
         return True
     if is_read_once(path) or ("*" in path and "://" in path):
@@ -25,7 +25,7 @@ def is_store(path: str, storage_options: Mapping[str, Any] | None) -> bool:
 
 
 class StoreTable(TypedTable):
-    def __init__(self, path: str, storage_options: Mapping[str, Any] | None) -> None:
+    def __init__(self, path: str, storage_options: StorageOptions) -> None:
         from daskhet._data.inputs import as_source  # Dask arrays are slow to import
 
         source = as_source("data", path, storage_options)

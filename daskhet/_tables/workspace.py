@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -13,6 +13,7 @@ from typing import Any
 from daskhet._data.location import Location
 from daskhet._engine.runners import Runner
 from daskhet._engine.scheduling import cache_budget, runner_for
+from daskhet._types import StorageOptions
 
 # A larger table is spilled whole: on one machine its mapped files are about as quick as memory, and cost none.
 MOST_CACHED_BYTES = 384 << 20
@@ -47,7 +48,7 @@ def workspace(
     scheduler: Any = None,
     cache: Any = "auto",
     temp_dir: str | os.PathLike[str] | None = None,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: StorageOptions = None,
     progress: bool | str = False,
 ) -> Iterator[Workspace]:
     parent = Location.of(tempfile.gettempdir() if temp_dir is None else temp_dir, storage_options)
