@@ -63,8 +63,6 @@ class Family(ABC):
 
     is_censored: bool = False
 
-    is_log_concave = True  # else Laplace's determinants have `step_weights`, which are not quite the information
-
     @property
     def shapes(self) -> Sequence[Shape]:
         return ()

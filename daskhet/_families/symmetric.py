@@ -29,6 +29,8 @@ class Ends(NamedTuple):
 class Symmetric(Family):
     """The second predictor is the log of the squared scale."""
 
+    is_log_concave = True
+
     @property
     @abstractmethod
     def variance(self) -> float: ...

@@ -28,8 +28,8 @@ from daskhet._types import Array, Floats
 _MOST_ENTRIES = 1 << 27  # of the directions: 1 GiB
 _MOST_DIRECTIONS = 200  # of one predictor, beyond the variance's ordinary ones
 # Beyond these, the determinants' exact share of the information costs more than the fit, and matters little.
-_MOST_EXACT_ROWS, _MOST_EXACT_WORK, _MOST_EXACT_SLOPES = 1_000_000, 3e10, 200_000
-_SHORT = 0.01  # but it does matter where the effects take this share of the rows
+_MOST_EXACT_ROWS, _MOST_EXACT_WORK, _MOST_EXACT_SLOPES = 1_000_000, 3e10, 30_000
+_SHORT = 0.02  # but it does matter where the effects take this share of the rows
 _NUDGE = 1e-5
 
 
@@ -41,7 +41,7 @@ class EffectsCovariance:
         self._layouts = [p.layout or Layout.of(stored, p.kept, p.intercept, []) for p in problem.predictors]
         starts = (span.start for span in problem.spans)
         self._spans = [slice(k, k + layout.size) for k, layout in zip(starts, self._layouts, strict=True)]
-        rule = objective.rule(point.theta, point.integrals, point.shifts)
+        rule = objective.rule(point.theta, point.integrals, point.carried)
         self._rule = replace(rule, is_whole=True) if isinstance(rule, LaplaceRule) else None
         self._read = partial(objective.read, point.theta, self._rule or rule)
         self._regressions: dict[int, Regression] = dict(point.integrals)
@@ -51,9 +51,8 @@ class EffectsCovariance:
                 "There are too many levels for this many other coefficients. Absorb more of the categories."
             )
         # Otherwise the mean's own Gram matrix is its information, or near enough, and it needs no directions.
-        is_short = 1 in self._regressions and self._regressions[1].edf.sum() > _SHORT * problem.n_rows
         n_reported, n_mean = self._is_reported.sum(), self._is_reported[self._spans[0]].sum()
-        is_coupled = not self._is_quadratic or (is_short and self._affords(n_reported))
+        is_coupled = not self._is_quadratic or (1 in self._regressions and self._affords(n_reported))
         self._is_whole = is_coupled and not self._is_expected and n_mean <= _MOST_DIRECTIONS
         if self._is_expected and not self._is_quadratic:
             mean, gram = self._regressions[0], EntryGram(self._layouts[0].slots, _expected_precision)
@@ -162,7 +161,7 @@ class EffectsCovariance:
     def _of_prior(self, k: int, directions: Floats) -> Floats:
         regression, span, point = self._regressions[k], self._spans[k], self._point
         changes, of_penalties = directions[span], directions[span.stop : self._problem.spans[k].stop]
-        mode, shift = point.theta[span], 0.0 if point.shifts is None else point.shifts[span]
+        mode, shift = point.theta[span], 0.0 if point.carried is None else point.carried[span]
         across = changes.T @ regression.by_penalty(mode + shift) @ of_penalties
         bends = (mode + 2 * shift) @ regression.by_penalty(mode)
         bends += regression.scale * (regression.counts - regression.edf)

@@ -23,8 +23,6 @@ class Evaluation(Point):
     rule: LikelihoodRule  # of that read
     weighted: tuple[BlockCurvature, float]  # the mean's curvature at `weighted_at`, and its total precision there
     integrals: Mapping[int, Any]  # a Regression or a DenseIntegral, by predictor
-    adjustment: Floats | None  # of the mean's score
-    shifts: Floats | None  # from the modes to the means, in the order of θ
     is_slow: bool = False  # whether the step to it left much of the distance
     informed_at: Floats | None = None  # where `joint` was taken
     observed: Floats | None = None  # the whole information, if it was taken here

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daskhet._solvers.mixing import Mixing
 from daskhet._solvers.point import Climbable, Point, Want, is_stale
 from daskhet._solvers.safeguard import ascend
 from daskhet._types import Floats
@@ -51,12 +52,16 @@ class Accelerated:
         self._steps = 0
         self._stretch = 1.0
         self._next_refresh = 0
+        self._mixing = Mixing(objective)
 
     def distance(self, point: Point) -> float:
         # The pairs know of the correlation between blocks, which the blocks' curvature does not.
-        return max(point.distance, float(np.sqrt(abs(point.score @ self._accelerate(point)))))
+        step = self._accelerate(point) if point.carried is None else self._mixing.step(point)[: point.theta.size]
+        return max(point.distance, float(np.sqrt(abs(point.score @ step))))
 
     def cycle(self, point: Point) -> list[Point]:
+        if point.carried is not None:
+            return self._mixing.cycle(point)
         better = self._step(point)
         if better is None:
             self._pairs.clear()

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Flag, auto
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -60,7 +60,7 @@ class Point:
     total_precision: float = 1.0  # the sum of the mean's weights
     rounding: float = 0.0  # changes in the log-likelihood below this mean nothing
     noise: float = 0.0  # nor do distances, in standard errors, below this
-    slack: float = 0.0  # a loss that a step from here may show, where the score is only nearly the gradient
+    carried: Any = None  # a vector, if the next score needs what this one's read found
     damping: float = 0.0  # of the weights in Laplace's determinants; values under two of these cannot be compared
     degeneracy: Degeneracy | None = None
     closed: bool = False
