@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from daskhet._fitting.estimates import Estimate, alias_of, estimates_of
+from daskhet._fitting.notices import SIMPLER
 from daskhet._fitting.options import AUTO_COVARIANCE_PARAMETERS, Options
 from daskhet._inference import hypotheses
 from daskhet._inference.covariance import Covariance, NoCovariance, covariance
@@ -68,6 +69,7 @@ def conclude(
         estimates[k] = estimates_of(predictor, regression, point.theta[span], alias, centre, of_smooths)
         aliases[k], edf[k] = aliases[k] + predictor.report(alias), regression.n_free + regression.edf.sum()
     notes = [_SAMPLED] * any(not regression.is_exact for regression in regressions.values())
+    notes += [SIMPLER] * (objective.stays_damped and status != "degenerate")
     notes += [_AVERAGE] * cov.is_average + [_FIXEST] * (problem.has_effects and cov.n_lost is not None) if cov else []
     result = Result(
         structure=structure,

@@ -34,6 +34,8 @@ from daskhet._solvers.loop import SOLVERS, Solution, Step, StopRule, Trace, maxi
 from daskhet._solvers.point import Point, Want
 from daskhet._types import Floats, StorageOptions
 
+_LAPLACE_CYCLES = 80  # a fit that needs more has no steady solution, on the benchmark `real-panels`
+
 
 def fit(
     engine: Engine,
@@ -137,7 +139,14 @@ def _solve(
             checkpoint.write(problem.report(point.theta), trace)
 
     after_cycle(first)
-    solution = maximize(objective, solver, first, rule, trace, after_cycle)
+    may_fail = problem.has_effects and not objective.is_exact
+    patience = min(rule.max_iter, trace.cycles + _LAPLACE_CYCLES) if may_fail else rule.max_iter
+    solution = maximize(objective, solver, first, rule._replace(max_iter=patience), trace, after_cycle)
+    has_failed = solution.status in ("degenerate", "stalled") or trace.cycles == patience < rule.max_iter
+    if may_fail and has_failed and solution.status != "converged" and not objective.separation(solution.point):
+        objective.stays_damped, constant = True, np.nan
+        solver, first = SOLVERS["mm"](objective, tol), objective.begin(first.theta, Want.NOTHING, damping=0.5)
+        solution = maximize(objective, solver, first, rule, trace, after_cycle)
     may_retry = start is None and options.solver == "mm" and problem.is_one_block and not problem.has_effects
     has_moved = trace.cycles > 1 or (sampled is not None and first is not least_squares)
     if solution.status == "degenerate" and may_retry and has_moved and is_quadratic:

@@ -14,6 +14,11 @@ from daskhet._model.problem import Names, Problem
 from daskhet._solvers.point import Degeneracy
 
 _MOST_NAMED = 20
+SIMPLER = (
+    "Laplace's full approximation has no steady solution here, so the coefficients are at their joint mode. That is "
+    "biased towards 0 if levels are short or mostly censored. Fewer terms in the variance, or a transformed response, "
+    "may help."
+)
 
 
 class Wording(Names, ABC):
@@ -83,6 +88,8 @@ def warn_of_effects(objective: Objective, point: Evaluation, wording: Wording) -
             'REML is biased: it overstates the scale, and with censoring the slopes too. method="ml" gets the slopes '
             "about right, but understates the scale. Random levels, (1 | g), have little bias."
         )
+    elif objective.stays_damped and not point.degeneracy:
+        warn(SIMPLER)
     elif not objective.family.is_quadratic and (0.15 if is_normal else 0.4) * (n_random / n) ** 2 > least:
         warn(
             f"With {n / n_random:.3g} rows for each random level, and errors that are censored or not normal, "

@@ -68,7 +68,7 @@ def covariance(objective: Objective, point: Evaluation, cov_type: str) -> Covari
     if cov_type == "cluster":
         entries = problem.size + 3.0
         most = np.inf if problem.engine.row_entries is None else 3 * problem.n_rows * (problem.engine.row_entries + 1)
-        read = partial(objective.read, point.theta, objective.rule(point.theta, point.integrals, point.carried))
+        read = partial(objective.read, point.theta, objective.rule(point.theta, point))
         meats = cluster_meats(problem, read, partial(ClusterScores, problem.columns), entries, most)
         whole: Any = sum(meat * (count / (count - 1)) for meat, count in meats)
         edges = np.cumsum([1 + columns.positions.size for columns in problem.columns])[:-1]

@@ -41,7 +41,7 @@ class EffectsCovariance:
         self._layouts = [p.layout or Layout.of(stored, p.kept, p.intercept, []) for p in problem.predictors]
         starts = (span.start for span in problem.spans)
         self._spans = [slice(k, k + layout.size) for k, layout in zip(starts, self._layouts, strict=True)]
-        rule = objective.rule(point.theta, point.integrals, point.carried)
+        rule = objective.rule(point.theta, point)
         self._rule = replace(rule, is_whole=True) if isinstance(rule, LaplaceRule) else None
         self._read = partial(objective.read, point.theta, self._rule or rule)
         self._regressions: dict[int, Regression] = dict(point.integrals)
@@ -109,7 +109,11 @@ class EffectsCovariance:
     def _affords(self, n_directions: int) -> bool:
         systems = [system for regression in self._regressions.values() if (system := regression.integrated)]
         work = sum(100 * system.gram.values.size + system.gram.layout.coding.shape[1] ** 3 / 2 for system in systems)
-        if not all(system.is_exact for system in systems) or n_directions * work > _MOST_EXACT_WORK:
+        if (
+            self._point.damping
+            or not all(system.is_exact for system in systems)
+            or n_directions * work > _MOST_EXACT_WORK
+        ):
             return False
         n_rows = self._problem.n_rows
         if self._is_quadratic and 1 not in self._regressions:

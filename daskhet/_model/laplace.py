@@ -31,6 +31,7 @@ class LaplaceRule(LikelihoodRule):
     variances: Mapping[int, Callable[[MatrixBatch], Floats]]  # of each row's predictor, given the rest
     shifts: tuple[Floats, Sequence[float]] | None  # from the modes to the means, as coefficients and levels
     solved: Sequence[int]  # the predictors whose scores leave the adjustments apart
+    damping: float  # with any, only the mean's leverages count, which is biased for short levels but always steady
     is_whole: bool = False  # whether the adjustments go into the scores too, as a sandwich needs
 
     reads_columns = True
@@ -38,6 +39,9 @@ class LaplaceRule(LikelihoodRule):
     def adjust(self, batch: MatrixBatch, rows: Rows) -> Rows:
         scores, adjustments = list(rows.scores), dict[int, Floats]()
         variances = {j: of_batch(batch) for j, of_batch in self.variances.items()}
+        if self.damping:
+            scores[1] = scores[1] + variances.get(0, 0.0) * rows.step_weights(0, self.damping) / 2
+            return replace(rows, scores=scores, variances=variances)
         shifts = self.shifts and with_levels(batch.forward(self.shifts[0]), self.shifts[1])
         for j, variance in variances.items():
             for k, third in self.family.third_derivatives(j, rows.cases, rows.derivatives).items():

@@ -5,7 +5,7 @@ matrices comes before it. Their share of the scores needs the shifts from the mo
 the mean's score, which the same read finds. So a point carries those two to the next.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -47,6 +47,10 @@ class _Request:
     damping: float = 0.0
     integrals: dict[int, Any] = field(default_factory=dict)
 
+    @property
+    def carried(self) -> Any:
+        return self.base.carried
+
 
 @dataclass
 class Objective:
@@ -55,6 +59,7 @@ class Objective:
     tol: float
     is_restricted: bool = False
     closing: Reductions = ()  # what a read that may be the last should bring for the results
+    stays_damped: bool = False
 
     def __post_init__(self) -> None:
         problem, is_quadratic = self.problem, self.family.is_quadratic
@@ -86,7 +91,7 @@ class Objective:
     def evaluate(self, theta: Floats, base: Point, want: Want = Want.NOTHING, others: Reductions = ()) -> Point:
         theta, damping = np.clip(theta, *self.problem.bounds), self._damping(base, want)
         self._n_points += 1
-        if self.problem.has_effects and isinstance(base, Evaluation) and not damping:
+        if self.problem.has_effects and isinstance(base, Evaluation) and (self.stays_damped or not damping):
             want |= Want.CLOSING  # which costs nothing there
         try:
             job, finish = self._job(self._integrate(_Request(theta, base, want, damping)), others)
@@ -95,17 +100,19 @@ class Objective:
             return _overflowed(base, theta)
         # Rows that are all censored never stop a fit that drifts after them, so a long one is checked as it goes.
         if self._n_points >= 16 and not self._n_points % 8 and self.problem.has_effects:
-            return replace(point, degeneracy=point.degeneracy or self._separation(point))
+            return replace(point, degeneracy=point.degeneracy or self.separation(point))
         return point
 
-    def rule(self, theta: Floats, integrals: Mapping[int, Any] | None = None, carried: Any = None) -> LikelihoodRule:
+    def rule(self, theta: Floats, at: _Request | Evaluation | None = None) -> LikelihoodRule:
+        """The likelihood's, or else with the integrals `at` some point."""
         problem = self.problem
         rule = LikelihoodRule(self.family, problem.response_centre, problem.levels(theta))
-        if not (variances := {k: integrals[k].variances for k in self._integrated if integrals and k in integrals}):
+        if not (at and (variances := {k: at.integrals[k].variances for k in self._integrated if k in at.integrals})):
             return rule
-        shifts = None if carried is None or not carried.any() else carried[: theta.size]
+        shifts = None if at.carried is None or not at.carried.any() else at.carried[: theta.size]
         moves = None if shifts is None else (problem.coefficients(shifts), problem.levels(shifts))
-        return LaplaceRule(**vars(rule), variances=variances, shifts=moves, solved=sorted(integrals or ()))
+        parts = variances, moves, sorted(at.integrals), min(at.damping, _SAFE)
+        return LaplaceRule(rule.family, rule.response_centre, rule.levels, *parts)
 
     def read(self, theta: Floats, rule: LikelihoodRule, reductions: Reductions, finish: Any = None) -> Sums[Totals]:
         return self.problem.engine.run(Job(self.problem.coefficients(theta), rule, reductions, finish))
@@ -113,7 +120,7 @@ class Objective:
     def variance_powers(self, point: Point, tilts: Floats) -> Floats:
         assert isinstance(point, Evaluation)
         powers = PowerSums(self.problem, 1, Rows.squares, ORDER + 2, tilts)
-        return powers.of(self.read(point.theta, self.rule(point.theta, point.integrals), powers.reductions))
+        return powers.of(self.read(point.theta, self.rule(point.theta, point), powers.reductions))
 
     def at_bounds(self, theta: Floats, score: Floats) -> Array:
         """The parameters that only a bound holds back."""
@@ -129,12 +136,16 @@ class Objective:
     def diagnosis(self, point: Evaluation, status: str) -> Degeneracy | None:
         """Why the last point is no maximum, if the likelihood has none."""
         is_stuck = status == "stalled" and self.problem.has_effects and point.totals.depth > LOPSIDED
-        separation = None if point.degeneracy and point.degeneracy.is_censored else self._separation(point)
+        separation = None if point.degeneracy and point.degeneracy.is_censored else self.separation(point)
         degeneracy = separation or point.degeneracy or (Degeneracy(EXACT_FIT) if is_stuck else None)
         return degeneracy and blamed(degeneracy, point.totals, partial(self.read, point.theta, self.rule(point.theta)))
 
     def drift(self, theta: Floats, other: Floats) -> float:
         return self.variance.reach((theta - other)[self.problem.spans[1]], self.problem.n_rows)
+
+    def shortened(self, step: Floats, share: float) -> Floats:
+        """Small effects go with their variance, so that is what moves by this share, and not its log."""
+        return np.where(self.problem.is_penalty, -np.log1p(share * np.expm1(-step)), share * step)
 
     def outdates(self, point: Point, later: Point) -> bool:
         if self._integrated or self.problem.has_effects:  # the curvature is always fresh, but leaves something out
@@ -171,8 +182,10 @@ class Objective:
     def _job(self, request: _Request, others: Reductions = ()) -> tuple[Job[Totals], Callable[[Sums[Totals]], Point]]:
         """A read, and what makes a point of its sums."""
         problem, base, want, integrals = self.problem, request.base, request.want, request.integrals
-        rule = self.rule(request.theta, integrals, base.carried)
-        is_adjusted = isinstance(rule, LaplaceRule) and (1 in integrals or not self.family.is_quadratic)
+        rule = self.rule(request.theta, request)
+        is_adjusted = (
+            isinstance(rule, LaplaceRule) and not rule.damping and (1 in integrals or not self.family.is_quadratic)
+        )
         adjusted, n_predictors = sorted(integrals) * is_adjusted, len(problem.predictors)
         due = [k for k, p in enumerate(problem.predictors) if k not in integrals and (p.n_coefficients > 1 or not k)]
         due = [k for k in due if problem.has_effects or (Want.VARIANCE_GRAM if k else Want.MEAN_GRAM) in want]
@@ -276,10 +289,11 @@ class Objective:
         """It starts at 1, is `_SAFE` while some level is far from its optimum, and then 0."""
         if self.is_exact or not self.problem.has_effects:
             return 0.0
-        if not (isinstance(base, Evaluation) and base.damping):
+        if self.stays_damped or not (isinstance(base, Evaluation) and base.damping):
             return base.damping
         gains = np.abs(base.score * base.scoring_step)[~self.problem.is_ordinary]
-        return _SAFE if Want.CLOSING not in want and gains.max(initial=0) > _FAR else 0.0
+        is_far = gains.max(initial=0) > _FAR or base.distance**2 > 4 + 0.003 * self.problem.total_weight
+        return _SAFE if is_far and Want.CLOSING not in want else 0.0
 
     def _tolerance(self, base: Point) -> float:
         """For the penalties, in standard errors."""
@@ -329,7 +343,7 @@ class Objective:
         best = np.log(max(totals.squares, 1e-300) / (totals.weight - self.mean.size * self.is_restricted))
         return float(max(best, _LEAST_SHIFT, min(self._watch.floor(theta) - 1 - totals.least.value, 0.0)))
 
-    def _separation(self, point: Point) -> Degeneracy | None:
+    def separation(self, point: Point) -> Degeneracy | None:
         """Rows that are all censored, and have a parameter to themselves. Looking takes a read."""
         if not (any(self.problem.censored[:2]) and isinstance(point, Evaluation) and np.isfinite(point.loglik)):
             return None

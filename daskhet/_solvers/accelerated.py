@@ -56,7 +56,7 @@ class Accelerated:
 
     def distance(self, point: Point) -> float:
         # The pairs know of the correlation between blocks, which the blocks' curvature does not.
-        step = self._accelerate(point) if point.carried is None else self._mixing.step(point)[: point.theta.size]
+        step = self._accelerate(point) if point.carried is None else self._mixing.step(point)[0]
         return max(point.distance, float(np.sqrt(abs(point.score @ step))))
 
     def cycle(self, point: Point) -> list[Point]:

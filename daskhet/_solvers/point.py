@@ -122,6 +122,8 @@ class Climbable(Protocol):
     def drift(self, theta: Floats, other: Floats) -> float:
         """About the most that a row's log-variance differs, beyond a common shift, between two points."""
 
+    def shortened(self, step: Floats, share: float) -> Floats: ...
+
     def outdates(self, point: Point, later: Point) -> bool:
         """Whether the curvature at the end of a step is better without what the steps so far say of it."""
 
