@@ -41,6 +41,7 @@ BENCHMARKS = {
         large_csv.large_csv,
         effects.absorbed,
         effects.absorbed_reads,
+        effects.real_panels,
         effects.shrunken,
         effects.smooths,
         effects.shrunken_flights,

@@ -1,4 +1,4 @@
-"""Absorbed, shrunken and smooth terms."""
+"""Absorbed, random and smooth terms."""
 
 import warnings
 from collections.abc import Iterator
@@ -66,6 +66,42 @@ def absorbed_reads(folder: Path) -> Iterator[Figure]:
     for name, (formula, table, absorb) in cases.items():
         for method, most in (("ml", 20), ("reml", 40)):
             yield Figure(f"{name}, {method}: reads", fit(formula, table, absorb=absorb, method=method).n_reads_, most)
+
+
+# The package, the table, a response, a column and a grouping.
+PANELS = """
+    lme4 sleepstudy Reaction Days Subject; nlme Orthodont distance age Subject; nlme MathAchieve MathAch SES School;
+    mlmRev Exam normexam standLRT school; plm Grunfeld inv capital firm; plm EmplUK emp wage firm;
+    plm Produc gsp emp state; plm Males wage exper nr; plm Cigar sales price state; plm Crime crmrte prbarr county;
+    plm Gasoline lgaspcar lincomep country; plm LaborSupply lnhr lnwg id; datasets ChickWeight weight Time Chick;
+    datasets Theoph conc Time Subject; datasets Loblolly height age Seed; nlme Oxboys height age Subject;
+    nlme BodyWeight weight Time Rat; nlme Milk protein Time Cow; nlme Soybean weight Time Plot;
+    nlme Pixel pixel day Dog; mlmRev Chem97 score gcsescore lea; mlmRev egsingle math year childid;
+    mlmRev bdf langPOST IQ.verb schoolNR; MASS Sitka size Time tree; AER Fatalities fatal income state;
+    AER Guns violent income state; geepack dietox Weight Time Pig; wooldridge airfare fare concen id;
+    lme4 cake angle temp replicate
+"""
+
+
+def real_panels(folder: Path) -> Iterator[Figure]:
+    """Models under Laplace's approximation, with no care for whether they suit the table."""
+    models = []
+    for package, name, *columns in map(str.split, PANELS.split(";")):
+        table = _real(package, name)[columns].set_axis(["y", "x", "g"], axis=1).astype({"g": str}).dropna()[:6000]
+        errors = [{"left": float(table["y"].quantile(0.3))}, {"family": "student-t"}, {"family": "logistic"}]
+        cases = [(terms, {}) for terms in ("x + (1 | g)", "x + (x || g)", "s(x, k=5) + (1 | g)")]
+        cases += [("x + (1 | g)", {"method": "ml"}), ("x", {"absorb": "g", "variance": "~ x + (1 | g)"})]
+        for options in errors:
+            cases += [("x + (1 | g)", {**options, "variance": variance}) for variance in (None, "~ x")]
+            cases += [("x", {**options, "absorb": "g"})]
+        with warnings.catch_warnings(action="ignore"):
+            models += [fit_formula(f"y ~ {terms}", table, **options) for terms, options in cases]
+    sound = [model.converged_ and np.isfinite(model.bse_).all() for model in models]
+    yield Figure("fits", len(models))
+    yield Figure("share that converge, with standard errors", float(np.mean(sound)), at_least=0.99)
+    yield Figure("of those, at the joint mode", sum("joint mode" in " ".join(str(m.summary()).split()) for m in models))
+    for share in (0.5, 0.9):
+        yield Figure(f"reads, quantile {share}", float(np.quantile([model.n_reads_ for model in models], share)))
 
 
 def shrunken(folder: Path) -> Iterator[Figure]:

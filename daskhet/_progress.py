@@ -11,14 +11,7 @@ def progress_bar(progress: bool | str, label: str, total: int | None = None, uni
     from tqdm import tqdm
 
     watched = bool(sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
-    return tqdm(
-        total=total,
-        desc=label,
-        disable=not (watched if progress == "auto" else progress),
-        delay=_QUIET_SECONDS if progress == "auto" else 0,
-        bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
-        if total
-        else "{desc}: {n:,} {unit}, {elapsed}{postfix}",
-        miniters=0,
-        unit=unit,
-    )
+    is_shown, delay = watched if progress == "auto" else progress, _QUIET_SECONDS if progress == "auto" else 0
+    layout = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}" if total else "{n:,} {unit}, {elapsed}{postfix}"
+    style = {"desc": label, "unit": unit, "bar_format": "{desc}: " + layout}
+    return tqdm(total=total, disable=not is_shown, delay=delay, miniters=0, **style)

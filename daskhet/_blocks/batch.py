@@ -95,10 +95,7 @@ class MatrixBatch:
             yield rows, split.joined(lines[:, : rows.stop - rows.start], rows)
 
     def grams(
-        self,
-        pairs: Sequence[tuple[Columns, Columns]],
-        weights: Sequence[Floats | None],
-        notes: Notes = NO_NOTES,
+        self, pairs: Sequence[tuple[Columns, Columns]], weights: Sequence[Floats | None], notes: Notes = NO_NOTES
     ) -> list[Gram]:
         """Σ weight · left · right' for each pair, with weights of any sign.
 
@@ -111,9 +108,8 @@ class MatrixBatch:
         lines = {split: split.new_lines(slices[0].stop) for split in splits.values()}
         first = splits[id(pairs[0][0])]
         if len(splits) == 1 and not first.entries and self.n_rows >= fused.LEAST_ROWS:
-            found = fused.fused_grams(
-                first.holders, first.dense.centre, lines[first], self.n_rows, slices[0].stop, weights, notes
-            )
+            arguments = first.holders, first.dense.centre, lines[first], self.n_rows, slices[0].stop
+            found = fused.fused_grams(*arguments, weights, notes)
             if found is not None:
                 return [Gram(first.sides, None, {(0, 0): own}) for own in found]
         sums = [_GramSum(splits[id(a)], splits[id(b)], lines, own) for (a, b), own in zip(pairs, weights, strict=True)]

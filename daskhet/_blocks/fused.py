@@ -41,7 +41,6 @@ def fused_grams(
     totals = np.zeros((len(weights), *[-(-len(lines) // 4) * 4] * 2))
     padded = (*flats, *flats[:1] * (_MOST_BLOCKS - len(flats)))
     buffers = lines, new_scratch()
-    grams_of_blocks(
-        padded, last, layout, np.array(positions), centre, n_rows, length, stacked, buffers, tuple(notes), totals
-    )
+    columns = padded, last, layout, np.array(positions), centre
+    grams_of_blocks(*columns, n_rows, length, stacked, buffers, tuple(notes), totals)
     return totals[:, : len(lines), : len(lines)]

@@ -40,13 +40,13 @@ class BlockCurvature:
 
     @property
     def n_blocks(self) -> int:
-        return len(self.blocks)
+        return max(len(self.blocks), 1)
 
     def times(self, factor: float) -> "BlockCurvature":
         return replace(self, scale=self.scale * factor)
 
     def solve(self, score: Floats) -> Floats:
-        step = np.empty_like(score)
+        step = np.zeros_like(score)
         position, level = (0, 0.0) if self.total is None else (1, score[0])
         shift = 0.0
         for means, whitener in self.blocks:

@@ -103,10 +103,13 @@ class Regression:
         return self.modal.solve(self.adjustment)
 
     @cached_property
+    def unpenalized(self) -> Factored:
+        return Factored(self.system.gram, self.system.precisions, self.system.kept & (self.system.precisions == 0))
+
+    @property
     def determinants(self) -> list[tuple[int, Factored]]:
         """Laplace's, each with its power."""
-        gram, precisions, kept = self.system.gram, self.system.precisions, self.system.kept
-        divisor = [(-1, Factored(gram, precisions, kept & (precisions == 0)))] if self.is_relative else []
+        divisor = [(-1, self.unpenalized)] if self.is_relative else []
         return [(1, self.integrated), *divisor] if self.integrated else []
 
     @property
@@ -158,27 +161,22 @@ class Regression:
         gradients = self._penalty_gradients
         return (np.diag(self.coefficients @ gradients) - gradients.T @ self.shrinkage) / (2 * self.scale)
 
-    def surrogate(self, score: Floats, adjustment: Floats | None, tolerance: float) -> "Surrogate":
-        """Where the data has this score, for a regression that is at a point of the fit."""
+    def surrogate(self, score: Floats, adjustment: Floats | None, tolerance: float) -> tuple[Floats, Floats, Any]:
+        """The gradient, the shift and the curvature at a point of the fit, where the data has this score."""
         here = replace(self, coefficients=self.coefficients - self.shift, adjustment=None)
         best, mode = here.solved(score, adjustment), here.coefficients
         gradient, shift = score - self.system.precisions * mode, best.shift
         if adjustment is not None:
             gradient += (~best.modal.kept if best.modal else 1) * (adjustment - self.system.gram.times(shift))
         of_penalties = (self.edf - (mode + 2 * shift) @ self.by_penalty(mode)) / 2
-        return Surrogate(here.parameters, np.append(gradient * self.system.kept, of_penalties), shift, best, tolerance)
-
-    def step(self, tolerance: float) -> tuple["Regression", Floats]:
-        """One near the best penalties, and the parameters there."""
-        if abs(change := self._newton_step(None)).max(initial=0) < _LINEAR:
-            return self, self.parameters + np.append(-self.shrinkage @ change, change)
-        return (best := self.tuned(tolerance)), best.parameters
+        gradient = np.append(gradient * self.system.kept, of_penalties)
+        return gradient, shift, Surrogate(here.parameters, gradient, best, tolerance)
 
     def tuned(self, tolerance: float) -> "Regression":
         """With penalties within about `tolerance` standard errors of the best."""
         best, last = self, None
         for _ in range(_MOST_STEPS if self.penalties.size else 0):
-            step = best._newton_step(last)
+            step = best.newton_step(last)
             # A spread that has vanished gains nothing at first, so its return is judged by the step.
             if abs(best._gradient @ step) <= tolerance**2 and step.min() > -0.5:
                 break
@@ -199,7 +197,7 @@ class Regression:
         squares = self.coefficients @ self._penalty_gradients - self.shift @ self.by_penalty(self.shift)
         return (squares / self.scale - self.edf) / 2
 
-    def _newton_step(self, last: tuple[Floats, Floats] | None) -> Floats:
+    def newton_step(self, last: tuple[Floats, Floats] | None) -> Floats:
         gradient, curvature, sums = self._gradient, self.information, self.coefficients @ self._penalty_gradients
         if self.n_obs is not None:
             curvature -= np.outer(sums, sums) / (2 * self.scale * max(self.squares, 1e-300))
@@ -241,7 +239,6 @@ class Surrogate:
 
     parameters: Floats
     gradient: Floats
-    shift: Floats
     regression: Regression
     tolerance: float
 
@@ -249,11 +246,15 @@ class Surrogate:
 
     @cached_property
     def _maximum(self) -> tuple[Regression, Floats]:
-        return self.regression.step(self.tolerance)
+        """A regression near the best penalties, and the parameters there."""
+        here = self.regression
+        if abs(change := here.newton_step(None)).max(initial=0) < _LINEAR:
+            return here, here.parameters + np.append(-here.shrinkage @ change, change)
+        return (best := here.tuned(self.tolerance)), best.parameters
 
     def solve(self, score: Floats) -> Floats:
         """For the gradient, the step to the maximum. That is not linear in the penalties, but corrections to it are."""
-        (best, parameters), n = self._maximum, self.shift.size
+        (best, parameters), n = self._maximum, self.regression.layout.size
         if not (extra := score - self.gradient).any():
             return parameters - self.parameters
         change, is_free = np.zeros(best.penalties.size), best.edf > 1e3 * NO_SPREAD

@@ -206,9 +206,8 @@ def _numeric_values(argument: str, data: Any) -> Array:
     _check_dimensions(argument, values.shape)
     if values.dtype.kind in "OUST":
         values = np.array(data, dtype=object)
-        _check_objects(
-            values.reshape(len(values), -1), lambda k: f"{argument}, column {k}," if values.ndim > 1 else argument
-        )
+        rows, is_matrix = values.reshape(len(values), -1), values.ndim > 1
+        _check_objects(rows, lambda k: f"{argument}, column {k}," if is_matrix else argument)
         values = np.where(pd.isna(values), np.nan, values).astype(np.float64)
     _check_type(argument, values.dtype)
     return values

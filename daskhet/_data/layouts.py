@@ -90,11 +90,9 @@ def next_layout(
 
     There are only four spellings of keys. When they run out, one more checksum gives the chunks another size.
     """
-    candidates = [
-        Layout(*spelling, list(map(int, shape)), list(map(int, chunks)), dtype.name, checksums, dtype.kind == "f")
-        for checksums in range(1, len(earlier) + 2)
-        for spelling in _SPELLINGS
-    ]
+    sizes, is_float = (list(map(int, shape)), list(map(int, chunks))), dtype.kind == "f"
+    kinds = product(range(1, len(earlier) + 2), _SPELLINGS)
+    candidates = [Layout(*spelling, *sizes, dtype.name, checksums, is_float) for checksums, spelling in kinds]
     beside = [layout for layout in candidates if live is None or not layout.shares_keys(live)]
     return min(beside, key=lambda layout: sum(map(layout.misleads, earlier)))
 

@@ -41,14 +41,10 @@ def _rows(matrix: str, name: str, index: pd.Index | None, samples: pd.Index) -> 
     if index is None or (index.name is None and isinstance(index, pd.RangeIndex)):
         raise _not_indexed(matrix, name)
     if index.nlevels != samples.nlevels:
-        raise ValueError(
-            f"The index of {name} has {index.nlevels} levels, but {matrix}'s identifiers have {samples.nlevels}. "
-            + (
-                "Keep only the identifiers in it, with droplevel or set_index."
-                if index.nlevels > samples.nlevels
-                else 'Where an IID is repeated, give both, as with set_index(["FID", "IID"]) (--id FID --id IID).'
-            )
-        )
+        fewer = "Keep only the identifiers in it, with droplevel or set_index."
+        more = 'Where an IID is repeated, give both, as with set_index(["FID", "IID"]) (--id FID --id IID).'
+        fault = f"The index of {name} has {index.nlevels} levels, but {matrix}'s identifiers have {samples.nlevels}."
+        raise ValueError(f"{fault} {fewer if index.nlevels > samples.nlevels else more}")
     ids = as_text(index)
     if ids.has_duplicates:
         raise ValueError(

@@ -45,9 +45,8 @@ class MinusNines:
 
 
 def warn_of_rounded_labels(name: str, labels: Array) -> None:
-    if labels.dtype.kind == "f" and np.fmax.reduce(np.abs(labels), None, initial=0) > 2 ** (
-        np.finfo(labels.dtype).nmant + 1
-    ):
+    most_exact = 2 ** (np.finfo(labels.dtype).nmant + 1) if labels.dtype.kind == "f" else None
+    if most_exact and np.fmax.reduce(np.abs(labels), None, initial=0) > most_exact:
         warn(
             f"{name} holds numbers too long for its type, {labels.dtype}, so neighbouring identifiers may have become "
             "one cluster. Store them as integers or as text, from where they were whole."

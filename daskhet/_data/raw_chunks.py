@@ -77,9 +77,8 @@ class RawChunks:
             return await asyncio.gather(*((self.remote / key).get() for key in keys))
 
         contents = [None if buffer is None else buffer.as_numpy_array() for buffer in run_on_zarrs_loop(fetch())]
-        if any(content is None for content in contents) and not run_on_zarrs_loop(
-            (self.remote / self.metadata_name).exists()
-        ):
+        lacks_chunks = any(content is None for content in contents)
+        if lacks_chunks and not run_on_zarrs_loop((self.remote / self.metadata_name).exists()):
             raise unseen_store(self.location)
         return [self._decode(key, content, True) for key, content in zip(keys, contents, strict=True)]
 

@@ -40,10 +40,8 @@ class Held:
 
     def stream(self, edges: Sequence[int], columns: Span, verify: bool = False) -> Iterator[Blocks]:
         for start, stop in pairwise(edges):
-            parts = [
-                crop(self.partitions[k], max(start - self.edges[k], 0), stop - self.edges[k], columns)
-                for k in overlapping(self.edges, (start, stop))
-            ]
+            held = ((self.partitions[k], self.edges[k]) for k in overlapping(self.edges, (start, stop)))
+            parts = [crop(partition, max(start - top, 0), stop - top, columns) for partition, top in held]
             yield stack(parts)
 
     def __sizeof__(self) -> int:
@@ -81,11 +79,8 @@ def overlapping(edges: Sequence[int], span: Span) -> range:
 
 def crop(partition: Blocks, start: int, stop: int, columns: Span) -> Blocks:
     left, right = columns
-    return [
-        (max(first, left), block[start:stop, max(left - first, 0) : right - first])
-        for first, block in partition
-        if first < right and left < first + block.shape[1]
-    ]
+    touched = ((first, block) for first, block in partition if first < right and left < first + block.shape[1])
+    return [(max(first, left), block[start:stop, max(left - first, 0) : right - first]) for first, block in touched]
 
 
 def stack(parts: Sequence[Blocks]) -> Blocks:

@@ -125,12 +125,7 @@ def from_sparse(argument: str, matrix: Any) -> Source:
 def from_dask(argument: str, array: "da.Array", names: tuple[str, ...] | None = None) -> Source:
     matrix = array[:, None] if array.ndim == 1 else array
     return Source(
-        argument=argument,
-        dtype=matrix.dtype,
-        chunks=matrix.chunks,
-        is_vector=array.ndim == 1,
-        names=names,
-        lazy=matrix,
+        argument=argument, dtype=matrix.dtype, chunks=matrix.chunks, is_vector=array.ndim == 1, names=names, lazy=matrix
     )
 
 

@@ -41,19 +41,14 @@ class Subjects:
             raise ValueError("Every row misses y or a covariate. Leave the emptiest covariates out.")
         name, n_rows = self.matrix.argument, self.matrix.n_rows
         if rows.size < max(n_rows, self.n_listed or 0):
-            others = (
-                "" if self.n_listed is None else f", or are not in both {name} and the {self.n_listed:,} rows of traits"
-            )
+            unlisted = self.n_listed is not None
+            others = f", or are not in both {name} and the {self.n_listed:,} rows of traits" if unlisted else ""
             warn(f"{rows.size:,} samples are used, of {n_rows:,} in {name}. The others miss y or a covariate{others}.")
         return rows
 
 
 def open_subjects(
-    argument: str,
-    data: Any,
-    tables: Mapping[str, Any],
-    get: Callable[..., Any],
-    storage_options: StorageOptions,
+    argument: str, data: Any, tables: Mapping[str, Any], get: Callable[..., Any], storage_options: StorageOptions
 ) -> Subjects:
     """`argument` is "G" or "X". Each of `tables` is a vector, but for "covariates"."""
     genotypes = open_genotypes(argument, data, storage_options)

@@ -24,9 +24,8 @@ def group_limits(membership: Path, root: Path) -> Iterator[int]:
     for _, controllers, group in (line.split(":", 2) for line in lines):
         if controllers and "memory" not in controllers.split(","):
             continue
-        base, names = (
-            (root / "memory", ["memory.limit_in_bytes"]) if controllers else (root, ["memory.max", "memory.high"])
-        )
+        base = root / "memory" if controllers else root
+        names = ["memory.limit_in_bytes"] if controllers else ["memory.max", "memory.high"]
         own = Path(group.lstrip("/"))
         for folder in (own, *own.parents):
             for name in names:

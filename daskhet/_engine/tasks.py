@@ -116,21 +116,14 @@ def check_version(driver: str) -> None:
 def read_partitions(layout: Layout, readers: Sequence[Reader]) -> Iterator[MatrixBatch]:
     check_version(layout.version)
     edges, verify = layout.edges, layout.verify
-    chunks = [
-        (reader.stream(edges, columns, verify), offset)
-        for reader, (columns, offset) in zip(readers, layout.chunks, strict=False)
-    ]
-    vectors = {
-        name: reader.stream(edges, (0, 1), verify)
-        for name, reader in zip(layout.vectors, readers[len(chunks) :], strict=True)
-    }
+    streams = zip(readers, layout.chunks, strict=False)
+    chunks = [(reader.stream(edges, columns, verify), offset) for reader, (columns, offset) in streams]
+    of_vectors = zip(layout.vectors, readers[len(chunks) :], strict=True)
+    vectors = {name: reader.stream(edges, (0, 1), verify) for name, reader in of_vectors}
     for start, stop in pairwise(edges):
-        yield MatrixBatch(
-            start,
-            stop - start,
-            [block_of(offset + first, values) for stream, offset in chunks for first, values in next(stream)],
-            {name: next(stream)[0][1][:, 0] for name, stream in vectors.items()},
-        )
+        blocks = [block_of(offset + first, values) for stream, offset in chunks for first, values in next(stream)]
+        lines = {name: next(stream)[0][1][:, 0] for name, stream in vectors.items()}
+        yield MatrixBatch(start, stop - start, blocks, lines)
 
 
 def sum_batches(job: Job[Any], batches: Iterable[MatrixBatch]) -> Found:

@@ -112,9 +112,8 @@ def _chunk_shape(source: Source, chunks: Any) -> Span:
     if len(asked) != 2 or not all(k is None or (isinstance(k, Integral) and (int(k) > 0 or k == -1)) for k in asked):
         raise ValueError(f"chunks must be (rows, columns), each a positive whole number, -1 or None, not {chunks!r}.")
     n_rows, d, itemsize = source.n_rows, source.width, source.dtype.itemsize
-    height, width = (
-        total if k == -1 else k and min(int(k), total) for k, total in zip(asked, (n_rows, d), strict=True)
-    )
+    sizes = zip(asked, (n_rows, d), strict=True)
+    height, width = (total if k == -1 else k and min(int(k), total) for k, total in sizes)
     width = width or even_size(d, min(-(-d // 2), int(np.clip(d // 8, 16, 512))))
     tallest = min(_CHUNK_BYTES // (width * itemsize), max(_PARTITION_BYTES // (d * itemsize), 4096))
     if n_rows * d * itemsize > _PARTITION_BYTES:  # enough for threads to share, so give them rows of chunks to share
@@ -131,8 +130,5 @@ def _regions(source: Source, height: int, width: int) -> list[tuple[list[int], S
         down = max(down, max(source.chunks[0]) // height)  # so that a tall compressed chunk is not decoded many times
     row_edges = [*range(0, source.n_rows, height), source.n_rows]
     column_edges = [*range(0, source.width, width * across), source.width]
-    return [
-        (row_edges[k : k + down + 1], columns)
-        for k in range(0, len(row_edges) - 1, down)
-        for columns in pairwise(column_edges)
-    ]
+    bands = (row_edges[k : k + down + 1] for k in range(0, len(row_edges) - 1, down))
+    return [(edges, columns) for edges in bands for columns in pairwise(column_edges)]

@@ -25,12 +25,12 @@ class Checkpoint:
         shape = "n_features", "variance_features", "n_variance_features", "intercept", "variance_intercept"
         self._model: dict[str, Any] = {"method": options.method, **{name: getattr(structure, name) for name in shape}}
         family = [options.family, options.df and float(options.df)] if options.family != "normal" else None
-        others = {
-            "effects": [[term.is_penalized.size for term in side] for side in terms],
-            "terms": [[term.name for term in side] for side in terms],
+        others: dict[str, Any] = {
             "family": family,
             "limits": structure.limits and [structure.limits, *problem.censored],
         }
+        others["effects"] = [[term.is_penalized.size for term in side] for side in terms]
+        others["terms"] = [[term.name for term in side] for side in terms]
         self._model |= {name: value for name, value in others.items() if value}
         self._n_rows = problem.n_rows
         self._moments, self._slack = np.hstack(list(map(_fingerprint, problem.moments[:2])))

@@ -37,7 +37,6 @@ _FIXEST = (
 class Fit(NamedTuple):
     result: Result
     estimates: list[list[Estimate]]  # of each predictor's terms
-    is_estimated: Array  # for each of `params`
 
 
 def conclude(
@@ -94,7 +93,7 @@ def conclude(
         cov_rank=None if not cov or cov.n_lost is None else max(int(is_estimated.sum()) - cov.n_lost, 0),
         alias=None if is_estimated.all() and not regressions else np.concatenate(aliases)[shown],
         edf=float(sum(edf)) if regressions else None,
-        notes=notes + _misfit(objective, point, baseline.point, sum(edf)) * (status != "degenerate"),
+        notes=notes + _misfit(objective, point, baseline.point, edf[0]) * (status != "degenerate"),
         family=options.family,
         tail=float(tail[0]) if tail.size else options.df and 1 / options.df,
         estimates_tail=bool(tail.size),
@@ -102,7 +101,7 @@ def conclude(
         censored=list(problem.censored) if structure.limits else None,
         joint=_joint(problem, point, is_free, whole, shown) if regressions and whole is not None else None,
     )
-    return Fit(result, estimates, is_estimated)
+    return Fit(result, estimates[:2])
 
 
 def _covariance(

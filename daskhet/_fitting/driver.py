@@ -84,7 +84,7 @@ def fit(
     if has_effects:
         notices.warn_of_effects(objective, point, wording)
     notices.warn_of_status(fitted.result, point.distance)
-    notices.warn_of_covariance(fitted.result, fitted.is_estimated)
+    notices.warn_of_covariance(fitted.result)
     return fitted
 
 
@@ -114,7 +114,9 @@ def _solve(
     if saved:
         params, trace = saved
         theta = problem.adopt(np.where(np.isnan(params), problem.report(guess), params))
-        first = objective.begin(theta, solver.first_read)
+        first = objective.begin(theta, solver.first_read, damping=float(trace.steps[-1].distance > 1))
+        for _ in range(3 * (first.carried is not None)):  # what a point carries is not saved
+            first = objective.evaluate(first.theta, first)
     elif start is not None:
         params, stop = problem.report(guess), problem.mean.reported_size + problem.variance.reported_size
         # The effects are those of the guess, so the rest of its mean must be too.

@@ -28,10 +28,9 @@ class Estimate:
     @classmethod
     def from_document(cls, document: dict[str, Any], n: int) -> "Estimate":
         shapes = {"coefficients": (n,), "alias": (n,), "edf": (), "sd": (), "errors": (n,), "cov": (n, n)}
-        fields: Any = (
-            None if document[k] is None else from_json(document[k], shape)[()] for k, shape in shapes.items()
-        )
-        return cls(*fields)
+        given = {name: shape for name, shape in shapes.items() if document[name] is not None}
+        numbers: Any = {name: from_json(document[name], shape)[()] for name, shape in given.items()}
+        return cls(**document | numbers)
 
 
 def alias_of(regression: Regression, intercept: bool) -> Floats:

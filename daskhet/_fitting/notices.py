@@ -16,8 +16,7 @@ from daskhet._solvers.point import Degeneracy
 _MOST_NAMED = 20
 SIMPLER = (
     "Laplace's full approximation has no steady solution here, so the coefficients are at their joint mode. That is "
-    "biased towards 0 if levels are short or mostly censored. Fewer terms in the variance, or a transformed response, "
-    "may help."
+    "biased towards 0 if levels are short or mostly censored. A simpler model, or a transformed response, may help."
 )
 
 
@@ -81,7 +80,7 @@ def warn_of_effects(objective: Objective, point: Evaluation, wording: Wording) -
     terms = zip(mean.layout.penalized, mean.edf, strict=True)
     n_random = max([0, *(k.size for k, edf in terms if edf > k.size / 10 and mean.layout.is_level[k[0]])])
     is_normal, censored = isinstance(objective.family, Normal), sum(problem.censored[:2]) / problem.n_rows
-    least = max(0.03, 0.5 * np.sqrt(2 / n))
+    least = max(0.03, 0.5 * np.sqrt(2 / (n * (1 - censored) + 1)))
     if objective.is_restricted and 2 * censored * levels / n + (not is_normal) * (levels / n) ** 2 > least:
         warn(
             f"With {n / levels:.3g} rows for each absorbed level, and errors that are censored or not normal, even "
@@ -104,15 +103,14 @@ def warn_of_effects(objective: Objective, point: Evaluation, wording: Wording) -
 
 
 def warn_of_degeneracy(degeneracy: Degeneracy, culprit: int | None, wording: Wording, family: str) -> None:
-    column = None if culprit is None else wording.column(culprit)
-    _warn_unconverged(
-        f"The fit is degenerate: {degeneracy.reason}. The likelihood has no maximum, so the coefficients are not "
-        f"estimates. {wording.blame(degeneracy, column)}"
-        + " A spread below 1e-7 of the others' cannot be told from none: check the units."
-        * (degeneracy.n_rows > 10 and not degeneracy.is_censored)
-        + " Student's t can also collapse onto many equal responses. If those are at a limit, pass left or right."
-        * (family == "student-t" and not degeneracy.is_censored)
-    )
+    advice = wording.blame(degeneracy, None if culprit is None else wording.column(culprit))
+    if degeneracy.n_rows > 10 and not degeneracy.is_censored:
+        advice += " A spread below 1e-7 of the others' cannot be told from none: check the units."
+    if family == "student-t" and not degeneracy.is_censored:
+        advice += " Student's t can also collapse onto many equal responses."
+        advice += " If those are at a limit, pass left or right."
+    meaning = "The likelihood has no maximum, so the coefficients are not estimates."
+    _warn_unconverged(f"The fit is degenerate: {degeneracy.reason}. {meaning} {advice}")
 
 
 def warn_of_status(result: Result, distance: float) -> None:
@@ -125,7 +123,7 @@ def warn_of_status(result: Result, distance: float) -> None:
         _warn_unconverged(f"The fit stalled {short}: no step raised the log-likelihood. {remedy}")
 
 
-def warn_of_covariance(result: Result, estimated: np.ndarray) -> None:
+def warn_of_covariance(result: Result) -> None:
     if result.n_clusters and result.n_clusters < FEW_CLUSTERS:
         warn(
             f"There are only {result.n_clusters} clusters, so clustered standard errors are unreliable and usually too "
@@ -133,7 +131,7 @@ def warn_of_covariance(result: Result, estimated: np.ndarray) -> None:
         )
     if result.cov_rank is not None and result.cov_rank < result.n_estimated:
         units = "clusters" if result.n_clusters else "rows"
-        blank = [result.structure.param_names[k] for k in np.flatnonzero(estimated & np.isnan(result.bse))]
+        blank = [result.structure.param_names[k] for k in np.flatnonzero((result.params != 0) & np.isnan(result.bse))]
         warn(
             f"The {units} support a sandwich covariance in only {result.cov_rank} directions, of {result.n_estimated}, "
             "so joint tests that need the others are left out."

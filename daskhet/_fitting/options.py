@@ -16,18 +16,29 @@ MOST_DENSE_PARAMETERS = 5000
 ONE_BLOCK_COLUMNS = 1000  # about where blocks overtook one Gram matrix, on the `wide` benchmark's genotypes
 ONE_BLOCK_COMPACT_COLUMNS = 1500  # coded and sparse columns make a Gram matrix cheap, and then factoring it is the cost
 
-_CHOICES = {
-    "solver": tuple(SOLVERS),
-    "method": ("ml", "reml", "twostep"),
-    "cov_type": ("auto", "observed", "expected", "robust", "cluster", None),
-    "progress": ("auto", True, False),
-    "fit_intercept": (True, False),
-    "fit_variance_intercept": (True, False),
-}
+_COV_TYPES = ("auto", "observed", "expected", "robust", "cluster", None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """Where and how any model is computed."""
+
+    scheduler: Any = None
+    cache: Any = "auto"
+    checkpoint: str | os.PathLike[str] | None = None
+    progress: bool | str = "auto"
+
+    def check(self, **choices_of: tuple[Any, ...]) -> None:
+        for name, choices in {**choices_of, "progress": ("auto", True, False)}.items():
+            if not isinstance(value := getattr(self, name), str | bool | np.bool_ | None) or value not in choices:
+                raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+        if not isinstance(self.checkpoint, str | os.PathLike | None):
+            raise ValueError(f"checkpoint must be a path or a URL, not {type(self.checkpoint).__name__}.")
+        cache_budget(self.cache)
 
 
 @dataclass(frozen=True)
-class Options:
+class Options(RunOptions):
     """The defaults are the estimator's."""
 
     variance_features: Any = None
@@ -41,28 +52,19 @@ class Options:
     tol: float = 1e-4
     loglik_tol: float | None = None
     max_iter: int = 1000
-    scheduler: Any = None
-    cache: Any = "auto"
-    checkpoint: str | os.PathLike[str] | None = None
-    progress: bool | str = "auto"
 
     def __post_init__(self) -> None:
-        for name, choices in {**_CHOICES, "family": tuple(FAMILIES)}.items():
-            value = getattr(self, name)
-            if not isinstance(value, str | bool | np.bool_ | None) or value not in choices:
-                raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+        self.check(solver=tuple(SOLVERS), family=tuple(FAMILIES), method=("ml", "reml", "twostep"), cov_type=_COV_TYPES)
+        self.check(fit_intercept=(True, False), fit_variance_intercept=(True, False))
         for name, value in (("tol", self.tol), ("loglik_tol", 0.0 if self.loglik_tol is None else self.loglik_tol)):
             if not isinstance(value, Real) or not 0 <= value < np.inf:
                 raise ValueError(f"{name} must be a number, 0 or more, not {value!r}.")
         if not isinstance(self.max_iter, Integral) or self.max_iter < 0:
             raise ValueError(f"max_iter must be a whole number, 0 or more, not {self.max_iter!r}.")
-        if not isinstance(self.checkpoint, str | os.PathLike | None):
-            raise ValueError(f"checkpoint must be a path or a URL, not {type(self.checkpoint).__name__}.")
         if self.df is not None and self.family != "student-t":
             raise ValueError(f'df is for family="student-t", not {self.family!r}. Leave it out.')
         if self.df is not None and not (isinstance(self.df, Real) and 0.1 <= self.df < np.inf):
             raise ValueError(f"df must be a finite number, 0.1 or more, or None to estimate it, not {self.df!r}.")
-        cache_budget(self.cache)
 
     @property
     def is_default_fit(self) -> bool:

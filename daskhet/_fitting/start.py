@@ -62,7 +62,7 @@ def constant_scale(objective: Objective, objective_of: ObjectiveOf, guess: Float
     for tol in (near, near / 30):
         if not np.isfinite(point.loglik):
             break
-        rule, trace = StopRule(tol, None, 5 * _MOST_CYCLES, closes=False), Trace(cycles=1)
+        rule, trace = StopRule(tol, None, 2 * _MOST_CYCLES, closes=False), Trace(cycles=1)
         point, status, _ = maximize(flat, solver := Accelerated(flat, 0.0), point, rule, trace)
         if status != "converged":
             break

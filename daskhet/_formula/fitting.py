@@ -74,21 +74,17 @@ def fit_table(formula: str, data: Any, **options: Any) -> FormulaFit:
                     f"The formula gives the mean {structure.n_mean:,} parameters, but there are only "
                     f"{summary.n_complete:,} complete rows. Remove terms, or merge levels."
                 )
-            shared = structure.variance_features
+            shared, effects = structure.variance_features, specification.effects
             designs = [mean] if shared is not None else [mean, spread]
-            effects = specification.effects
-            encoder = Encoder(
-                [*designs, *[effects] * bool(plan.effects)], plan.vectors, plan.groups, structure.constants
-            )
+            parts: list[Any] = [*designs, *[effects] * bool(plan.effects)]
+            engine = TableEngine(table, Encoder(parts, plan.vectors, plan.groups, structure.constants))
             names = [name for design in designs for name in design.names]
-            engine, wording = TableEngine(table, encoder), FormulaWording(table, mean, spread, names, effects.groupings)
+            wording = FormulaWording(table, mean, spread, names, effects.groupings)
             # Without a level of its own, the variance would depend on the units of the response.
             needs_level = variance is None and not spread.spans_intercept
-            terms = effects.terms(sum(len(design.shapes) for design in designs))
-            result, estimates, _ = driver.fit(
-                engine, structure, checked, wording, start, reading.storage_options, needs_level, terms
-            )
-            effects.estimates = estimates[:2]
+            terms, storage = effects.terms(sum(len(design.shapes) for design in designs)), reading.storage_options
+            fitted = driver.fit(engine, structure, checked, wording, start, storage, needs_level, terms)
+            result, effects.estimates = fitted
     if result.structure.variance_intercept != spread.has_intercept:
         spread.has_intercept = True
         specification.variance_formula = with_intercept(specification.variance_formula)

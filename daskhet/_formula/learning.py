@@ -93,9 +93,7 @@ class Plan:
             return Summary(0, missing, {}, {}, {})
         numeric = (u for u, c in rows.columns.items() if u.role in ("auto", "number") and kind_of(c) == "number")
         nines = {use.name: MinusNines.of(Column(*use).numbers(rows)) for use in numeric}
-        plain = (
-            (k, factor) for k, factor in enumerate(self._factors.values()) if not factor.expression.node.learners()
-        )
+        plain = ((k, f) for k, f in enumerate(self._factors.values()) if not f.expression.node.learners())
         levels = {k: seen for k, factor in plain if (seen := _levels(factor, rows))}
         clusters = {k: ids for k, factor in enumerate(self._clusters) if (ids := _check_clusters(factor, rows))}
         return Summary(len(rows), missing, nines, levels, clusters)

@@ -57,9 +57,8 @@ def order_levels(
         _refuse_quantities(name, found, numbers, locate)
     if len(found) > (MAX_LEVELS if is_meant else MAX_LEVELS_UNMARKED):
         raise _too_many(name, found, is_meant)
-    warn_of_twins(
-        name, Spellings.of_levels(pa.array(found, pa.string())), "; if not, list them in C(..., levels=[...])"
-    )
+    remedy = "; if not, list them in C(..., levels=[...])"
+    warn_of_twins(name, Spellings.of_levels(pa.array(found, pa.string())), remedy)
     declared = list(dict.fromkeys(visible(pa.array(declared or [], pa.string())).to_pylist()))
     if set(found) <= set(declared):
         return [level for level in declared if level in levels.found]

@@ -57,10 +57,8 @@ class BatchPredictor:
                 )
         vectors = {name: Factor.of_column(given) if isinstance(given, str) else given for name, given in chosen.items()}
         # Covariances would travel with every task.
-        bare = (
-            replace(result, cov=None, joint=None),
-            replace(specification, effects=specification.effects.for_prediction()),
-        )
+        effects = specification.effects.for_prediction()
+        bare = replace(result, cov=None, joint=None), replace(specification, effects=effects)
         columns = {name: given for name, given in vectors.items() if isinstance(given, Factor)}
         numbers = {name: float(given) for name, given in vectors.items() if isinstance(given, Real)}
         return cls(*bare, with_variance, columns, numbers)
@@ -178,8 +176,9 @@ class TablePredictions:
     ) -> Iterator[tuple[PartitionedTable, list[Use]]]:
         """The table, and the uses of the columns to `keep`."""
         reading = self.predictor.specification.reading(self.reading)
+        place = workspace(self.scheduler, "auto", self.temp_dir, reading.storage_options, progress)
         with (
-            workspace(self.scheduler, "auto", self.temp_dir, reading.storage_options, progress) as space,
+            place as space,
             open_table(self.data, reading, temp_dir=space.local_folder, keep_empty_rows=True) as opened,
         ):
             # Cells stay as they are written.

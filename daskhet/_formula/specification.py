@@ -95,20 +95,14 @@ class Specification:
             for node in (node for factor in factors for node in factor.expression.node.walk()):
                 if isinstance(node, Comparison):
                     node.is_narrow = False
-        return cls(
-            document["formula"],
-            document["variance_formula"],
-            Factor.from_document(document["response"], "number"),
-            Design.from_document(document["mean"], factors),
-            Design.from_document(document["variance"], factors),
-            {argument: Factor.from_document(factor, "number") for argument, factor in document["offsets"].items()},
-            _roles(document),
-            document["missing"],
-            document["not_missing"],
-            document.get("day_first"),
-            Effects.from_document(document["effects"], factors) if "effects" in document else Effects(),
-            Factor.from_document(document["weight"], "number") if document.get("weight") else None,
-        )
+        response = Factor.from_document(document["response"], "number")
+        formulas = document["formula"], document["variance_formula"]
+        mean, variance = (Design.from_document(document[side], factors) for side in ("mean", "variance"))
+        offsets = {argument: Factor.from_document(factor, "number") for argument, factor in document["offsets"].items()}
+        codes, day_first = (document["missing"], document["not_missing"]), document.get("day_first")
+        effects = Effects.from_document(document["effects"], factors) if "effects" in document else Effects()
+        weight = Factor.from_document(document["weight"], "number") if document.get("weight") else None
+        return cls(*formulas, response, mean, variance, offsets, _roles(document), *codes, day_first, effects, weight)
 
 
 def _roles(document: dict[str, Any]) -> dict[Use, Role]:

@@ -35,10 +35,8 @@ class FormulaWording(Wording):
 
     def blame(self, degeneracy: Degeneracy, column: str | None) -> str:
         if not degeneracy.rows:
-            return (
-                "If the response is an exact function of the terms, there is no variance to model; "
-                "else use fewer terms or more rows."
-            )
+            exact = "If the response is an exact function of the terms, there is no variance to model"
+            return f"{exact}; else use fewer terms or more rows."
         blamed = list(self._take(degeneracy.rows))
         first, *next_two = (row.places.at(0) for row in blamed[:3])
         others = (str(place.absolute if place.origin.source == first.origin.source else place) for place in next_two)
@@ -47,17 +45,15 @@ class FormulaWording(Wording):
         levels = self._rare_levels(terms, blamed, degeneracy.n_rows)
         if degeneracy.is_censored and not levels:
             return f"The rows are {places}. Drop them, or leave out the term that sets them apart."
-        if degeneracy.is_censored:
-            return (
-                f"The cause is {some(list(levels))}, on {places}. Merge such levels with others, drop their rows, or "
-                f"shrink them with (1 | {next(iter(levels.values()))}) in place of that term."
-            )
         if levels:
-            return (
-                f"The cause is {some(list(levels))}, on {places}. Merge such levels with others, drop their rows, or "
-                f"give the variance a formula (--variance) that shrinks them, with (1 | {next(iter(levels.values()))}) "
-                "in place of that term, or that leaves it out, such as variance='~ 1'."
+            term, cause = next(iter(levels.values())), f"The cause is {some(list(levels))}, on {places}."
+            shrink = f"shrink them with (1 | {term}) in place of that term."
+            in_variance = (
+                f"give the variance a formula (--variance) that shrinks them, with (1 | {term}) in place of that term, "
+                "or that leaves it out, such as variance='~ 1'."
             )
+            remedy = shrink if degeneracy.is_censored else in_variance
+            return f"{cause} Merge such levels with others, drop their rows, or {remedy}"
         for grouping in self.groupings:
             if len(labels := dict.fromkeys(grouping.label(row, 0) for row in blamed)) <= 3:
                 places += f", where {grouping.name} is {' or '.join(map(quote, labels))}"

@@ -144,11 +144,9 @@ def _check_arguments(result: Result, sources: Mapping[str, Source], with_varianc
     _check_columns(sources["X"], structure.n_features, structure.feature_names)
     separate = structure.variance_features is None
     if with_variance and separate != ("Z" in sources) and (structure.n_variance_features or not separate):
-        raise ValueError(
-            "The model was fitted with a separate Z. Pass Z= for these rows."
-            if separate
-            else "The model was fitted without Z, and takes the variance's columns from X. Leave Z out."
-        )
+        if separate:
+            raise ValueError("The model was fitted with a separate Z. Pass Z= for these rows.")
+        raise ValueError("The model was fitted without Z, and takes the variance's columns from X. Leave Z out.")
     if "Z" in sources:
         _check_columns(sources["Z"], structure.n_variance_features, structure.z_names)
     offsets = {"offset": structure.has_offset, "variance_offset": structure.has_variance_offset and with_variance}

@@ -51,9 +51,8 @@ def closing_sums(problem: Problem, family: Family, method: str, cov_type: str | 
         return []
     expected = Rows.mean_information if family.is_quadratic else Rows.expected_information
     information = expected if cov_type == "expected" or method == "twostep" else Rows.information
-    return [
-        JointGram(problem.columns, each) for each in (information, Rows.score_products)[: 1 + (cov_type == "robust")]
-    ]
+    weights = [information, Rows.score_products] if cov_type == "robust" else [information]
+    return [JointGram(problem.columns, each) for each in weights]
 
 
 def covariance(objective: Objective, point: Evaluation, cov_type: str) -> Covariance:

@@ -44,12 +44,13 @@ class EffectsCovariance:
         rule = objective.rule(point.theta, point)
         self._rule = replace(rule, is_whole=True) if isinstance(rule, LaplaceRule) else None
         self._read = partial(objective.read, point.theta, self._rule or rule)
+        # A mean that is all at its mode solves the likelihood's equations, not the adjusted ones.
+        is_modal = point.integrals[0].modal is point.integrals[0].system
+        self._read_scores = partial(objective.read, point.theta, rule) if is_modal else self._read
         self._regressions: dict[int, Regression] = dict(point.integrals)
         self._is_reported = (problem.is_ordinary | problem.is_smooth) & objective.estimated(point)
         if self._is_reported.sum() * problem.size > _MOST_ENTRIES:
-            raise NoCovariance(
-                "There are too many levels for this many other coefficients. Absorb more of the categories."
-            )
+            raise NoCovariance("There are too many levels for this many other coefficients. Absorb more categories.")
         # Otherwise the mean's own Gram matrix is its information, or near enough, and it needs no directions.
         n_reported, n_mean = self._is_reported.sum(), self._is_reported[self._spans[0]].sum()
         is_coupled = not self._is_quadratic or (1 in self._regressions and self._affords(n_reported))
@@ -109,11 +110,8 @@ class EffectsCovariance:
     def _affords(self, n_directions: int) -> bool:
         systems = [system for regression in self._regressions.values() if (system := regression.integrated)]
         work = sum(100 * system.gram.values.size + system.gram.layout.coding.shape[1] ** 3 / 2 for system in systems)
-        if (
-            self._point.damping
-            or not all(system.is_exact for system in systems)
-            or n_directions * work > _MOST_EXACT_WORK
-        ):
+        is_exact = all(system.is_exact for system in systems) and not self._point.damping
+        if not is_exact or n_directions * work > _MOST_EXACT_WORK:
             return False
         n_rows = self._problem.n_rows
         if self._is_quadratic and 1 not in self._regressions:
@@ -208,8 +206,8 @@ class EffectsCovariance:
         lines_of = [layout.to_entries(influence[span]) for layout, span in zip(self._layouts, self._spans, strict=True)]
         reduction = partial(Influence, [layout.slots for layout in self._layouts], lines_of)
         if not problem.n_clusters:
-            return self._read([of_rows := reduction()])[of_rows] * (n / max(n - lost, 1)) + of_priors, None
-        meats, counts = zip(*cluster_meats(problem, self._read, reduction, len(of_priors) + 3), strict=True)
+            return self._read_scores([of_rows := reduction()])[of_rows] * (n / max(n - lost, 1)) + of_priors, None
+        meats, counts = zip(*cluster_meats(problem, self._read_scores, reduction, len(of_priors) + 3), strict=True)
         fewest = min(counts)
         return sum(meats) * (fewest / (fewest - 1) * (n - 1) / max(n - lost, 1)) + of_priors, fewest
 

@@ -114,10 +114,9 @@ def tested(problem: Problem, is_free: Array) -> Array:
 
 def statistics(objective: Objective, point: Evaluation, baseline: Baseline, cov: Covariance | None) -> Floats:
     """The statistics of TESTS. Breusch and Pagan's is a test of least squares."""
-    is_quadratic = objective.family.is_quadratic
-    constant, breusch_pagan = (
-        _at_least_squares(objective, baseline.point) if is_quadratic else (baseline.loglik, np.nan)
-    )
+    constant, breusch_pagan = baseline.loglik, np.nan
+    if objective.family.is_quadratic:
+        constant, breusch_pagan = _at_least_squares(objective, baseline.point)
     ratio = np.nan if isinstance(objective, TwoStep) else 2 * (point.loglik - constant)
     may_round_to_0 = objective.problem.has_effects or not objective.is_exact or ratio >= -4 * point.rounding
     return np.array([np.maximum(ratio, 0) if may_round_to_0 else ratio, _wald(objective, point, cov), breusch_pagan])

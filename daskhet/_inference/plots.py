@@ -26,10 +26,8 @@ def new_figure(panels: int, size: tuple[float, float], **layout: Any) -> tuple[A
 def convergence(result: Result) -> Any:
     figure, (gaps, distances) = new_figure(2, (9, 3.4))
     _, loglik, distance = result.history.T
-    for panel, values, label in (
-        (gaps, loglik[-1] - loglik, "Log-likelihood still to gain"),
-        (distances, distance, "Standard errors from the optimum"),
-    ):
+    labels = "Log-likelihood still to gain", "Standard errors from the optimum"
+    for panel, values, label in zip((gaps, distances), (loglik[-1] - loglik, distance), labels, strict=True):
         shown = np.flatnonzero(values > 0)
         panel.plot(shown, values[shown], "o-" if values.size < 60 else "-", color=BLUE, markersize=4)
         panel.set(xlabel="Accepted step", ylabel=label, yscale="log" if shown.size else "linear")

@@ -162,20 +162,16 @@ class Result:
     @classmethod
     def from_document(cls, document: dict[str, Any]) -> "Result":
         structure = Structure(**document["structure"])
-        size = structure.n_params
-        if sum(map(len, structure.names())) != size or document["status"] not in STATUSES:
+        n = structure.n_params
+        if sum(map(len, structure.names())) != n or document["status"] not in STATUSES:
             raise ValueError("its parts do not agree")
-        converted = {
-            "structure": structure,
-            "params": from_json(document["params"], (size,), finite=True),
-            "loglik": float(from_json(document["loglik"], ())),
-            "history": from_json(document["history"], (-1, 3)),
-            "cov": None if document["cov"] is None else from_json(document["cov"], (size, size)),
-            "statistics": from_json(document["statistics"], (len(TESTS),)),
-            "alias": None if document.get("alias") is None else from_json(document["alias"], (size,), finite=True),
-            "tail_cov": None if document.get("tail_cov") is None else from_json(document["tail_cov"], (size + 1,)),
-            "joint": document.get("joint") and Joint.from_document(document["joint"], size),
-        }
+        optional = ("cov", "alias", "tail_cov")
+        shapes = {"params": (n,), "history": (-1, 3), "statistics": (len(TESTS),), "cov": (n, n), "alias": (n,)}
+        converted: dict[str, Any] = {"structure": structure, "loglik": float(from_json(document["loglik"], ()))}
+        for name, shape in {**shapes, "tail_cov": (n + 1,)}.items():
+            if name not in optional or document.get(name) is not None:
+                converted[name] = from_json(document[name], shape, finite=name in ("params", "alias"))
+        converted["joint"] = document.get("joint") and Joint.from_document(document["joint"], n)
         if document.get("family", "normal") not in FAMILIES:
             raise ValueError("its family is unknown")
         return cls(**{**document, **converted})

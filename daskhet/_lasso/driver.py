@@ -36,11 +36,7 @@ _FEW_HELD_OUT = 20
 
 
 def fit_lasso(
-    options: LassoOptions,
-    X: Any,
-    tables: Mapping[str, Any],
-    storage_options: StorageOptions,
-    drops_rows: bool,
+    options: LassoOptions, X: Any, tables: Mapping[str, Any], storage_options: StorageOptions, drops_rows: bool
 ) -> tuple[LassoResult, Source]:
     with runner_for(options.scheduler) as runner:
         subjects = open_subjects("X", X, {**tables, "validation": options.mask}, runner.get, storage_options)

@@ -191,18 +191,13 @@ class HetLasso(ArrayForecasts):
 
     def _to_document(self) -> dict[str, Any]:
         result, options = self._fitted(), {name: getattr(self, name) for name in _SAVED_OPTIONS}
-        options |= {
-            name: range(result.n_features)[value] for name, value in options.items() if isinstance(value, slice)
-        }
+        slices = {name: value for name, value in options.items() if isinstance(value, slice)}
+        options |= {name: range(result.n_features)[value] for name, value in slices.items()}
         # A mask is as long as the data, and a generator is not a value.
         options |= {} if np.ndim(self.validation) else {"validation": self.validation}
         options["random_state"] = self.random_state if isinstance(self.random_state, Integral) else None
-        return {
-            "kind": "lasso",
-            "options": {k: as_plain(value) for k, value in options.items()},
-            "result": result.to_document(),
-            "specification": self._specification,
-        }
+        plain = {name: as_plain(value) for name, value in options.items()}
+        return {"kind": "lasso", "options": plain, "result": result.to_document(), "specification": self._specification}
 
     @classmethod
     def _from_document(cls, document: dict[str, Any]) -> Self:

@@ -1,17 +1,16 @@
 """The lasso's options, checked."""
 
-import os
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from daskhet._engine.scheduling import cache_budget
+from daskhet._fitting.options import RunOptions
 
 
 @dataclass(frozen=True)
-class LassoOptions:
+class LassoOptions(RunOptions):
     penalty: float | None
     variance_penalty: float | None
     l1_ratio: float
@@ -20,10 +19,6 @@ class LassoOptions:
     unpenalized: Any
     validation: Any
     random_state: Any
-    scheduler: Any
-    cache: Any
-    checkpoint: str | os.PathLike[str] | None
-    progress: bool | str
 
     def __post_init__(self) -> None:
         for name in ("penalty", "variance_penalty"):
@@ -31,16 +26,11 @@ class LassoOptions:
                 raise ValueError(f"{name} must be a number, 0 or more, or None to choose it, not {value!r}.")
         if not (_is_number(self.l1_ratio) and 0 < self.l1_ratio <= 1):
             raise ValueError(f"l1_ratio must be above 0 and at most 1, not {self.l1_ratio!r}. At 0 no effect is zero.")
-        for name, choices in (("standardize", (True, False)), ("progress", ("auto", True, False))):
-            if not isinstance(value := getattr(self, name), str | bool | np.bool_) or value not in choices:
-                raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+        self.check(standardize=(True, False))
         if self.mask is None and not (_is_number(self.validation) and 0 <= self.validation < 1):
             raise ValueError(
                 f"validation must be the share of rows to hold out, such as 0.1, or a mask, not {self.validation!r}."
             )
-        if not isinstance(self.checkpoint, str | os.PathLike | None):
-            raise ValueError(f"checkpoint must be a path or a URL, not {type(self.checkpoint).__name__}.")
-        cache_budget(self.cache)
 
     @property
     def mask(self) -> Any:

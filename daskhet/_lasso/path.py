@@ -42,9 +42,8 @@ class Follower:
         place = schedule.next_place(last, steps) if steps else schedule.first_place(last, scores[0].max(axis=1))
         while place is not None:
             self._choose(warm, schedule.penalties(place, last), scores)
-            points, lines = self._solve_ahead(
-                Descent(self._working, rows, self._penalty, warm), schedule, place, last, steps
-            )
+            descent = Descent(self._working, rows, self._penalty, warm)
+            points, lines = self._solve_ahead(descent, schedule, place, last, steps)
             scores = self._scores(lines)
             passed = next((k for k, point in enumerate(points) if self._fails(point, scores[k])), len(points))
             at = min(passed, len(points) - 1)

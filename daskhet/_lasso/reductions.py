@@ -38,9 +38,8 @@ class ColumnMoments:
         weight, gap = self.weight + other.weight, other.mean - self.mean
         share = other.weight / np.where(weight > 0, weight, 1)
         squares = self.squares + other.squares + gap**2 * self.weight * share
-        return ColumnMoments(
-            weight, self.mean + gap * share, squares, self.n_missing + other.n_missing, self.probe + other.probe
-        )
+        n_missing, probe = self.n_missing + other.n_missing, self.probe + other.probe
+        return ColumnMoments(weight, self.mean + gap * share, squares, n_missing, probe)
 
 
 @dataclass(frozen=True)

@@ -39,12 +39,8 @@ class LassoResult:
         if not is_ordered or any(len(own) != columns.size for own in document["labels"].values()):
             raise ValueError("its parts do not agree")
         n_covariates = len(document["covariate_effects"][0])
-        shapes = {
-            "centres": (columns.size,),
-            "effects": (2, columns.size),
-            "levels": (2,),
-            "covariate_effects": (2, n_covariates),
-        }
+        shapes: dict[str, tuple[int, ...]] = {"centres": (columns.size,), "effects": (2, columns.size)}
+        shapes |= {"levels": (2,), "covariate_effects": (2, n_covariates)}
         numbers = {name: from_json(document[name], shape, finite=True) for name, shape in shapes.items()}
         others = {"penalties": from_json(document["penalties"], (2,)), "steps": Step.from_lines(document["steps"])}
         return cls(**{**document, **numbers, **others, "columns": columns})

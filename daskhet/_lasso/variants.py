@@ -49,9 +49,8 @@ def _find_names(names: Sequence[str], positions: Indices, new: list[str]) -> Ind
 def _find_variants(fitted: Labels, positions: Indices, new: Labels, is_as_wide: bool) -> tuple[Indices, Array]:
     (ids, sites), (new_ids, new_sites) = _keys(fitted), _keys(new)
     by_id, by_site = _places(new_ids, ids), _places(new_sites, sites)
-    names = np.array(
-        [own or site or f"column {at}" for own, site, at in zip(ids, sites, positions, strict=True)], object
-    )
+    known = zip(ids, sites, positions, strict=True)
+    names = np.array([name or site or f"column {at}" for name, site, at in known], object)
     alleles = [(ref.upper(), alt.upper()) for ref, alt in zip(fitted["ref"], fitted["alt"], strict=True)]
     found = np.full(positions.size, -1)
     is_swapped, is_listed, is_nameless = np.zeros((3, positions.size), bool)

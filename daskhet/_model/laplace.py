@@ -8,7 +8,6 @@ every score. The predictors are integrated in turn, the mean first, which is exa
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -68,19 +67,6 @@ class LaplaceRule(LikelihoodRule):
         return information
 
 
-class DenseSurrogate(NamedTuple):
-    gradient: Floats
-    shift: Floats
-    curvature: BlockCurvature
-
-    @property
-    def n_blocks(self) -> int:
-        return 1
-
-    def solve(self, score: Floats) -> Floats:
-        return self.curvature.solve(score)
-
-
 @dataclass(frozen=True)
 class DenseIntegral:
     """Over all of a predictor that has no effects. A `Regression` is that of one that has."""
@@ -99,6 +85,6 @@ class DenseIntegral:
         log_determinant = self.curvature.log_determinant() + 2 * np.log(abs(self.predictor.anchor_value))
         return float(log_determinant - self.predictor.size * LOG_2PI) / 2
 
-    def surrogate(self, score: Floats, adjustment: Floats | None, tolerance: float) -> DenseSurrogate:
+    def surrogate(self, score: Floats, adjustment: Floats | None, _: float) -> tuple[Floats, Floats, BlockCurvature]:
         shift = 0 * score if adjustment is None else self.curvature.solve(adjustment)
-        return DenseSurrogate(score, shift, self.curvature)
+        return score, shift, self.curvature

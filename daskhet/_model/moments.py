@@ -10,14 +10,7 @@ from daskhet._blocks.block import Columns
 from daskhet._blocks.gram import MIXED_BLOCKS, Gram
 from daskhet._data.faults import LARGEST, Fault, bad_values
 from daskhet._engine.merging import Least
-from daskhet._families.censoring import (
-    Kinds,
-    censored_rows,
-    count_kinds,
-    may_be_infinite,
-    reversed_limits,
-    stand_in,
-)
+from daskhet._families.censoring import Kinds, censored_rows, count_kinds, may_be_infinite, reversed_limits, stand_in
 from daskhet._kernels.grams import UNWEIGHTED, Notes
 from daskhet._model.clusters import LabelSketch, clusterings
 from daskhet._model.reductions import WholeRows
@@ -108,10 +101,8 @@ class FirstRule:
         marked = {name: bad_values(name, values, name in ends) for name, values in batch.vectors.items()}
         marked.update(filter(None, [reversed_limits(batch.vectors)]))
         firsts = {name: (int(bad.argmax()), bad) for name, bad in marked.items() if bad.any()}
-        faults = [
-            Fault(batch.first_row + row, -1, name, float(batch.vectors.get(name, bad)[row]))
-            for name, (row, bad) in firsts.items()
-        ]
+        values = {name: float(batch.vectors.get(name, bad)[row]) for name, (row, bad) in firsts.items()}
+        faults = [Fault(batch.first_row + row, -1, name, values[name]) for name, (row, _) in firsts.items()]
         weight, offset = vector(batch, "sample_weight"), vector(batch, "variance_offset")
         present = None if weight is None or weight.all() else np.flatnonzero(weight)
         kept = slice(None) if present is None else present
@@ -119,14 +110,12 @@ class FirstRule:
         leverage = np.zeros(batch.n_rows) if self.reads_columns else None
         parts = stand_in(batch.vectors), batch.vectors.get("offset")
         sizes = [np.abs(values[kept], dtype=float) for values in parts if values is not None]
-        return FirstRows(response(batch), present, weight, precision, leverage), Counts(
-            batch.n_rows if present is None else present.size,
-            sum(size.sum() for size in sizes),
-            {ways: LabelSketch.of(labels[kept]) for ways, labels in clusterings(batch.vectors)},
-            Least(min(faults)) if faults else None,
-            count_kinds(censored_rows(batch.vectors), weight),
-            Least(-1.0 if weight is None else -weight.max()),
-        )
+        n_rows, fault = batch.n_rows if present is None else present.size, Least(min(faults)) if faults else None
+        clusters = {ways: LabelSketch.of(labels[kept]) for ways, labels in clusterings(batch.vectors)}
+        censored = count_kinds(censored_rows(batch.vectors), weight)
+        heaviest = Least(-1.0 if weight is None else -weight.max())
+        counts = Counts(n_rows, sum(size.sum() for size in sizes), clusters, fault, censored, heaviest)
+        return FirstRows(response(batch), present, weight, precision, leverage), counts
 
 
 class Checked(NamedTuple):
@@ -149,11 +138,9 @@ class BlockMoments:
         middle = np.sort(batch.take(leading, positions[is_dense]), axis=1)[:, leading.size // 2]
         centre[is_dense] = middle = np.nan_to_num(middle, posinf=0.0, neginf=0.0)
         columns, ranges = Columns(positions, centre), np.empty((2, positions.size))
-        notes = Notes(
-            UNWEIGHTED if rows.present is None or rows.weight is None else np.array(rows.weight),
-            np.repeat([[np.inf], [-np.inf]], middle.size, axis=1),
-            UNWEIGHTED if rows.leverage is None else rows.leverage,
-        )
+        counted = UNWEIGHTED if rows.present is None or rows.weight is None else np.array(rows.weight)
+        unseen = np.repeat([[np.inf], [-np.inf]], middle.size, axis=1)
+        notes = Notes(counted, unseen, UNWEIGHTED if rows.leverage is None else rows.leverage)
         [gram] = batch.grams([(columns, columns)], [rows.precision if self.by_precision else rows.weight], notes)
         ranges[:, is_dense] = notes.ranges + middle
         ranges[:, ~is_dense] = batch.ranges(positions[~is_dense], rows.weight)

@@ -36,6 +36,8 @@ _MOST_NOISE = 0.05  # in standard errors, however bad the rounding
 _SAMPLED_NOISE = 0.003  # well below the error of a seeded sample of the inverse
 _LEAST_SHIFT = -15.0  # beyond it, scaling the variance's score up would bring out its rounding
 
+_SETTLED = BlockCurvature(None, [], False)  # of a predictor that each evaluation takes to its optimum: it has no step
+
 Reductions = Sequence[Reduction[Any]]
 
 
@@ -99,7 +101,7 @@ class Objective:
         except SingularError:
             return _overflowed(base, theta)
         # Rows that are all censored never stop a fit that drifts after them, so a long one is checked as it goes.
-        if self._n_points >= 16 and not self._n_points % 8 and self.problem.has_effects:
+        if self._n_points >= 16 and not self._n_points % 8 and (self.problem.has_effects or self.is_restricted):
             return replace(point, degeneracy=point.degeneracy or self.separation(point))
         return point
 
@@ -183,9 +185,8 @@ class Objective:
         """A read, and what makes a point of its sums."""
         problem, base, want, integrals = self.problem, request.base, request.want, request.integrals
         rule = self.rule(request.theta, request)
-        is_adjusted = (
-            isinstance(rule, LaplaceRule) and not rule.damping and (1 in integrals or not self.family.is_quadratic)
-        )
+        is_linear = self.family.is_quadratic and 1 not in integrals
+        is_adjusted = isinstance(rule, LaplaceRule) and not (rule.damping or is_linear)
         adjusted, n_predictors = sorted(integrals) * is_adjusted, len(problem.predictors)
         due = [k for k, p in enumerate(problem.predictors) if k not in integrals and (p.n_coefficients > 1 or not k)]
         due = [k for k in due if problem.has_effects or (Want.VARIANCE_GRAM if k else Want.MEAN_GRAM) in want]
@@ -221,18 +222,17 @@ class Objective:
         information, surrogates = list[Any](), list[Any]()
         for k, (predictor, span) in enumerate(zip(problem.predictors, problem.spans, strict=True)):
             fresh: Any = None
-            measure: Any
             if k in grams and predictor.layout:  # at a start, where its penalties may be unknown
                 integrals[k] = self._integral(k, theta, sums[grams[k][0]])
                 theta[span] = np.where(np.isnan(theta[span]), integrals[k].parameters, theta[span])
             elif k in grams:
                 fresh = predictor.curvature_of([np.asarray(sums[gram][0]) for gram in grams[k]]).times(factor)
             if k == 0 and self._solves_mean and not adjustments:
-                scores[0], measure = np.zeros(predictor.size), _Settled()
+                scores[0], measure = np.zeros(predictor.size), _SETTLED
             elif k in integrals:
-                measure = integrals[k].surrogate(scores[k], adjustments.get(k), tolerance)
-                scores[k], shifts[span][: measure.shift.size] = measure.gradient, measure.shift
-                weighted = weighted if predictor.layout else (measure.curvature, totals.precision)
+                scores[k], moves, measure = integrals[k].surrogate(scores[k], adjustments.get(k), tolerance)
+                shifts[span][: moves.size] = moves
+                weighted = weighted if predictor.layout else (measure, totals.precision)
             elif k == 0:
                 weighted = (fresh, totals.precision) if fresh else weighted
                 fresh = measure = weighted[0].times(totals.precision / weighted[1])
@@ -347,16 +347,7 @@ class Objective:
         """Rows that are all censored, and have a parameter to themselves. Looking takes a read."""
         if not (any(self.problem.censored[:2]) and isinstance(point, Evaluation) and np.isfinite(point.loglik)):
             return None
-        return all_censored(self.problem, point.observed, partial(self.read, point.theta, self.rule(point.theta)))
-
-
-class _Settled:
-    """The curvature of a predictor that each evaluation takes to its optimum."""
-
-    n_blocks = 1
-
-    def solve(self, score: Floats) -> Floats:
-        return np.zeros(score.size)
+        return all_censored(self.problem, point, partial(self.read, point.theta, self.rule(point.theta)))
 
 
 def _overflowed(base: Point, theta: Floats) -> Point:

@@ -60,9 +60,9 @@ class Problem:
     sides: Sequence[Side]
     predictors: Sequence[Predictor]
     moments: Sequence[BlocksOfMoments]  # of each; the mean's are weighted by the offset's precision too
-    n_rows: int  # with a positive weight
     response_mean: float
     response_size: float
+    n_rows: int  # with a positive weight
     n_clusters: Mapping[tuple[int, ...], float]  # an estimate for each way of clustering, and each intersection
     censored: Kinds
     most_weight: float
@@ -119,20 +119,11 @@ class Problem:
                 predictors[k] = replace(predictor, layout=layout)
         pieces = [piece for sample in samples for _, piece in sorted((sums[sample] or {}).items())]
         is_ample = sum(piece.n_rows for piece in pieces) > 10 * sum(predictor.size for predictor in predictors)
-        return cls(
-            engine,
-            sides,
-            predictors,
-            moments,
-            counts.n_rows,
-            response_mean,
-            counts.response_size / counts.n_rows,
-            {ways: sketch.count for ways, sketch in counts.clusters.items()},
-            counts.censored,
-            -counts.heaviest.value,
-            sums[term_sums[0]] if term_sums else None,
-            joined_sample(pieces) if is_ample else (),
-        )
+        clusters = {ways: sketch.count for ways, sketch in counts.clusters.items()}
+        size = counts.response_size / counts.n_rows
+        of_rows = counts.n_rows, clusters, counts.censored, -counts.heaviest.value
+        extras = sums[term_sums[0]] if term_sums else None, joined_sample(pieces) if is_ample else ()
+        return cls(engine, sides, predictors, moments, response_mean, size, *of_rows, *extras)
 
     def sampled(self) -> "Problem | None":
         """The same model of its sample."""
@@ -147,10 +138,8 @@ class Problem:
 
     def with_constant_variance(self) -> "Problem":
         sides, predictors, moments = list(self.sides), list(self.predictors), list(self.moments)
-        sides[1], moments[1] = (
-            replace(sides[1], positions=np.empty(0, np.intp), intercept=True, terms=()),
-            _no_columns(moments[1]),
-        )
+        sides[1] = replace(sides[1], positions=np.empty(0, np.intp), intercept=True, terms=())
+        moments[1] = _no_columns(moments[1])
         predictors[1] = Predictor.of(moments[1], self.centres, True)
         return replace(self, sides=sides, predictors=predictors, moments=moments)
 

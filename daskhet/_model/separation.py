@@ -1,14 +1,15 @@
 """Finds censored rows that have a parameter to themselves, which has gone so far that they tell nothing of it."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.linalg import eigh
 
 from daskhet._blocks.batch import MatrixBatch
+from daskhet._curvature.entries import SparseVariances
 from daskhet._model.degeneracy import Read, SomeRows
-from daskhet._model.evaluation import grams_of
+from daskhet._model.evaluation import Evaluation, grams_of
 from daskhet._model.predictor import Predictor
 from daskhet._model.problem import Problem
 from daskhet._model.rows import Rows, Whitening
@@ -16,25 +17,29 @@ from daskhet._solvers.point import Degeneracy
 from daskhet._types import Floats, Indices
 
 _SUSPECT, _NO_INFORMATION = 1e-3, 1e-5  # a direction's information, over that of the best
+_UNKNOWN = 1e6  # the variance of a row's predictor
 
 
-def all_censored(problem: Problem, observed: Floats | None, read: Read) -> Degeneracy | None:
-    """`observed` is the whole information, which spares the read unless some direction has little of it."""
-    predictors = [(k, predictor) for k, predictor in enumerate(problem.predictors[:2]) if predictor.positions.size]
-    spans = problem.spans
-    if observed is not None and not any(_has_a_gap(observed[spans[k], spans[k]], p) for k, p in predictors):
-        return None
-    grams = {k: grams_of(replace(predictor, layout=None), _Informed(k)) for k, predictor in predictors}
-    if not grams:
-        return None
-    sums = read([gram for blocks in grams.values() for gram in blocks])
-    for k, predictor in predictors:
-        for directions in _lost_directions(predictor, [np.asarray(sums[gram][0]) for gram in grams[k]]):
-            apart = _SetApart(directions, 0.01 / predictor.total)
-            if (rows := read([apart])[apart]).count:
-                reason = "some rows have a parameter to themselves, and all of them are censored"
-                return Degeneracy(reason, rows.numbers.tolist(), rows.count, is_censored=True)
+def all_censored(problem: Problem, point: Evaluation, read: Read) -> Degeneracy | None:
+    for apart in _suspects(problem, point, read):
+        if (rows := read([apart])[apart]).count:
+            reason = "some rows have a parameter to themselves, and all of them are censored"
+            return Degeneracy(reason, rows.numbers.tolist(), rows.count, is_censored=True)
     return None
+
+
+def _suspects(problem: Problem, point: Evaluation, read: Read) -> Iterator["_SetApart"]:
+    for k, regression in point.integrals.items():
+        if problem.is_smooth[problem.spans[k]].any():  # whose levels and slopes have no penalty
+            yield _SetApart(SparseVariances(regression.layout.slots, regression.unpenalized.inverse[0]), _UNKNOWN, k)
+    predictors = [(k, predictor) for k, predictor in enumerate(problem.predictors[:2]) if predictor.positions.size]
+    observed, spans = point.observed, problem.spans  # which spares the read unless some direction has little of it
+    if predictors and (observed is None or any(_has_a_gap(observed[spans[k], spans[k]], p) for k, p in predictors)):
+        grams = {k: grams_of(replace(predictor, layout=None), _Informed(k)) for k, predictor in predictors}
+        sums = read([gram for blocks in grams.values() for gram in blocks])
+        for k, predictor in predictors:
+            for directions in _lost_directions(predictor, [np.asarray(sums[gram][0]) for gram in grams[k]]):
+                yield _SetApart(directions, 0.01 / predictor.total, 1, directions.columns.positions)
 
 
 def _has_a_gap(information: Floats, predictor: Predictor) -> bool:
@@ -80,14 +85,13 @@ class _Informed:
 
 @dataclass(frozen=True)
 class _SetApart:
-    """The rows whose leverage in some directions is above a limit, unless one of them is not censored."""
+    """The rows whose leverage or variance is above a limit, in the units of a predictor."""
 
-    directions: Whitening
+    sizes: Callable[[MatrixBatch], Floats]
     limit: float
-
-    @property
-    def positions(self) -> Indices:
-        return self.directions.columns.positions
+    predictor: int
+    positions: Indices = field(default_factory=lambda: np.empty(0, np.intp))
 
     def __call__(self, batch: MatrixBatch, rows: Rows) -> SomeRows:
-        return SomeRows.where(batch, (self.directions(batch) > self.limit) & (rows.weights > 0))
+        limit = self.limit * rows.family.unit(self.predictor, rows.cases) ** 2
+        return SomeRows.where(batch, (self.sizes(batch) > limit) & (rows.weights > 0))

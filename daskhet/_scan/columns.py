@@ -161,9 +161,8 @@ class Dosages:
 
     def _values(self, column: int) -> Floats:
         held = ((stop - start, own) for start, stop, own in self._blocks if 0 <= column - own.first < own.width)
-        return np.concatenate(
-            [own.flat[(column - own.first) * own.column_step :][:size] for size, own in held], dtype=float
-        )
+        pieces = [block.flat[(column - block.first) * block.column_step :][:size] for size, block in held]
+        return np.concatenate(pieces, dtype=float)
 
 
 def _moments(g: Floats, weights: Floats, powers: int) -> Floats:

@@ -47,9 +47,8 @@ def fit_chunk(
             return _fit(settings, calls, trait.unit)
         width = max(1, _HELD_BYTES // (trait.weights.shape[1] * dtype.itemsize))
         spans = [(left, min(left + width, columns[1])) for left in range(*columns, width)]
-        return joined(
-            *(_fit(settings, Dosages(trait, reader, edges, span, calls is None), trait.unit) for span in spans)
-        )
+        runs = (Dosages(trait, reader, edges, span, calls is None) for span in spans)
+        return joined(*(_fit(settings, dosages, trait.unit) for dosages in runs))
 
 
 def joined(*parts: Fits) -> Fits:

@@ -9,7 +9,7 @@ import numpy as np
 
 from daskhet._solvers.mixing import Mixing
 from daskhet._solvers.point import Climbable, Point, Want, is_stale
-from daskhet._solvers.safeguard import ascend
+from daskhet._solvers.solver import Solver, ascend
 from daskhet._types import Floats
 
 # Tuned on the reads of the benchmarks `wide`, `flights` and `diamonds`.
@@ -39,19 +39,16 @@ def corrected_step(score: Floats, secants: Sequence[Secant], solve: Callable[[Fl
     return step
 
 
-class Accelerated:
+class Accelerated(Solver):
     first_read = Want.RESCALE
 
     def __init__(self, objective: Climbable, tol: float) -> None:
-        self._objective = objective
-        self._tol = tol
+        super().__init__(objective, tol)
         memory = _PAIR_ENTRIES // (objective.mean.size + objective.variance.size + 1)
         self._pairs: deque[Secant] = deque(maxlen=min(max(memory, _LEAST_PAIRS), _MOST_PAIRS))
         self._known: tuple[Point, Floats] | None = None
-        self._last_distance = np.inf
-        self._steps = 0
-        self._stretch = 1.0
-        self._next_refresh = 0
+        self._last_distance, self._stretch = np.inf, 1.0
+        self._steps = self._next_refresh = 0
         self._mixing = Mixing(objective)
 
     def distance(self, point: Point) -> float:

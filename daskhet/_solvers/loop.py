@@ -2,33 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from daskhet._solvers.accelerated import Accelerated
 from daskhet._solvers.newton import Newton
 from daskhet._solvers.plain import Plain
 from daskhet._solvers.point import Climbable, Point, Want, is_stale
+from daskhet._solvers.solver import Solver
 
 # A slow solver can creep towards an infinite likelihood for ever, so at this cycle the quick one looks ahead for it.
 _LOOK_AHEAD_AT = 50
 _LOOK_AHEAD_CYCLES = 200
 _CAUTIOUS_CYCLES = 12  # enough to reach the published optimum of Smyth's welding data
 
-
 Callback = Callable[[Point], None] | None
-
-
-class Solver(Protocol):
-    first_read: Want
-
-    def __init__(self, objective: Climbable, tol: float) -> None: ...
-
-    def cycle(self, point: Point) -> list[Point]:
-        """The steps accepted in one update of β and α; none if the solver cannot go on."""
-
-    def distance(self, point: Point) -> float: ...
-
-
 SOLVERS: dict[str, type[Solver]] = {"mm": Accelerated, "mm-plain": Plain, "newton": Newton}
 
 

@@ -18,7 +18,7 @@ _SHARES = (0.5, 0.1, 0.01, 1e-3, 0)  # of the surrogate's step, once the mixed o
 
 class Mixing:
     def __init__(self, objective: Climbable) -> None:
-        self._objective, self._stretch = objective, 1.0
+        self._objective, self._stretch, self._share = objective, 1.0, 1.0
         self._history: deque[tuple[Floats, Floats, Floats]] = deque(maxlen=_MEMORY)
 
     def step(self, point: Point) -> list[Floats]:
@@ -37,6 +37,8 @@ class Mixing:
         if point.score @ step < _LEAST_ASCENT * distance**2:  # it makes for a saddle, which longer steps must leave
             step, change, self._stretch = point.scoring_step * stretch, 0 * change, 2 * stretch
             self._history.clear()
+        elif not self._history:
+            step = self._objective.shortened(step, self._share)
         self._history.append(_record(point))
         for attempt, share in enumerate(_SHARES):
             trial = self._objective.evaluate(point.theta + step, replace(point, carried=point.carried + change))
@@ -45,6 +47,8 @@ class Mixing:
             if np.isfinite(trial.loglik) and (is_sound or attempt > 3 or trial.damping != point.damping):
                 if self._objective.outdates(point, trial):
                     self._history.clear()
+                has_overshot = trial.score @ step < -0.5 * (point.score @ step) and trial.damping == point.damping
+                self._share = self._share / 2 if has_overshot else min(1.5 * self._share, 1.0)
                 return [trial]
             step, change, self._stretch = self._objective.shortened(point.scoring_step, share), 0 * change, 1.0
             self._history.clear()

@@ -4,19 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from daskhet._solvers.point import Climbable, Point, Want
-from daskhet._solvers.safeguard import ascend
+from daskhet._solvers.point import Point, Want
+from daskhet._solvers.solver import Solver, ascend
 
 
-class Newton:
-    first_read = Want.NOTHING
-
-    def __init__(self, objective: Climbable, tol: float) -> None:
-        self._objective = objective
-
-    def distance(self, point: Point) -> float:
-        return point.distance
-
+class Newton(Solver):
     def cycle(self, point: Point) -> list[Point]:
         accepted = []
         for k, span in enumerate(point.spans):

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from daskhet._solvers.point import Climbable, Point, Want
+from daskhet._solvers.point import Point, Want
+from daskhet._solvers.solver import Solver
 from daskhet._types import Floats
 
 ORDER = 24
@@ -13,14 +14,8 @@ _FARTHEST = 512.0  # exp overflows not far beyond
 _FACTORIALS = np.cumprod([1.0, *range(1, ORDER + 1)])
 
 
-class Plain:
+class Plain(Solver):
     first_read = Want.MEAN_POWERS
-
-    def __init__(self, objective: Climbable, tol: float) -> None:
-        self._objective = objective
-
-    def distance(self, point: Point) -> float:
-        return point.distance
 
     def cycle(self, point: Point) -> list[Point]:
         accepted = []

@@ -239,11 +239,8 @@ class DelimitedTable(Table):
         return bool(numbers) and all(map(is_number, numbers))
 
     def _uneven(self, line: int, cells: list[str]) -> ValueError:
-        remedy = (
-            f"Put quotes round cells that hold {self.delimiter!r}"
-            if len(cells) > len(self.names)
-            else "Complete or remove the line; the file may be cut short"
-        )
+        too_many = f"Put quotes round cells that hold {self.delimiter!r}"
+        remedy = too_many if len(cells) > len(self.names) else "Complete or remove the line; the file may be cut short"
         return ValueError(
             f"Line {line} of {self.source} has {len(cells)} cell(s), but the header on line {self._header_end} has "
             f"{len(self.names)}: {quote(self.delimiter.join(cells))}. {remedy}. If the header or the delimiter is "

@@ -246,17 +246,13 @@ class Verdict:
         if any(not parse_numbers(pa.array([stray.cell]), mark).null_count for mark in (".", ",")):
             remedy = f"The column is read with {reading!r} as its decimal mark; decimal (--decimal) sets that."
         elif parse_date(stray.cell) is not None:
-            return ValueError(
-                f"Column {self._name!r} has the date {stray}. For a number, write days({in_formula(self._name)})."
-            )
+            remedy = f"For a number, write days({in_formula(self._name)})."
+            return ValueError(f"Column {self._name!r} has the date {stray}. {remedy}")
         if self._role in ("auto", "copy"):
             remedy += f" If it is a category, {self._as_text()}."
-        return ValueError(
-            f"Column {self._name!r} should hold numbers, but {stray} is not one{more}. "
-            f"Correct it, or remove the line. {remedy}"
-        )
+        fault = f"Column {self._name!r} should hold numbers, but {stray} is not one{more}."
+        return ValueError(f"{fault} Correct it, or remove the line. {remedy}")
 
     def _as_text(self) -> str:
-        return (
-            f"pass --text {shlex.quote(self._name)}" if self._role == "copy" else f"write C({in_formula(self._name)})"
-        )
+        name = self._name
+        return f"pass --text {shlex.quote(name)}" if self._role == "copy" else f"write C({in_formula(name)})"

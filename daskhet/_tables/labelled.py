@@ -78,9 +78,8 @@ class _LabelledTable(Table, ABC):
 def _apply_labels(codes: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
     texts = list(labels.values())
     # Two codes with one label are still two levels.
-    names = {
-        code: text if texts.count(text) == 1 else f"{text} ({label_of(code)})" for code, text in sorted(labels.items())
-    }
+    ordered = sorted(labels.items())
+    names = {code: text if texts.count(text) == 1 else f"{text} ({label_of(code)})" for code, text in ordered}
     return codes.map(names).astype(pd.CategoricalDtype(list(names.values())))
 
 

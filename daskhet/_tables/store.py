@@ -43,7 +43,6 @@ class StoreTable(TypedTable):
         rows, columns = (self.first_row, self.stop_row), dict[int, pa.Array]()
         for k in dict.fromkeys(bisect_right(edges, at) - 1 for at in positions):
             values = joined(next(reader.stream(rows, (edges[k], edges[k + 1]), verify=True)))
-            columns |= {
-                at: pa.array(values[:, at - edges[k]].copy()) for at in positions if edges[k] <= at < edges[k + 1]
-            }
+            inside = (at for at in positions if edges[k] <= at < edges[k + 1])
+            columns |= {at: pa.array(values[:, at - edges[k]].copy()) for at in inside}
         yield columns

@@ -49,9 +49,8 @@ def fit_to_role(column: pa.Array, use: Use, missing: MissingCodes) -> pa.Array:
     """Numbers, truth values, dates or text; or plain strings, which are still to be read as cells."""
     role, kind = use.role, column.type
     wants_date = role in ("date", "date or text")
-    if wants_date and (
-        pa.types.is_date(kind) or pa.types.is_timestamp(kind) or (role == "date" and pa.types.is_time(kind))
-    ):
+    is_dated = pa.types.is_date(kind) or pa.types.is_timestamp(kind) or (role == "date" and pa.types.is_time(kind))
+    if wants_date and is_dated:
         return as_moments(column)
     if pa.types.is_duration(kind):
         if role == "date":
