@@ -61,10 +61,8 @@ def write_converted(
     if are_genotypes and (genotypes := open_genotypes("DATA", data)):
         _write_calls(genotypes, columns, output)
         return
-    with (
-        workspace(scheduler, 0 if to_store and scheduler else "auto", temp_dir, None, progress) as space,
-        open_table(data, reading, temp_dir=space.local_folder) as opened,
-    ):
+    place = workspace(scheduler, 0 if to_store and scheduler else "auto", temp_dir, None, progress)
+    with place as space, open_table(data, reading, temp_dir=space.local_folder) as opened:
         as_text = {opened.position(name) for name in text}
         role: Role = "auto" if to_store else "copy"
         wanted = columns or (opened.data_names if to_store else opened.names)

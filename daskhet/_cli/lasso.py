@@ -41,9 +41,7 @@ def fit_and_write(
     mean, variance = (int((effects != 0).sum()) for effects in (model.coef_, model.variance_coef_))
     scores = model.path_["log_score"]
     score = "" if scores.isna().all() else f" Held-out log score: {scores.max():.4f}."
-    click.echo(
-        f"daskhet: {mean:,} mean effects at the penalty {model.penalty_:.6g}, and {variance:,} variance effects at "
-        f"{model.variance_penalty_:.6g}, in {model.n_reads_} reads.{score}",
-        err=True,
-    )
+    of_mean = f"{mean:,} mean effects at the penalty {model.penalty_:.6g}"
+    of_variance = f"{variance:,} variance effects at {model.variance_penalty_:.6g}"
+    click.echo(f"daskhet: {of_mean}, and {of_variance}, in {model.n_reads_} reads.{score}", err=True)
     return 0 if model.converged_ else NOT_CONVERGED

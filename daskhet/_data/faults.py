@@ -40,10 +40,8 @@ def describe_fault(name: str, value: float, row: str) -> str:
     if name in ("left", "right", "upper") and np.isnan(value):
         return f"{name} contains NaN, first in {row}. Write {'-' * (name == 'left')}inf where a row has no such limit."
     if not np.isfinite(value):
-        return (
-            f"{name} contains {'NaN' if np.isnan(value) else 'infinity'}, first in {row}. "
-            "Drop those rows or fill them in; daskhet.fit_formula drops rows with missing values."
-        )
+        remedy = "Drop those rows or fill them in; daskhet.fit_formula drops rows with missing values."
+        return f"{name} contains {'NaN' if np.isnan(value) else 'infinity'}, first in {row}. {remedy}"
     if name == "sample_weight" and value < 0:
         return f"sample_weight is negative, first in {row} ({value:g}). A weight must be positive, or 0 to drop a row."
     remedy = "It is on the scale of the log-variance" if name == "variance_offset" else "Rescale it"

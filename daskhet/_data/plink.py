@@ -112,14 +112,10 @@ class Plink:
         for file, width in zip(files, widths, strict=True):
             _check_bed(file, n_samples, width)
         chunk_width = int(np.clip(_CHUNK_CALLS // n_samples, 1, _MOST_CHUNK_VARIANTS))
-        self.source = Source(
-            argument=argument,
-            dtype=np.dtype(np.int8),
-            chunks=((n_samples,), tuple(size for width in widths for size in regular(width, chunk_width))),
-            reader=BedCalls(files, [0, *accumulate(widths)], n_samples),
-            on_driver=files[0].url.startswith("memory://"),
-            in_place=all(file.is_local for file in files),
-        )
+        chunks = (n_samples,), tuple(size for width in widths for size in regular(width, chunk_width))
+        reader = BedCalls(files, [0, *accumulate(widths)], n_samples)
+        on_driver, in_place = files[0].url.startswith("memory://"), all(file.is_local for file in files)
+        self.source = Source(argument, np.dtype(np.int8), chunks, reader=reader, on_driver=on_driver, in_place=in_place)
 
     def sample_ids(self) -> pd.Index:
         return pd.MultiIndex.from_arrays(self._people.T, names=["FID", "IID"])

@@ -118,10 +118,8 @@ def _comparable(first: pd.Index, second: pd.Index) -> tuple[pd.Index, pd.Index] 
                 return None
     periods = [index for index in (first, second) if isinstance(index, pd.PeriodIndex)]
     if len(periods) == 1 and any(isinstance(index, pd.DatetimeIndex) for index in (first, second)):
-        first, second = (
-            index if index is periods[0] else index.tz_localize(None).to_period(periods[0].freq)
-            for index in (first, second)
-        )
+        period = periods[0]
+        first, second = (k if k is period else k.tz_localize(None).to_period(period.freq) for k in (first, second))
     return (first, second) if _kinds(first) == _kinds(second) else (as_text(first), as_text(second))
 
 

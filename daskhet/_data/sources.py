@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
@@ -17,13 +17,14 @@ if TYPE_CHECKING:  # slow to import, and a fit to a table does not need it
     import dask.array as da
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Source:
     """A matrix; a vector has one column. Its blocks come from `reader`, or else are the blocks of `lazy`."""
 
     argument: str  # what the user calls it
     dtype: np.dtype[Any]
     chunks: tuple[tuple[int, ...], tuple[int, ...]]
+    _: KW_ONLY
     is_vector: bool = False
     names: tuple[str, ...] | None = None
     reader: Reader | None = None
@@ -94,39 +95,21 @@ def are_names(labels: Sequence[str] | None) -> bool:
 
 def from_memory(argument: str, values: Array, names: tuple[str, ...] | None = None) -> Source:
     matrix = values[:, None] if values.ndim == 1 else values
-    n_rows, width = matrix.shape
-    return Source(
-        argument=argument,
-        dtype=matrix.dtype,
-        chunks=((n_rows,), (width,)),
-        is_vector=values.ndim == 1,
-        names=names,
-        reader=Held([0, n_rows], [[(0, matrix)]]),
-        values=matrix,
-        on_driver=True,
-        in_place=True,
-    )
+    (n_rows, width), reader = matrix.shape, Held([0, len(matrix)], [[(0, matrix)]])
+    source = Source(argument, matrix.dtype, ((n_rows,), (width,)), is_vector=values.ndim == 1, names=names)
+    return replace(source, reader=reader, values=matrix, on_driver=True, in_place=True)
 
 
 def from_sparse(argument: str, matrix: Any) -> Source:
     block, (n_rows, width) = SparseBlock.of(0, matrix), matrix.shape
-    return Source(
-        argument=argument,
-        dtype=np.dtype(np.float64),
-        chunks=((n_rows,), (width,)),
-        reader=HeldSparse(0, block),
-        values=block.matrix(),
-        row_entries=block.values.size / max(n_rows, 1),
-        on_driver=True,
-        in_place=True,
-    )
+    source = Source(argument, np.dtype(np.float64), ((n_rows,), (width,)), reader=HeldSparse(0, block))
+    row_entries = block.values.size / max(n_rows, 1)
+    return replace(source, values=block.matrix(), row_entries=row_entries, on_driver=True, in_place=True)
 
 
 def from_dask(argument: str, array: "da.Array", names: tuple[str, ...] | None = None) -> Source:
     matrix = array[:, None] if array.ndim == 1 else array
-    return Source(
-        argument=argument, dtype=matrix.dtype, chunks=matrix.chunks, is_vector=array.ndim == 1, names=names, lazy=matrix
-    )
+    return Source(argument, matrix.dtype, matrix.chunks, is_vector=array.ndim == 1, names=names, lazy=matrix)
 
 
 def regular(total: int, size: int) -> tuple[int, ...]:

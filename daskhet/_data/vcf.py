@@ -56,13 +56,10 @@ class VcfZarr:
                 f"{argument}: {_CALLS} in {location} has the dimensions {tuple(dimensions)}. Transpose it to {_AXES}."
             )
         (n_variants, n_samples, _), (width, height, _) = calls.array.shape, calls.array.chunks
-        self.source = Source(
-            argument=argument,
-            dtype=np.dtype(np.int8),
-            chunks=(regular(n_samples, height), regular(n_variants, width)),
-            reader=AlleleCounts(calls, _other_fills(calls)),
-            on_driver=isinstance(group.store_path.store, MemoryStore),
-        )
+        chunks = regular(n_samples, height), regular(n_variants, width)
+        reader = AlleleCounts(calls, _other_fills(calls))
+        on_driver = isinstance(group.store_path.store, MemoryStore)
+        self.source = Source(argument, np.dtype(np.int8), chunks, reader=reader, on_driver=on_driver)
 
     def sample_ids(self) -> pd.Index | None:
         ids = self._array("sample_id")

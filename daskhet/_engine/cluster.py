@@ -63,10 +63,8 @@ def _shortage(paused: Sequence[tuple[int, bool]]) -> tuple[str, str]:
     if not paused:
         return "no workers", "Start some with `dask worker`"
     limit = format_bytes(min(paused)[0])
-    return (
-        f"no workers but paused ones, which are short of memory (their limit is {limit})",
-        "Restart them with a higher `dask worker --memory-limit`, or lower cache",
-    )
+    remedy = "Restart them with a higher `dask worker --memory-limit`, or lower cache"
+    return f"no workers but paused ones, which are short of memory (their limit is {limit})", remedy
 
 
 class ClusterRunner:
@@ -219,7 +217,5 @@ class ClusterRunner:
             raise self._lost()
 
     def _lost(self) -> ClusterError:
-        return ClusterError(
-            f"The connection to the scheduler at {self._address} is closed, lost or silent. "
-            f"Restart the scheduler if need be, and connect again. {_RESUME}"
-        )
+        remedy = f"Restart the scheduler if need be, and connect again. {_RESUME}"
+        return ClusterError(f"The connection to the scheduler at {self._address} is closed, lost or silent. {remedy}")

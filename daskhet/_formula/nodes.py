@@ -205,7 +205,5 @@ class Learner(Node):
         return int(outside.argmax()) if outside.any() else None
 
     def describe_outside(self, batch: Batch, row: int) -> str:
-        return (
-            f"{self.code} covers {self.state['lower_bound']:g} to {self.state['upper_bound']:g}, "
-            f"but {batch.places.at(row)} has {self.argument.numbers(batch)[row]:g}."
-        )
+        covered = f"{self.code} covers {self.state['lower_bound']:g} to {self.state['upper_bound']:g}"
+        return f"{covered}, but {batch.places.at(row)} has {self.argument.numbers(batch)[row]:g}."

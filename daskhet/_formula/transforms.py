@@ -218,11 +218,9 @@ class CubicSpline(_Spline):
         return [sum(self.apply(part, state).sum(axis=0) for part in parts), x.size]
 
     def apply(self, x: Floats, state: State) -> Floats:
-        learnt = {
-            **state,
-            "knots": [state["lower_bound"], *state["knots"], state["upper_bound"]],
-            "constraints": np.array(state["constraints"]) if "constraints" in state else None,
-        }
+        constraints = np.array(state["constraints"]) if "constraints" in state else None
+        knots = [state["lower_bound"], *state["knots"], state["upper_bound"]]
+        learnt = {**state, "knots": knots, "constraints": constraints}
         extrapolation = self.extrapolation or "extend"
         return _stack(apply_learnt(cubic_spline, learnt, x, cyclic=self.cyclic, extrapolation=extrapolation))
 

@@ -79,14 +79,11 @@ class DelimitedTable(Table):
         if b"\r" in top.replace(b"\r\n", b""):
             return [self]
         edges, counter = cut_edges([len(top), file.size], length), _LineCounter(file)
-        return [
-            self.changed(
-                span=(a, b),
-                origin=Origin(self.source, "line", partial(counter.before, a)),
-                rows_guess=self.rows_guess * (b - a) // file.size,
-            )
-            for a, b in pairwise(edges)
-        ]
+        parts = []
+        for a, b in pairwise(edges):
+            origin = Origin(self.source, "line", partial(counter.before, a))
+            parts.append(self.changed(span=(a, b), origin=origin, rows_guess=self.rows_guess * (b - a) // file.size))
+        return parts
 
     def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
         positions = {use: self.position(use.name) for use in uses}

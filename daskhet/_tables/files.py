@@ -116,9 +116,7 @@ def copy_locally(location: str, folder: Path, headers: Mapping[str, Any] | None)
     if web.is_web:
         web.download(copy)
     else:
-        with (
-            copy.open("wb") as target,
-            nullcontext(sys.stdin.buffer) if location == "-" else open(location, "rb") as pipe,
-        ):
+        is_stdin = location == "-"
+        with copy.open("wb") as target, nullcontext(sys.stdin.buffer) if is_stdin else open(location, "rb") as pipe:
             shutil.copyfileobj(pipe, target)
     return File.of_copy(copy, "standard input" if location == "-" else repr(web))
