@@ -1,6 +1,7 @@
 """Every model by brute force: dense matrices, SciPy's distributions, and differences for every derivative."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -9,12 +10,23 @@ from scipy.interpolate import BSpline
 from scipy.linalg import block_diag
 
 DF = 6
+
+
+def t6_cdf(z):
+    """A polynomial in x = (1 + z / √(6 + z²)) / 2, which is far quicker than SciPy's."""
+    far = np.abs(np.clip(z, -1e40, 1e40))
+    root = np.sqrt(DF + far**2)
+    x = DF / (2 * root * (root + far))
+    beyond = x**3 * (10 - 15 * x + 6 * x**2)
+    return np.where(z > 0, 1 - beyond, beyond)
+
+
 ERRORS = {  # the log density and the distribution function
     "normal": (lambda z: -(z * z + np.log(2 * np.pi)) / 2, special.ndtr),
     "logistic": (lambda z: special.log_expit(z) + special.log_expit(-z), special.expit),
     "student-t": (
         lambda z: -(DF + 1) / 2 * np.log1p(z * z / DF) - special.betaln(DF / 2, 0.5) - np.log(DF) / 2,
-        lambda z: special.stdtr(DF, z),
+        t6_cdf,
     ),
 }
 
@@ -117,15 +129,21 @@ class Dense:
                 return self
         raise AssertionError("no maximum")
 
-    def observed(self, knows_spread=False):
-        """The modes' covariance where the rest is known, and what they take over from the rest."""
-        modal, cov, slopes = np.ix_(self.is_modal, self.is_modal), np.zeros((len(self.kinds),) * 2), []
-        cov[modal] = np.linalg.inv(self.sums(self.coefficients, self.penalty)[2][modal])
+    @cached_property
+    def slopes(self):
+        """Of all coefficients, in each parameter of the criterion."""
+        moved = []
         for move in np.eye(self.outer.size) * 1e-3:
             self.criterion(self.outer + move)
-            slopes.append((self.last - self.coefficients) / 1e-3)
+            moved.append(self.last)
+        return (moved - self.coefficients) / 1e-3
+
+    def observed(self, knows_spread=False):
+        """The modes' covariance where the rest is known, and what they take over from the rest."""
+        modal, cov = np.ix_(self.is_modal, self.is_modal), np.zeros((len(self.kinds),) * 2)
+        cov[modal] = np.linalg.inv(self.sums(self.coefficients, self.penalty)[2][modal])
         free = slice((~self.is_modal).sum() if knows_spread else None)
-        return cov + np.transpose(slopes[free]) @ np.linalg.solve(self.information[free, free], slopes[free])
+        return cov + self.slopes[free].T @ np.linalg.solve(self.information[free, free], self.slopes[free])
 
     def expected(self, left):
         """By the midpoint rule above the limit. The variance loses the rows that the mean's integral takes."""

@@ -99,7 +99,7 @@ class Family(ABC):
         pairs = {sum(pair) - k: pair for pair in after if k in pair}
         return {j: (after[pair] - derivatives.information[pair]) / step for j, pair in pairs.items()}
 
-    # For forecasts of the uncensored response
+    # For forecasts of the uncensored response, by a family whose shapes are given
 
     @abstractmethod
     def moments(self, predictors: Sequence[Any]) -> tuple[Floats, Floats]:

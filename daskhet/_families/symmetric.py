@@ -160,8 +160,6 @@ class Symmetric(Family):
     def unit(self, k: int, cases: Cases) -> Any:
         return 1.0 if k else np.exp(cases.predictors[1] / 2)
 
-    # Forecasts are of a family whose further predictors are given.
-
     def moments(self, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
         return predictors[0], np.exp(predictors[1] / 2) * np.sqrt(self.given(predictors[2:]).variance)
 

@@ -11,8 +11,7 @@ import numpy as np
 from daskhet._solvers.point import Climbable, Point
 from daskhet._types import Floats
 
-# These were tuned on the benchmark `real-panels`.
-_MEMORY, _LEAST_ASCENT = 7, 0.05
+_MEMORY, _LEAST_ASCENT = 7, 0.05  # these were tuned on the benchmark `real-panels`
 _SHARES = (0.5, 0.1, 0.01, 1e-3, 0)  # of the surrogate's step, once the mixed one has failed
 
 
