@@ -27,6 +27,12 @@ def reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
     return command
 
 
+def _family(context: click.Context, option: click.Parameter, name: str | None) -> str | None:
+    from daskhet._families import FAMILIES  # which takes SciPy, and help does without that
+
+    return None if name is None else click.Choice(list(FAMILIES)).convert(name, option, context)
+
+
 scheduler_option = click.option(
     "--scheduler", metavar="WHERE", help="threads (the default), synchronous, or an address: tcp://host:8786."
 )
@@ -73,7 +79,7 @@ def _limit(context: click.Context, option: click.Parameter, text: str | None) ->
 @click.option("--offset", metavar="COLUMN", help="Added to the mean.")
 @click.option("--variance-offset", metavar="COLUMN", help='Added to the log-variance: "-log(w)" for precision weights.')
 @click.option("--groups", metavar="COLUMN", help='Clusters, for standard errors: "firm + year" is two-way.')
-@click.option("--family", type=str, metavar="NAME", help="The errors: normal (the default), logistic or student-t.")
+@click.option("--family", callback=_family, metavar="NAME", help="normal (the default), logistic or student-t.")
 @click.option("--df", type=float, help="Of Student's t. By default it is estimated.")
 @click.option("--left", metavar="LIMIT", callback=_limit, help="Censored at or below this number, or column.")
 @click.option("--right", metavar="LIMIT", callback=_limit, help="Censored at or above this number, or column.")

@@ -62,10 +62,6 @@ class Regression:
         return self.system.gram.layout
 
     @property
-    def is_exact(self) -> bool:
-        return self.system.is_exact
-
-    @property
     def parameters(self) -> Floats:
         """The mode, and the logs of the penalties."""
         return np.concatenate([self.coefficients - self.shift, np.log(self.penalties / self.scale)])

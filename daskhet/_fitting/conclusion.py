@@ -67,7 +67,7 @@ def conclude(
         alias, of_smooths = alias_of(regression, predictor.intercept), None if whole is None else whole[smooth, smooth]
         estimates[k] = estimates_of(predictor, regression, point.theta[span], alias, centre, of_smooths)
         aliases[k], edf[k] = aliases[k] + predictor.report(alias), regression.n_free + regression.edf.sum()
-    notes = [_SAMPLED] * any(not regression.is_exact for regression in regressions.values())
+    notes = [_SAMPLED] * any(not regression.system.is_exact for regression in regressions.values())
     notes += [SIMPLER] * (objective.stays_damped and status != "degenerate")
     notes += [_AVERAGE] * cov.is_average + [_FIXEST] * (problem.has_effects and cov.n_lost is not None) if cov else []
     result = Result(

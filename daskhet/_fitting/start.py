@@ -1,6 +1,7 @@
 """Where a fit starts: at least squares, at the best fit with a constant variance, or at the fit to a sample."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,8 +27,8 @@ def first_guess(objective: Objective) -> Floats:
     if family.is_quadratic:
         return theta
     if problem.has_effects:
-        normal = Objective(problem.without_shapes(), Normal(), 0.1, True)
-        theta[: normal.problem.size] = normal.in_closed_form(theta[: normal.problem.size])
+        shared = replace(problem, sides=problem.sides[:2], predictors=problem.predictors[:2])
+        theta[: shared.size] = Objective(shared, Normal(), 0.1, True).in_closed_form(theta[: shared.size])
     spread = min(float(family.moments([0.0, 0.0, *problem.levels(theta)[2:]])[1]), 2)
     return problem.with_variance_shifted(theta, -2 * np.log(spread))
 

@@ -23,7 +23,7 @@ from daskhet._model.laplace import LaplaceRule
 from daskhet._model.objective import Objective
 from daskhet._model.reductions import EntryGram
 from daskhet._model.rows import Rows
-from daskhet._types import Array, Floats
+from daskhet._types import Floats
 
 _MOST_ENTRIES = 1 << 27  # of the directions: 1 GiB
 _MOST_DIRECTIONS = 200  # of one predictor, beyond the variance's ordinary ones
@@ -222,8 +222,7 @@ def _is_positive(matrix: Floats) -> bool:
 
 def _through_penalties(mean: Regression, reaction: Floats) -> Floats | float:
     """The information that goes to estimating the spreads of the mean's terms."""
-    is_free: Array = mean.edf > NO_SPREAD
-    if not is_free.any():
+    if not (is_free := mean.edf > NO_SPREAD).any():
         return 0.0
     shared = mean.by_penalty(mean.coefficients)[:, is_free].T @ reaction / (2 * mean.scale)
     return shared.T @ np.linalg.lstsq(mean.information[np.ix_(is_free, is_free)], shared)[0]

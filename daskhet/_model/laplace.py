@@ -74,8 +74,6 @@ class DenseIntegral:
     predictor: Predictor
     curvature: BlockCurvature
 
-    is_exact = True
-
     @property
     def variances(self) -> Whitening:
         return self.predictor.whitenings(self.curvature)[0]

@@ -276,7 +276,7 @@ class Objective:
         rounding = 8 * EPSILON * (size + abs(2 * totals.loglik + totals.log_variance)) + 2 * noise * per_row
         rounding += 1e-10 * (abs(point.loglik) + totals.weight) * problem.has_effects
         noise = max(min(4 * noise, _MOST_NOISE * per_row), 1e-7 * problem.has_effects)
-        if not all(integral.is_exact for integral in point.integrals.values()):
+        if problem.has_effects and not all(regression.system.is_exact for regression in point.integrals.values()):
             rounding, noise = np.inf, max(noise, _SAMPLED_NOISE)
         return replace(point, rounding=float(rounding), noise=float(noise))
 

@@ -143,9 +143,6 @@ class Problem:
         predictors[1] = Predictor.of(moments[1], self.centres, True)
         return replace(self, sides=sides, predictors=predictors, moments=moments)
 
-    def without_shapes(self) -> "Problem":
-        return replace(self, sides=self.sides[:2], predictors=self.predictors[:2], moments=self.moments[:2])
-
     @property
     def mean(self) -> Predictor:
         return self.predictors[0]
