@@ -51,7 +51,6 @@ class Derivatives(NamedTuple):
 class Shape(NamedTuple):
     """A predictor beyond the mean and the variance. The bounds are on its intercept."""
 
-    name: str
     start: float = 0.0
     low: float = -np.inf
     high: float = np.inf

@@ -21,7 +21,7 @@ class Student(Symmetric):
 
     @property
     def shapes(self) -> Sequence[Shape]:
-        return [Shape("tail", 0.1, 0.0, 10.0)] if self.tail is None else []
+        return [Shape(start=0.1, low=0.0, high=10.0)] if self.tail is None else []
 
     def given(self, shapes: Sequence[Any]) -> "Student":
         return replace(self, tail=float(shapes[0])) if shapes else self

@@ -51,7 +51,8 @@ class LabelSketch:
 
     @classmethod
     def of(cls, labels: Array) -> "LabelSketch":
-        return cls(_distinct(np.sort(_mixed(labels)))[:_SKETCH_SIZE].copy())
+        hashes = np.sort(_mixed(labels))
+        return cls(hashes[_run_starts(hashes)[:_SKETCH_SIZE]])
 
     def __add__(self, other: "LabelSketch") -> "LabelSketch":
         return LabelSketch(np.union1d(self.smallest, other.smallest)[:_SKETCH_SIZE])
@@ -60,10 +61,6 @@ class LabelSketch:
     def count(self) -> float:
         size = self.smallest.size
         return size if size < _SKETCH_SIZE else (size - 1) * 2.0**64 / float(self.smallest[-1])
-
-
-def _distinct(ordered: Array) -> Array:
-    return ordered[_run_starts(ordered)]
 
 
 def _run_starts(ordered: Array) -> Indices:

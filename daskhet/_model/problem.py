@@ -174,8 +174,7 @@ class Problem:
     @cached_property
     def is_smooth(self) -> Array:
         masks = (np.pad(p.layout.is_level, (0, p.n_penalties)) if p.layout else [0] * p.size for p in self.predictors)
-        is_level = [np.array(mask, bool) for mask in masks]
-        return ~(self.is_ordinary | self.is_penalty | np.concatenate(is_level))
+        return ~(self.is_ordinary | self.is_penalty | np.concatenate(list(masks)).astype(bool))
 
     @cached_property
     def bounds(self) -> Floats:

@@ -11,7 +11,8 @@ from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.block import Columns
 from daskhet._engine.merging import Least
 from daskhet._families.censoring import censored_rows, stand_in
-from daskhet._families.family import LOG_2PI, Cases, Derivatives, Family, Information, pairs_of
+from daskhet._families.family import Cases, Derivatives, Family, Information, pairs_of
+from daskhet._families.normal import log_likelihood
 from daskhet._kernels.sparse import quadratic_forms
 from daskhet._types import Array, Floats
 
@@ -48,7 +49,7 @@ class Totals(NamedTuple):
         """With the variance's intercept moved, under normal errors."""
         factor, log_variance = np.exp(-shift), self.log_variance + self.weight * shift
         scores = factor * self.scores + np.array([0, (factor - 1) * self.weight / 2])
-        loglik = -(self.weight * LOG_2PI + log_variance + factor * self.squares) / 2
+        loglik = log_likelihood(self.weight, log_variance, factor * self.squares)
         least = Least(self.least.value + shift)
         return Totals(self.weight, log_variance, loglik, scores, factor * self.information, least)
 

@@ -1,6 +1,6 @@
 """Read pandas, Polars, Arrow and Dask frames in batches."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -49,7 +49,7 @@ def from_pandas(series: pd.Series, name: str) -> pa.Array:
     return from_arrow(pa.array([label_of(value) for value in series], pa.string(), mask=series.isna().to_numpy()))
 
 
-class TypedTable(Table, ABC):
+class TypedTable(Table):
     """A table whose columns come with their types, in runs of rows."""
 
     first_row = 0
@@ -107,6 +107,9 @@ class LazyPartition(Table):
         super().__init__(f"partition {number} of {_SOURCE}", [])
         self.lazy, self.key = lazy, (lazy.name, number)
 
+    def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
+        return unboxed(self.source, self.lazy.blocks[self.key[1]].compute()).batches(uses)
+
 
 def _boxed(frame: pd.DataFrame) -> np.ndarray:
     return np.fromiter([frame], object)
@@ -136,6 +139,9 @@ class DaskTable(Table):
 
             lazy = da.Array(boxes.dask, boxes.name, ((1,) * boxes.numblocks[0],), dtype=object)
         return [LazyPartition(lazy, number) for number in range(lazy.numblocks[0])]
+
+    def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
+        return (batch for partition in self.partitions(uses) for batch in partition.batches(uses))
 
 
 class PandasTable(_InMemory):

@@ -1,7 +1,7 @@
 """Read the files of Stata, SPSS and SAS, whose numbers may carry labels."""
 
 import struct
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import count, repeat
@@ -21,7 +21,7 @@ from daskhet._tables.typed import MissingCodes
 _DATE_ROLES = ("date", "date or text")
 
 
-class _LabelledTable(Table, ABC):
+class _LabelledTable(Table):
     """A variable whose values all have labels is a category, unless it is wanted as a number."""
 
     def __init__(

@@ -105,6 +105,9 @@ class _Folder(Table):
             tables = (map if self._files[0].is_local else pool.map)(self._open_file, self._files[1:])
             yield from map(_Part, self._files[1:], tables)
 
+    def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
+        return (batch for file in self.files() for batch in file.batches(uses))
+
 
 class _Part(Table):
     """A file, with a column for each key=value folder above it."""

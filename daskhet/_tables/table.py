@@ -3,6 +3,7 @@
 import difflib
 import re
 import unicodedata
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from copy import copy
@@ -131,7 +132,7 @@ class NoSuchColumn(ValueError):
     pass
 
 
-class Table:
+class Table(ABC):
     """A source of rows that can be read more than once."""
 
     delimiter: str | None = None
@@ -154,9 +155,9 @@ class Table:
         self.source, self.origin = source, Origin(source)
         self.names = [_tidy(str(name)) or f"Unnamed: {position}" for position, name in enumerate(names)]
 
+    @abstractmethod
     def batches(self, uses: Collection[Use]) -> Iterator[Batch]:
-        """Read some columns, from the first row to the last. A folder or a Dask frame is read only by its parts."""
-        raise NotImplementedError
+        """Read some columns, from the first row to the last."""
 
     def partitions(self, uses: Collection[Use]) -> Sequence["Table"]:
         """Runs of its rows that can each be read alone. They depend on the data only."""
