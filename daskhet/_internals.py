@@ -54,6 +54,15 @@ async def paused_workers(client: Any) -> list[tuple[int, bool]]:
     return [(own["memory_limit"] or 0, bool(own["metrics"].get("task_counts", {}).get("executing"))) for own in paused]
 
 
+async def heartbeats(client: Any) -> tuple[dict[str, float], float]:
+    """When each started worker was last heard from, by the scheduler's clock, and the seconds between heartbeats."""
+    from distributed.scheduler import heartbeat_interval
+
+    workers = (await client.scheduler.identity(n_workers=-1))["workers"]
+    latest = {address: worker["last_seen"] for address, worker in workers.items() if worker["status"] != "init"}
+    return latest, heartbeat_interval(len(workers))
+
+
 def parse_formula(text: str, parser: Any, dot: list[str]) -> Any:
     from formulaic import Formula
 

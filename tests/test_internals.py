@@ -135,6 +135,14 @@ def test_paused_workers(cluster, pause, tmp_path):
     wait_until(lambda: ask(cluster, _internals.paused_workers) == [(limit, False)])
 
 
+def test_heartbeats(cluster):
+    earlier, interval = ask(cluster, _internals.heartbeats)
+    assert earlier.keys() == cluster.client.nthreads().keys()
+    wait_until(lambda: all(ask(cluster, _internals.heartbeats)[0][worker] > earlier[worker] for worker in earlier))
+    periods = cluster.client.run(lambda dask_worker: dask_worker.periodic_callbacks["heartbeat"].callback_time)
+    assert set(periods.values()) == {1000 * interval}
+
+
 def test_parse_formula():
     dotted = _internals.parse_formula("y ~ .", DefaultFormulaParser(), ["a", "y", "b"])
     assert [str(term) for term in dotted.rhs] == ["1", "a", "b"]

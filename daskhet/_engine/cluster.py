@@ -4,6 +4,7 @@ import asyncio
 import concurrent.futures
 import time
 import uuid
+from collections import Counter
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
@@ -18,10 +19,12 @@ from distributed.comm import CommClosedError
 
 from daskhet._engine import preflight
 from daskhet._errors import ClusterError, Interrupted, warn
-from daskhet._internals import paused_workers, running_threads
+from daskhet._internals import heartbeats, paused_workers, running_threads
 
 _POLL_SECONDS = 1.0
 _QUIET_SECONDS = 5.0  # without workers, before a warning
+_ROLL_CALL_SECONDS = 2.0  # or the time between a worker's heartbeats, if that is longer
+_MISSED_ROLL_CALLS = 3  # before a warning. They are counted, not timed, since a stalled scheduler hears no one
 _LONGEST_SILENCE = 300.0  # of the scheduler, however long a batch queue may take to supply workers
 _CANCELLED = (concurrent.futures.CancelledError, asyncio.CancelledError)
 _RESUME = "With checkpoint=, a fit resumes where it stopped."
@@ -78,6 +81,9 @@ class ClusterRunner:
         self._patience = _patience()
         self._last_worker_seen = time.monotonic()
         self._warned = False
+        self._next_roll_call = 0.0
+        self._roll_calls: Counter[tuple[str, float]] = Counter()  # how many saw each worker's latest heartbeat
+        self._silent_workers: set[str] = set()
         # A scheduler never forgets a span, and would open one for each graph that has none.
         with distributed.span("daskhet"):
             self._span = dask.get_annotations()["span"]
@@ -115,7 +121,7 @@ class ClusterRunner:
         return preflight.cache_allowance(self._reports)
 
     def holds_everywhere(self, condition: Callable[[], bool]) -> bool:
-        return all(self._ask(lambda: self._client.run(condition, on_error="ignore")).values())
+        return all(self._ask_workers(condition).values())
 
     def settling(self) -> AbstractContextManager[None]:
         return nullcontext()  # a released task is forgotten at once, even while it runs
@@ -135,6 +141,7 @@ class ClusterRunner:
         try:
             while not concurrent.futures.wait([pending], _POLL_SECONDS).done:
                 self._count_threads()
+                self._call_roll()
             return pending.result()
         except (KilledWorker, CommClosedError, *_CANCELLED) as error:
             self._preflight()
@@ -156,7 +163,7 @@ class ClusterRunner:
         # A worker that dies or hangs meanwhile is no reason to stop.
         on_workers = {}
         with suppress(ClusterError):
-            on_workers = self._ask(lambda: self._client.run(report, on_error="ignore"))
+            on_workers = self._ask_workers(report)
         reports = {"the scheduler": on_scheduler, **{f"worker {name}": found for name, found in on_workers.items()}}
         preflight.check(reports)
         return reports
@@ -190,13 +197,35 @@ class ClusterRunner:
             warn(f"The cluster at {self._address} has {lack}. {remedy}. Waiting up to {self._patience:g} seconds.")
         return 0
 
-    def _ask(self, question: Callable[[], Awaitable[Any]]) -> Any:
+    def _call_roll(self) -> None:
+        """Warns of workers that have fallen silent. A host that vanishes closes no connection, so Dask waits for it."""
+        if time.monotonic() < self._next_roll_call:
+            return
+        latest, interval = self._ask(lambda: heartbeats(self._client))
+        self._next_roll_call = time.monotonic() + max(_ROLL_CALL_SECONDS, interval)
+        self._roll_calls = Counter({beat: self._roll_calls[beat] + 1 for beat in latest.items()})
+        for (worker, _), count in self._roll_calls.items():
+            if count > _MISSED_ROLL_CALLS and worker not in self._silent_workers:
+                self._silent_workers.add(worker)
+                warn(
+                    f"The worker at {worker} has not been heard from for several seconds. Unless it answers, the fit "
+                    "waits until the scheduler gives it up, and then redoes its work. To shorten such waits, start the "
+                    "cluster with lower distributed.comm.timeouts.tcp (11s at least) and .connect in Dask's "
+                    "configuration or, for a worker that hangs on a live host, distributed.scheduler.worker-ttl."
+                )
+
+    def _ask_workers(self, question: Callable[..., Any]) -> dict[str, Any]:
+        """The answer of each worker that gives one."""
+        return self._ask(lambda: self._client.run(question, on_error="ignore"), meanwhile=self._call_roll)
+
+    def _ask(self, question: Callable[[], Awaitable[Any]], meanwhile: Callable[[], None] = lambda: None) -> Any:
         """The scheduler's answer."""
         pending = self._start(question)
         deadline = time.monotonic() + min(self._patience, _LONGEST_SILENCE)
         try:
             while not concurrent.futures.wait([pending], _POLL_SECONDS).done and time.monotonic() < deadline:
                 self._check_connection()
+                meanwhile()
             return pending.result(timeout=0)
         except (OSError, *_CANCELLED) as error:
             raise self._lost() from error
