@@ -80,13 +80,18 @@ class Cluster:
             self._kill_all()
             raise
 
+    def _next_host(self):
+        """The address of the next process to start, and what goes before its command."""
+        return "127.0.0.1", []
+
     def _start(self, command, *arguments, environment=None):
-        arguments = [command, "--host", "127.0.0.1", "--no-dashboard", *arguments]
+        host, prefix = self._next_host()
+        arguments = [command, "--host", host, "--no-dashboard", *arguments]
         if self.forked and not environment:
             return ForkedDask(arguments, self.folder, self.log)
         with self.log.open("ab") as log:
             return subprocess.Popen(
-                [sys.executable, "-m", "dask", *arguments],
+                [*prefix, sys.executable, "-m", "dask", *arguments],
                 cwd=self.folder,  # not the client's, so that relative paths would fail
                 env={**os.environ, **(environment or {})},
                 stdout=log,
