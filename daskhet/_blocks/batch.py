@@ -15,6 +15,8 @@ from daskhet._blocks.gram import Gram, Side
 from daskhet._kernels.grams import NO_NOTES, UNWEIGHTED, LineProducts, Notes, new_lines, take_notes
 from daskhet._types import Array, Floats, Indices
 
+MOST_KERNEL_LINES = 8  # products with more vectors than this go to BLAS
+_TILE = 384
 _LINE_ROWS = 4096  # the lines of 50 columns then stay in a level 2 cache
 _LINE_VALUES = 1 << 17  # fewer lines may be longer, which spares Python
 
@@ -46,9 +48,13 @@ class MatrixBatch:
     def forward(self, coefficients: Floats, first: int = 0) -> Floats:
         """The linear predictors. `coefficients` has the centres of the columns from `first` on, and a line for each.
 
-        The kernels take two predictors at a time, so their number must be even.
+        The kernels take two predictors at a time, so a small number of them must be even.
         """
         predictors = np.zeros((len(coefficients) - 1, self.n_rows))
+        if len(predictors) > MOST_KERNEL_LINES:
+            for rows, columns, tile in self._tiles(first, coefficients[0]):
+                predictors[:, rows] += coefficients[1:, columns] @ tile
+            return predictors
         for k in range(0, len(predictors), 2):
             pair = coefficients[[0, k + 1, k + 2]] if k else coefficients[:3]
             for block in self.blocks:
@@ -57,6 +63,11 @@ class MatrixBatch:
 
     def backward(self, first: int, centre: Floats, *vectors: Floats) -> Floats:
         """The products of each vector with each centred column from `first` on."""
+        if len(vectors) > MOST_KERNEL_LINES:
+            sums, stacked = np.zeros((len(vectors), centre.size)), np.array(vectors)
+            for rows, columns, tile in self._tiles(first, centre):
+                sums[:, columns] += stacked[:, rows] @ tile.T
+            return sums
         padded = [*vectors, *vectors[: len(vectors) % 2]]
         sums = np.zeros((len(padded), centre.size))
         for block, k in product(self.blocks, range(0, len(padded), 2)):
@@ -64,6 +75,21 @@ class MatrixBatch:
                 span = slice(start, start + block.width)
                 block.backward(centre[span], padded[k], padded[k + 1], sums[k, span], sums[k + 1, span])
         return sums[: len(vectors)]
+
+    def _tiles(self, first: int, centre: Floats) -> Iterator[tuple[slice, slice, Any]]:
+        """The centred columns from `first` on, as matrices of some columns by some rows."""
+        for block in self.blocks:
+            if not 0 <= (start := block.first - first) < centre.size:
+                continue
+            if not isinstance(block, DenseBlock):
+                whole = block.entries(np.arange(block.width)).matrix(slice(None)).T  # type: ignore[attr-defined]
+                yield slice(None), slice(start, start + block.width), whole
+                continue
+            lines = new_lines(min(block.width, _TILE), min(self.n_rows, _TILE))
+            for rows, columns in product(_even_slices(self.n_rows, _TILE), _even_slices(block.width, _TILE)):
+                span = slice(start + columns.start, start + columns.stop)
+                block.gather(rows, np.arange(columns.start, columns.stop), centre[span], lines)
+                yield rows, span, lines[: columns.stop - columns.start, : rows.stop - rows.start]
 
     def take(self, rows: Indices, positions: Indices) -> Floats:
         """A few rows of some columns, as columns by rows."""

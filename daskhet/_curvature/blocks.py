@@ -46,13 +46,14 @@ class BlockCurvature:
         return replace(self, scale=self.scale * factor)
 
     def solve(self, score: Floats) -> Floats:
+        """For a score, or for each column of several."""
         step = np.zeros_like(score)
-        position, level = (0, 0.0) if self.total is None else (1, score[0])
-        shift = 0.0
+        position, level = (0, 0 * score[:1].sum(axis=0)) if self.total is None else (1, score[0])
+        shift = 0 * level
         for means, whitener in self.blocks:
             span = slice(position, position + means.size)
-            step[span] = (whitener @ (score[span] - means * level)) @ whitener
-            shift += float(means @ step[span])
+            step[span] = whitener.T @ (whitener @ (score[span] - np.multiply.outer(means, level)))
+            shift += means @ step[span]
             position = span.stop
         if self.total is not None:
             step[0] = level / self.total - shift

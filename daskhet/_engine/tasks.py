@@ -8,13 +8,14 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from daskhet._blocks.batch import MatrixBatch, block_of
+from daskhet._blocks.batch import MOST_KERNEL_LINES, MatrixBatch, block_of
 from daskhet._data.readers import Reader
 from daskhet._engine.merging import tree_sum
 from daskhet._kernels.blas import single_threaded_blas
 from daskhet._types import Floats, Indices, Span
 from daskhet._version import __version__
 
+_MOST_PREDICTOR_VALUES = 1 << 22
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
 Found = dict[int, Any]  # a job's sums on their way: of each reduction by its number, and of the rule under -1
@@ -133,6 +134,8 @@ def sum_batches(job: Job[Any], batches: Iterable[MatrixBatch]) -> Found:
         rows, totals = job.rule(batch, None if job.coefficients is None else batch.forward(job.coefficients))
         return {-1: totals, **{k: reduction(batch, rows) for k, reduction in enumerate(job.reductions)}}
 
+    if job.coefficients is not None and (n_lines := len(job.coefficients)) > MOST_KERNEL_LINES:
+        batches = (piece for batch in batches for piece in batch.pieces(_MOST_PREDICTOR_VALUES // n_lines))
     return tree_sum(map(of_batch, batches))
 
 
@@ -150,7 +153,8 @@ def of_held(job: Job[Any], batch: MatrixBatch) -> Found:
 
 
 def partial_predictors(coefficients: Floats, first: int, layout: Layout, reader: Reader) -> Floats:
-    return next(read_partitions(layout, [reader])).forward(coefficients, first)
+    with arithmetic():
+        return next(read_partitions(layout, [reader])).forward(coefficients, first)
 
 
 def row_weights(rule: RowRule[Any], predictors: Floats | None, layout: Layout, *readers: Reader) -> tuple[Any, Found]:

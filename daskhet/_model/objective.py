@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from daskhet._curvature.blocks import BlockCurvature
+from daskhet._curvature.low_rank import LowRankCurvature
 from daskhet._curvature.regression import Regression
 from daskhet._curvature.sparse import SingularError, SparseGram
 from daskhet._engine.tasks import Alongside, Job, Reduction, Sums
@@ -21,9 +22,10 @@ from daskhet._model.degeneracy import EXACT_FIT, LOPSIDED, Watch, blamed
 from daskhet._model.evaluation import Evaluation, PowerSums, Scores, grams_of
 from daskhet._model.laplace import DenseIntegral, LaplaceRule
 from daskhet._model.problem import Problem
-from daskhet._model.reductions import SQUARED_ERRORS, StepWeights
+from daskhet._model.reductions import SQUARED_ERRORS, StepWeights, Weights
 from daskhet._model.rows import LikelihoodRule, Rows, Totals
 from daskhet._model.separation import all_censored
+from daskhet._model.sketch import Sketch, can_widen, sketching
 from daskhet._solvers.plain import ORDER
 from daskhet._solvers.point import Degeneracy, Point, Want
 from daskhet._types import EPSILON, Array, Floats
@@ -32,6 +34,8 @@ from daskhet._types import EPSILON, Array, Floats
 _DAMPING = 0.05  # of the expected information in α's observed curvature, which tiny residuals make tiny
 _SAFE = 0.5  # the same where a single level may be far from its optimum
 _FAR = 10.0  # one is, while its step gains this much
+_MEAN_FIRST = 0.3  # of the squared residuals
+_MOST_DRIFT = 8.0  # of a log-variance in one step; beyond it a quadratic says little about an exponential
 _MOST_NOISE = 0.05  # in standard errors, however bad the rounding
 _SAMPLED_NOISE = 0.003  # well below the error of a seeded sample of the inverse
 _LEAST_SHIFT = -15.0  # beyond it, scaling the variance's score up would bring out its rounding
@@ -74,9 +78,9 @@ class Objective:
         self._kept: dict[int, Array] = {}  # the coefficients that the others do not explain
 
     def begin(self, theta: Floats, want: Want, others: Reductions = (), damping: float = 1.0) -> Point:
-        base = self._before(theta, damping)
-        is_uneven = self.drift(base.weighted_at, theta) > 1e-9
-        return self.evaluate(theta, base, want | Want.MEAN_GRAM if is_uneven else want, others)
+        want |= Want.RANK if Want.RESCALE in want and self.problem.has_overlapping_blocks else Want.NOTHING
+        want |= Want.MEAN_GRAM if self._is_uneven(theta) else Want.NOTHING
+        return self.evaluate(theta, self._before(theta, damping), want, others)
 
     def begin_beside(self, guess: Floats, theta: Floats, want: Want) -> tuple[Point, Point | None]:
         """From one read: least squares, which the tests against constant variance need, and θ if that is better."""
@@ -145,6 +149,22 @@ class Objective:
     def drift(self, theta: Floats, other: Floats) -> float:
         return self.variance.reach((theta - other)[self.problem.spans[1]], self.problem.n_rows)
 
+    def waits(self, point: Point) -> bool:
+        """In blocks the mean starts far from least squares, and until it is near its residuals say little."""
+        span, is_in_blocks = self.problem.spans[0], bool(self.mean.blocks[1:])
+        return (
+            is_in_blocks
+            and float(point.score[span] @ point.scoring_step[span]) > _MEAN_FIRST * self.problem.total_weight
+        )
+
+    def restrained(self, point: Point, step: Floats) -> Floats:
+        step = np.where(self.at_bounds(point.theta, point.score), 0.0, step)
+        if self.waits(point):
+            step = np.pad(step[: self.mean.size], (0, step.size - self.mean.size))
+        if rough := [c.n_blocks for c in point.surrogates if isinstance(c, LowRankCurvature) and c.is_rough]:
+            step = step / np.sqrt(max(rough))  # a step that fails would waste its sketch
+        return step * min(1.0, _MOST_DRIFT / max(self.drift(point.theta, point.theta + step), 1e-300))
+
     def shortened(self, step: Floats, share: float) -> Floats:
         """Small effects go with their variance, so that is what moves by this share, and not its log."""
         return np.where(self.problem.is_penalty, -np.log1p(share * np.expm1(-step)), share * step)
@@ -155,7 +175,7 @@ class Objective:
             is_long = point.distance**2 > (0.2 if self.is_exact else 0.02) * self.problem.total_weight + 25 or step > 1
             return is_long or later.damping != point.damping
         is_fresh = later.weighted_at is not point.weighted_at and self.problem.is_one_block
-        return is_fresh or not 0.5 < later.total_precision / point.total_precision < 2
+        return is_fresh or not (0.5 < later.total_precision / point.total_precision < 2 or self.waits(point))
 
     def _integrate(self, request: _Request) -> _Request:
         """The read before the scores', if one is needed: it makes any moves in closed form, and finds the integrals."""
@@ -189,8 +209,11 @@ class Objective:
         is_adjusted = isinstance(rule, LaplaceRule) and not (rule.damping or is_linear)
         adjusted, n_predictors = sorted(integrals) * is_adjusted, len(problem.predictors)
         due = [k for k, p in enumerate(problem.predictors) if k not in integrals and (p.n_coefficients > 1 or not k)]
-        due = [k for k in due if problem.has_effects or (Want.VARIANCE_GRAM if k else Want.MEAN_GRAM) in want]
+        sketches = {k: sketch for k in due if (sketch := self._sketch(k, request))}
+        due = [k for k in due if problem.has_effects or _gram_of(k) in want or k in sketches]
         grams = {k: self._grams(k, request.damping) for k in due}
+        if 0 in sketches and self.family.is_quadratic and not self._is_uneven(request.theta):
+            grams[0] = []  # the first read's still hold, but for a factor
         scores, suspects = Scores(problem, [*range(n_predictors), *adjusted]), self._watch.suspects(want)
         kinds = [(Want.MEAN_POWERS, Rows.precision, 2), (Want.VARIANCE_POWERS, Rows.squares, ORDER + 2)]
         powers = {k: PowerSums(problem, k, *kind[1:]) for k, kind in enumerate(kinds) if kind[0] in want}
@@ -198,17 +221,34 @@ class Objective:
         asked += [block for blocks in (*grams.values(), *(p.reductions for p in powers.values())) for block in blocks]
         asked += [SQUARED_ERRORS] * (problem.has_effects and bool(want & (Want.OPENING | Want.CLOSING)))
 
+        def curvature(k: int, sums: Sums[Totals]) -> Any:
+            if (predictor := problem.predictors[k]).layout:
+                return sums[grams[k][0]]
+            blocks = [np.asarray(sums[gram][0]) for gram in grams[k]]
+            blocks = blocks or [gram[:-1, :-1] * sums.totals.precision / predictor.total for gram in predictor.grams]
+            return sketches[k].curvature(sums, blocks) if k in sketches else predictor.curvature_of(blocks)
+
         def finish(sums: Sums[Totals]) -> Point:
             lines = scores.of(sums)
             if not (sums.totals.is_finite and all(np.isfinite(line).all() for line in lines)):
                 return _overflowed(base, request.theta)
             adjustments = dict(zip(adjusted, lines[n_predictors:], strict=True))
-            point = self._point(request, rule, sums, lines[:n_predictors], adjustments, grams)
+            point = self._point(
+                request, rule, sums, lines[:n_predictors], adjustments, {k: curvature(k, sums) for k in grams}
+            )
             rows, is_singular = [sums[block] for block in suspects], point.weighted[0].singular
             degeneracy = self._watch.degeneracy(rows, point.theta, point.totals, is_singular)
             return replace(point, powers={k: each.of(sums) for k, each in powers.items()}, degeneracy=degeneracy)
 
-        return Job(problem.coefficients(request.theta), rule, asked), finish
+        return sketching(Job(problem.coefficients(request.theta), rule, asked), sketches), finish
+
+    def _sketch(self, k: int, request: _Request) -> Sketch | None:
+        """A curvature that has a low rank keeps it, and a rough one is improved at once."""
+        last, want = request.base.surrogates[k], request.want
+        widens = Want.RANK in want and can_widen(last)
+        if widens or (isinstance(last, LowRankCurvature) and (last.is_rough or _gram_of(k) in want)):
+            return Sketch(self.problem, k, self._weights(k, request.damping), last, widens)
+        return None
 
     def _point(
         self, request: _Request, rule: Any, sums: Sums[Totals], scores: list[Floats], adjustments: Any, grams: Any
@@ -222,11 +262,12 @@ class Objective:
         information, surrogates = list[Any](), list[Any]()
         for k, (predictor, span) in enumerate(zip(problem.predictors, problem.spans, strict=True)):
             fresh: Any = None
+            measure: Any
             if k in grams and predictor.layout:  # at a start, where its penalties may be unknown
-                integrals[k] = self._integral(k, theta, sums[grams[k][0]])
+                integrals[k] = self._integral(k, theta, grams[k])
                 theta[span] = np.where(np.isnan(theta[span]), integrals[k].parameters, theta[span])
             elif k in grams:
-                fresh = predictor.curvature_of([np.asarray(sums[gram][0]) for gram in grams[k]]).times(factor)
+                fresh = grams[k].times(factor)
             if k == 0 and self._solves_mean and not adjustments:
                 scores[0], measure = np.zeros(predictor.size), _SETTLED
             elif k in integrals:
@@ -236,6 +277,8 @@ class Objective:
             elif k == 0:
                 weighted = (fresh, totals.precision) if fresh else weighted
                 fresh = measure = weighted[0].times(totals.precision / weighted[1])
+            elif isinstance(last := fresh or base.surrogates[k], LowRankCurvature):
+                fresh = measure = last
             else:
                 measure = fresh if problem.has_effects and fresh else self._typical(k, theta, totals)
                 fresh = fresh or (self.family.is_quadratic and not problem.has_effects and base.surrogates[k])
@@ -285,6 +328,9 @@ class Objective:
         blocks = [predictor.curvature.times(0.5 if k else 1) for k, predictor in enumerate(self.problem.predictors)]
         return Point(theta, np.nan, theta, self.problem.spans, blocks, blocks, np.zeros(theta.size), damping=damping)
 
+    def _is_uneven(self, theta: Floats) -> bool:
+        return self.drift(np.zeros(theta.size), theta) > 1e-9
+
     def _damping(self, base: Point, want: Want) -> float:
         """It starts at 1, is `_SAFE` while some level is far from its optimum, and then 0."""
         if self.is_exact or not self.problem.has_effects:
@@ -301,11 +347,14 @@ class Objective:
         return min(max(least, base.distance / 300), 0.1) if isinstance(base, Evaluation) else 0.01
 
     def _grams(self, k: int, damping: float) -> list[Any]:
+        return grams_of(self.problem.predictors[k], self._weights(k, damping))
+
+    def _weights(self, k: int, damping: float) -> Weights:
         predictor = self.problem.predictors[k]
         if not predictor.layout:
             damping = 0.0 if k in self._integrated else _SAFE if self.problem.has_effects else _DAMPING
         is_typical = not (k or predictor.layout or self._integrated)
-        return grams_of(predictor, Rows.precision if is_typical else StepWeights(k, min(damping, _SAFE)))
+        return Rows.precision if is_typical else StepWeights(k, min(damping, _SAFE))
 
     def _integral(self, k: int, theta: Floats, gram: Any) -> Any:
         predictor = self.problem.predictors[k]
@@ -348,6 +397,10 @@ class Objective:
         if not (any(self.problem.censored[:2]) and isinstance(point, Evaluation) and np.isfinite(point.loglik)):
             return None
         return all_censored(self.problem, point, partial(self.read, point.theta, self.rule(point.theta)))
+
+
+def _gram_of(k: int) -> Want:
+    return Want.VARIANCE_GRAM if k else Want.MEAN_GRAM
 
 
 def _overflowed(base: Point, theta: Floats) -> Point:

@@ -156,9 +156,12 @@ class Predictor:
         return self.curvature_of([gram[:-1, :-1] for gram in self.grams])
 
     def curvature_of(self, grams: Sequence[Floats]) -> BlockCurvature:
-        if not self.intercept:
-            grams = [_without_intercept(g, self.centres[block]) for g, block in zip(grams, self.blocks, strict=True)]
-        return BlockCurvature.of(grams, self.intercept)
+        return BlockCurvature.of(self.over_parameters(grams), self.intercept)
+
+    def over_parameters(self, grams: Sequence[Floats]) -> Sequence[Floats]:
+        """Its blocks' Gram matrices, from those of an intercept and their centred columns."""
+        both = zip(grams, self.blocks, strict=True)
+        return grams if self.intercept else [_without_intercept(gram, self.centres[block]) for gram, block in both]
 
     def reach(self, change: Floats, n_rows: int) -> float:
         """About the most that a change in its parameters moves any row, beyond a shift of them all."""

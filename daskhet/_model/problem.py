@@ -206,6 +206,13 @@ class Problem:
     def is_one_block(self) -> bool:
         return all(len(predictor.blocks) == 1 for predictor in self.predictors)
 
+    @property
+    def has_overlapping_blocks(self) -> bool:
+        """Whether the mean's blocks, each taken alone, explain more of the response than there is."""
+        grams = self.mean.grams
+        score = self.mean.contract(0.0, np.concatenate([gram[-1, 1:-1] for gram in grams]))
+        return len(grams) > 1 and score @ self.mean.curvature.solve(score) > 1.5 * grams[0][-1, -1]
+
     @cached_property
     def columns(self) -> list[Columns]:
         """Each predictor's. Those that are the mean's are the same object, which spares the kernels a copy."""

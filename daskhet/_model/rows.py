@@ -65,6 +65,7 @@ class Rows:
     scores: Sequence[Floats]  # the objective's, which may not be the likelihood's
     adjustments: Mapping[int, Floats] = field(default_factory=dict)  # see `LaplaceRule`
     variances: Mapping[int, Floats] = field(default_factory=dict)  # of the predictors that are integrated out
+    sketches: Mapping[int, Floats] = field(default_factory=dict)  # see `Sketch`
 
     @property
     def weights(self) -> Floats:

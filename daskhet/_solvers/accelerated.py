@@ -15,7 +15,7 @@ from daskhet._types import Floats
 # Tuned on the reads of the benchmarks `wide`, `flights` and `diamonds`.
 _MOST_PAIRS, _LEAST_PAIRS = 100, 20  # many pairs pay where a few factors run through every block
 _PAIR_ENTRIES = 1 << 23
-_MOST_DRIFT = 8.0  # of a log-variance in one step; beyond it a quadratic says little about an exponential
+_CRAWL_STEPS, _CRAWL = 5, 0.1  # and so many that leave more than this, for a higher rank
 _SLOW = 0.25  # a step that leaves more than this share of the distance calls for better curvature
 
 
@@ -49,6 +49,7 @@ class Accelerated(Solver):
         self._known: tuple[Point, Floats] | None = None
         self._last_distance, self._stretch = np.inf, 1.0
         self._steps = self._next_refresh = 0
+        self._distances: list[float] = []
         self._mixing = Mixing(objective)
 
     def distance(self, point: Point) -> float:
@@ -68,6 +69,12 @@ class Accelerated(Solver):
             return []
         self._steps += 1
         moved, change = better.theta - point.theta, point.score - better.score
+        if self._objective.waits(point):  # the mean alone is then a quadratic, but for its scale
+            ratio, stop = better.total_precision / point.total_precision, point.spans[0].stop
+            change = ratio * point.score - better.score
+            moved[stop:] = change[stop:] = 0
+            scaled = [Secant(pair.moved, ratio * pair.change, ratio * pair.curve) for pair in self._pairs]
+            self._pairs = deque(scaled, self._pairs.maxlen)
         curve = float(moved @ change)
         # Where the log-likelihood curves upwards, as near a saddle, steps must grow to get anywhere.
         self._stretch = 1.0 if curve > 0 or point.distance <= point.noise else 2 * self._stretch
@@ -79,25 +86,31 @@ class Accelerated(Solver):
 
     def _step(self, point: Point) -> Point | None:
         objective = self._objective
-        step = self._accelerate(point) * self._stretch
-        drift = objective.drift(point.theta, point.theta + step)
-        step = step * min(1.0, _MOST_DRIFT / max(drift, 1e-300))
-
+        step = objective.restrained(point, self._accelerate(point) * self._stretch)
         distance = self.distance(point)
         progress = min(distance / self._last_distance, 1.0) if self._steps else 1.0
         self._last_distance = max(distance, 1e-300)
         may_finish = distance * progress <= max(self._tol / 2, point.noise / 2, objective.foresight)
         is_one_block = all(curvature.n_blocks == 1 for curvature in point.surrogates)
+        may_finish |= not is_one_block and distance < 20 * self._tol  # their last read brings little more
+        self._distances.append(distance)
+        is_crawling = len(self._distances) > _CRAWL_STEPS and distance > max(
+            self._distances[-1 - _CRAWL_STEPS] * _CRAWL, 100 * self._tol
+        )
 
         def evaluate(theta: Floats) -> Point:
-            want = Want.CLOSING if may_finish else Want.RESCALE
+            want = Want.CLOSING if may_finish else Want.NOTHING
+            want |= Want.NOTHING if may_finish and is_one_block else Want.RESCALE
+            want |= Want.RANK if is_crawling else Want.NOTHING
             if is_stale(objective, point, theta) and (is_one_block or self._steps >= self._next_refresh):
                 want |= Want.MEAN_GRAM | (Want.VARIANCE_GRAM if self._steps and progress > _SLOW else Want.NOTHING)
             return objective.evaluate(theta, point, want)
 
         better = ascend(point, step, evaluate)
-        if better is not None and better.weighted_at is not point.weighted_at:
+        if is_fresh := better is not None and better.weighted_at is not point.weighted_at:
             self._next_refresh = 2 * self._steps + 4
+        if is_crawling or is_fresh:
+            self._distances.clear()
         return better
 
     def _accelerate(self, point: Point) -> Floats:

@@ -22,6 +22,7 @@ class Want(Flag):
     RESCALE = auto()  # also move to the best variance intercept, which takes no further read
     MEAN_GRAM = auto()
     VARIANCE_GRAM = auto()
+    RANK = auto()  # a curvature in blocks gets a low rank, or a higher one
     MEAN_POWERS = auto()
     VARIANCE_POWERS = auto()
     OPENING = auto()  # this is least squares: check whether the data alone rule out a maximum
@@ -121,6 +122,12 @@ class Climbable(Protocol):
 
     def drift(self, theta: Floats, other: Floats) -> float:
         """About the most that a row's log-variance differs, beyond a common shift, between two points."""
+
+    def waits(self, point: Point) -> bool:
+        """Whether only the mean is to move."""
+
+    def restrained(self, point: Point, step: Floats) -> Floats:
+        """As much of a step as its quadratic can vouch for."""
 
     def shortened(self, step: Floats, share: float) -> Floats: ...
 
