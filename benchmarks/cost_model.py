@@ -31,7 +31,7 @@ from daskhet._engine.scheduling import runner_for
 from daskhet._engine.tasks import Job
 from daskhet._engine.writer import _chunk_shape
 from daskhet._families.normal import Normal
-from daskhet._formula.encoding import TableEngine
+from daskhet._formula.engine import TableEngine
 from daskhet._model.reductions import ColumnScores
 from daskhet._model.rows import LikelihoodRule
 

@@ -15,6 +15,7 @@ from daskhet._blocks.gram import Gram, Side
 from daskhet._kernels.grams import NO_NOTES, UNWEIGHTED, LineProducts, Notes, new_lines, take_notes
 from daskhet._types import Array, Floats, Indices
 
+ROW_NUMBERS = "row numbers"  # the vector that sorted rows have
 MOST_KERNEL_LINES = 8  # products with more vectors than this go to BLAS
 _TILE = 384
 _LINE_ROWS = 4096  # the lines of 50 columns then stay in a level 2 cache
@@ -41,6 +42,10 @@ class MatrixBatch:
             blocks = [block.rows(rows.start, rows.stop) for block in self.blocks]
             vectors = {name: vector[rows] for name, vector in self.vectors.items()}
             yield MatrixBatch(self.first_row + rows.start, rows.stop - rows.start, blocks, vectors)
+
+    def numbers(self, rows: Any) -> Any:
+        """Of some of its rows, in the data as the user has it."""
+        return self.vectors[ROW_NUMBERS][rows] if ROW_NUMBERS in self.vectors else self.first_row + rows
 
     def with_column(self, position: int, values: Floats) -> "MatrixBatch":
         return replace(self, blocks=[*self.blocks, DenseBlock.of(position, values[:, None])])

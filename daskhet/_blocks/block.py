@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol
 
+from daskhet._blocks.levels import Identity
 from daskhet._types import Floats, Indices
 
 
@@ -19,6 +20,10 @@ class Stored(NamedTuple):
     width: int
     coding: Any  # None if it is dense
     depth: int
+
+    @property
+    def has_levels(self) -> bool:
+        return isinstance(self.coding, Identity)
 
 
 class Block(Protocol):

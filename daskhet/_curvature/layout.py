@@ -114,7 +114,8 @@ def _entries(
     is_dense = np.array([blocks[k].coding is None for k in owners], bool)
     dense = Columns(ordinary.positions[is_dense], ordinary.centre[is_dense])
     used = {k for k in [*owners, *(term.block for term in terms)] if blocks[k].coding is not None and k not in lead}
-    place, coded, codings = sum(blocks[k].width for k in lead), [(k, j, len(lead)) for j, k in enumerate(lead)], []
+    place, coded, codings = sum(blocks[k].width for k in lead), [(lead, 0)] * bool(lead), []
+    n_lead = place
     coefficient = np.full(firsts[-1] + blocks[-1].width + 1, -1)
     coefficient[rest] = np.arange(rest.size)
 
@@ -124,9 +125,9 @@ def _entries(
 
     # Larger blocks come first, which keeps the rows of the upper half short.
     for k in sorted(used, key=lambda k: (-blocks[k].coding.shape[0], k)):
-        first, width, coding, depth = blocks[k]
-        coded.append((k, place, max(depth, 1)))
+        first, width, coding, _ = blocks[k]
+        coded.append(([k], place))
         codings.append(coding @ to_coefficients(first + np.arange(width)))
         place += coding.shape[0]
     codings.append(to_coefficients(np.append(-1, dense.positions)))
-    return Slots(coded, dense, place + 1 + dense.positions.size), sparse.csr_array(sparse.vstack(codings))
+    return Slots(coded, dense, n_lead, place + 1 + dense.positions.size), sparse.csr_array(sparse.vstack(codings))

@@ -110,7 +110,9 @@ class Regression:
 
     @property
     def variances(self) -> SparseVariances:
-        values: Any = sum(power * self.scale * system.inverse[0][2] for power, system in self.determinants)
+        values, *divisors = (system.inverse()[0][2] for _, system in self.determinants)
+        values -= sum(divisors)
+        values *= self.scale
         return SparseVariances(self.layout.slots, (self.system.gram.starts, self.system.gram.columns, values))
 
     @property
@@ -132,7 +134,7 @@ class Regression:
         """Under each penalty."""
         if self.integrated is None or not self.penalties.size:
             return np.empty(0)
-        shares = 1 - self.system.precisions * self.integrated.inverse[1]
+        shares = 1 - self.system.precisions * self.integrated.diagonal
         return np.array([max(shares[indices].sum(), 0) for indices in self.layout.penalized])
 
     def by_penalty(self, coefficients: Floats) -> Floats:

@@ -4,7 +4,7 @@ The largest category is eliminated level by level. What is left is factored as a
 other categories are first eliminated by conjugate gradients, and their share of the inverse is a seeded estimate.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,13 +13,14 @@ from scipy import sparse
 from scipy.linalg import lapack, solve_triangular
 
 from daskhet._curvature.collinearity import independent_columns
-from daskhet._curvature.entries import Pairs
+from daskhet._curvature.entries import EntrySums
 from daskhet._curvature.iterative import Iterative
 from daskhet._curvature.layout import Layout
 from daskhet._kernels import pairs
 from daskhet._types import Array, Floats
 
 _ROUNDING = 1e-11  # a column is explained if elimination leaves less than this share of its sum of squares
+_SUMMED_LEVELS = 8192  # at a time, which keeps the rounding error within that
 _NOTHING = np.empty((0, 0))
 
 
@@ -37,12 +38,17 @@ class SparseGram:
     values: Floats
 
     @classmethod
-    def of(cls, layout: Layout, sums: Pairs) -> "SparseGram":
-        if not np.isfinite(sums.sums).all():
+    def of(cls, layout: Layout, sums: EntrySums, like: "SparseGram | None" = None) -> "SparseGram":
+        """All of a predictor's have their entries in the same places, so one may be `like` an earlier one."""
+        runs, size = sums.joined.runs, layout.slots.size
+        if not np.isfinite(values := np.concatenate([part[:, 0] for _, part in runs])).all():
             raise SingularError
-        rows = sums.keys // (size := layout.slots.size)
-        starts = np.append(0, np.cumsum(np.bincount(rows, minlength=size)))
-        return cls(layout, starts, (sums.keys - rows * size).astype(np.int32), sums.sums)
+        if like:
+            return replace(like, values=values)
+        starts, columns, stop = np.zeros(size + 1, np.int64), np.empty(values.size, np.int32), 0
+        for keys, _ in runs:
+            pairs.unpack(keys, size, starts[1:], columns[stop : (stop := stop + keys.size)])
+        return cls(layout, starts.cumsum(), columns, values)
 
     @cached_property
     def rest(self) -> tuple[Floats, tuple[Array, Array]]:
@@ -83,14 +89,18 @@ class Factored:
         layout, is_first = gram.layout, kept is None
         kept = np.ones(layout.size, bool) if kept is None else kept
         self.gram, self.precisions, self.kept = gram, precisions, kept.copy()
-        self._factor, self._pivots = (gram.starts, gram.columns, gram.values.copy()), precisions[layout.lead]
+        values = gram.values.copy() if layout.lead.size and layout.slots.coded[0][0][1:] else gram.values
+        self._factor, self._pivots = (gram.starts, gram.columns, values), precisions[layout.lead]
         is_sampled, is_kept = layout.is_sampled[layout.rest], kept[layout.rest]
         self._many, self._few = np.flatnonzero(is_sampled & is_kept), np.flatnonzero(~is_sampled & is_kept)
         self._is_sampled = bool(is_sampled.any())
         rest = _NOTHING if self._is_sampled else np.zeros((layout.coding.shape[0],) * 2)
         if not self._is_sampled:
             rest[gram.rest[1]] = gram.rest[0]
-        pairs.eliminate(self._factor, self._pivots, np.where(kept[layout.lead], 0.0, np.inf), rest)
+        # A million levels leave a rounding error of 1e-10, which would pass for a column that they do not explain.
+        lost = np.zeros_like(rest) if is_first else _NOTHING
+        pairs.eliminate(self._factor, self._pivots, np.where(kept[layout.lead], 0.0, np.inf), rest, lost)
+        rest += lost if is_first else 0
         self.kept[layout.lead] = np.isfinite(self._pivots)
 
         if self._is_sampled:
@@ -127,7 +137,7 @@ class Factored:
         given = right[:, None] if right.ndim == 1 else right
         x = np.zeros((layout.slots.size, given.shape[1]))
         x[:n] = given[layout.lead]
-        pairs.substitute(self._factor, n, x, True)
+        pairs.substitute(self._factor, self._pivots, x, True)
         reduced = given[layout.rest] + layout.coding.T @ x[n:]
         rest = np.zeros_like(reduced)
         if self._few.size and right.size:
@@ -138,6 +148,10 @@ class Factored:
         return layout.joined(self._back_substituted(x[:n] / self._pivots[:, None], rest)[:n], rest).reshape(right.shape)
 
     @cached_property
+    def diagonal(self) -> Floats:
+        """Of the inverse, whose other values are too many to keep."""
+        return self.inverse()[1]
+
     def inverse(self) -> tuple[pairs.Upper, Floats]:
         """Over the entries, wherever the Gram matrix has a value; and its diagonal over the coefficients."""
         gram, coding, n = self.gram, self.gram.layout.coding, self.gram.layout.lead.size
@@ -154,19 +168,19 @@ class Factored:
             rest = coding @ (coding @ (half + np.tril(half, -1).T)).T
             values[gram.starts[n] :] = rest[gram.rest[1]]
             pairs.invert(self._factor, self._pivots, np.ascontiguousarray(rest), values)
-        return (gram.starts, gram.columns, values), gram.layout.joined(values[gram.starts[:n]], diagonal)
+        self.diagonal = gram.layout.joined(values[gram.starts[:n]], diagonal)
+        return (gram.starts, gram.columns, values), self.diagonal
 
     def _back_substituted(self, lead: Floats, rest: Floats) -> Floats:
         x = np.ascontiguousarray(np.concatenate([lead, self.gram.layout.coding @ rest]))
-        pairs.substitute(self._factor, len(lead), x, False)
+        pairs.substitute(self._factor, self._pivots, x, False)
         return x
 
     def _eliminate_many(self) -> Floats:
         layout, n = self.gram.layout, self.gram.layout.lead.size
         starts, columns, values = self._factor
         upper = sparse.csr_array((values[: starts[n]], columns[: starts[n]], starts[: n + 1]), (n, layout.slots.size))
-        roots = np.sqrt(np.where(self.kept[layout.lead], self._pivots, 0))
-        removed = sparse.diags_array(roots) @ upper[:, n:] @ layout.coding
+        removed = sparse.diags_array(self._pivots**-0.5) @ upper[:, n:] @ layout.coding
         whole = (layout.coding.T @ self.gram.whole_rest @ layout.coding).tocsr()
         many, few = removed[:, self._many], removed[:, self._few]
         before = whole[self._many][:, self._many] + sparse.diags_array(self.precisions[layout.rest[self._many]])
@@ -178,7 +192,10 @@ class Factored:
             self._iterative = Iterative(lambda x: before @ x - many.T @ (many @ x), diagonal)
         across = (whole[self._many][:, self._few] - many.T @ few).toarray()
         self._through = self._iterative.solve(across)
-        return (whole[self._few][:, self._few] - few.T @ few).toarray() - across.T @ self._through
+        parts = (few[start : start + _SUMMED_LEVELS] for start in range(0, n, _SUMMED_LEVELS))
+        return (
+            whole[self._few][:, self._few] - sum(part.T @ part for part in parts)
+        ).toarray() - across.T @ self._through
 
     def _root(self) -> Floats:
         """Its product with itself is the inverse beyond the largest category."""

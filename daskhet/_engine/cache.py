@@ -43,14 +43,15 @@ class Cache:
         # Optimized together and once, so that an X and a y made from the same tasks still share them.
         return cls(runner, budget, dict(da.optimize(HighLevelGraph.merge(*(a.dask for a in lazy)), keys)))
 
-    def run(self, build: Callable[[Graph], TaskRef]) -> Any:
-        """The value of the task that `build` returns. Built and run again if the cluster loses it."""
+    def run(self, build: Callable[[Graph], TaskRef | list[TaskRef]]) -> Any:
+        """The value of the task, or tasks, that `build` returns. Built and run again if the cluster loses it."""
         for attempts_left in reversed(range(_ATTEMPTS)):
             graph = Graph()
             result = build(graph)
             tasks = {**self._ancestry(graph.lazy_keys), **graph.tasks}
+            key = [task.key for task in result] if isinstance(result, list) else result.key
             try:
-                value, kept = self.runner.run(tasks, result.key, [graph.inputs[name].key for name in graph.to_keep])
+                value, kept = self.runner.run(tasks, key, [graph.inputs[name].key for name in graph.to_keep])
             except Interrupted:
                 if not attempts_left:
                     raise

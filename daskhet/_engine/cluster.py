@@ -27,6 +27,9 @@ _ROLL_CALL_SECONDS = 2.0  # or the time between a worker's heartbeats, if that i
 _MISSED_ROLL_CALLS = 3  # before a warning. They are counted, not timed, since a stalled scheduler hears no one
 _LONGEST_SILENCE = 300.0  # of the scheduler, however long a batch queue may take to supply workers
 _CANCELLED = (concurrent.futures.CancelledError, asyncio.CancelledError)
+# Dask would advise scattering. But what is large in a graph then goes to the very worker that needs it, and the
+# scheduler can restore it when that dies.
+_ANY_GRAPH = {"distributed.admin.large-graph-warning-threshold": "1TB"}
 _RESUME = "With checkpoint=, a fit resumes where it stopped."
 
 
@@ -105,13 +108,11 @@ class ClusterRunner:
             self.release(kept)
             raise
         finally:
-            result.release()
+            self.release(list(flatten([result])))
 
     def place(self, value: Any) -> Any:
-        # Sent as a task, not scattered: the scheduler can then restore it when its worker dies.
         key = f"daskhet-input-{uuid.uuid4().hex}"
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-            return self._submit({key: DataNode(key, value)}, [key])[0]
+        return self._submit({key: DataNode(key, value)}, [key])[0]
 
     def release(self, handles: Sequence[Any]) -> None:
         for future in handles:
@@ -130,7 +131,7 @@ class ClusterRunner:
         # Releases wait for a turn of the client's loop. A graph that overtook them would inherit a failed task.
         self._ask(lambda: asyncio.sleep(0))
         try:
-            with dask.annotate(span=self._span):
+            with dask.annotate(span=self._span), dask.config.set(_ANY_GRAPH):
                 return self._client.get(graph, keys, sync=False)
         except _CANCELLED as error:
             raise Interrupted(f"The cluster lost data that the fit needs ({error}). {_RESUME}") from error

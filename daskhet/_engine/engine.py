@@ -41,10 +41,13 @@ class Engine(ABC):
 
     def run(self, job: Job[T]) -> Sums[T]:
         whole = replace(job, rule=tasks.WithConstants(job.rule, self.constants)) if self.constants else job
-        found = self._cache.run(lambda graph: self.build(graph, whole))
+        found = self._found(whole)
         self.n_reads += self._count_reads(job)
         self.after_read(self.n_reads)
         return Sums(job, found)
+
+    def _found(self, job: Job[Any]) -> tasks.Found:
+        return self._cache.run(lambda graph: self.build(graph, job))
 
     def build(self, graph: Graph, job: Job[Any]) -> TaskRef:
         total = graph.merged("merge", self._parts(graph, job))

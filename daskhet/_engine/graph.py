@@ -20,7 +20,7 @@ class Graph:
     tasks: dict[Any, Any] = field(default_factory=dict)
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
     lazy_keys: set[Any] = field(default_factory=set)  # those of the user's Dask collections that the tasks need
-    inputs: dict[Any, TaskRef] = field(default_factory=dict)  # the tasks that read, under the cache's names for them
+    inputs: dict[Any, Any] = field(default_factory=dict)  # the tasks that read, under the cache's names for them
     to_keep: dict[Any, int] = field(default_factory=dict)  # the bytes of each input to cache
     reserved: int = 0  # their sum
 

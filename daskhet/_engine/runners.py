@@ -51,7 +51,7 @@ class LocalRunner:
         return 1 if self.get is dask.local.get_sync else dask.config.get("num_workers", None) or CPU_COUNT
 
     def run(self, graph: dict[Any, Any], key: Any, keep: Sequence[Any]) -> tuple[Any, Sequence[Any]]:
-        if len(graph) == 1 and self.get is dask.threaded.get:
+        if len(graph) == 1 and not isinstance(key, list) and self.get is dask.threaded.get:
             value = graph[key]({})  # scheduling a lone task costs more than a small fit's arithmetic
             return value, [value] * len(keep)
         value, *kept = self.get(graph, [key, *keep], **self._options)

@@ -9,6 +9,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from daskhet._blocks.batch import MOST_KERNEL_LINES, MatrixBatch, block_of
+from daskhet._blocks.levels import Window
 from daskhet._data.readers import Reader
 from daskhet._engine.merging import tree_sum
 from daskhet._kernels.blas import single_threaded_blas
@@ -61,6 +62,9 @@ class Job(Generic[T]):
     rule: RowRule[T]
     reductions: Sequence[Reduction[Any]]
     shrink: Callable[[Any], Any] | None = None  # applied to the first reduction's sum before it travels to the driver
+
+    def excerpts(self, window: Window) -> dict[str, Any]:
+        return {} if self.coefficients is None else {"coefficients": window.of_columns(self.coefficients)}
 
     def shrunk(self, found: Found) -> Found:
         return {**found, 0: self.shrink(found[0])} if self.shrink else found

@@ -34,10 +34,9 @@ class Checkpoint:
         self._model |= {name: value for name, value in others.items() if value}
         self._n_rows = problem.n_rows
         self._moments, self._slack = np.hstack(list(map(_fingerprint, problem.moments[:2])))
-        if problem.term_sums is not None:  # irregular shares of each level's sums tell one grouping from another
-            sums = problem.term_sums * np.sin(np.arange(problem.term_sums.shape[1]) + 1.0)
-            self._moments = np.append(self._moments, sums.sum(axis=1))
-            self._slack = np.append(self._slack, 1e-9 * np.abs(sums).sum(axis=1))
+        if problem.term_sums is not None:
+            self._moments = np.append(self._moments, problem.term_sums[0])
+            self._slack = np.append(self._slack, 1e-9 * problem.term_sums[1])
         self._next_write = 0.0
 
     def resume(self) -> tuple[Floats, Trace] | None:

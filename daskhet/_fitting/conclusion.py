@@ -18,7 +18,6 @@ from daskhet._model.objective import Objective
 from daskhet._model.problem import Problem
 from daskhet._model.reductions import SQUARED_ERRORS
 from daskhet._solvers.loop import Solution
-from daskhet._solvers.point import Point
 from daskhet._types import Array, Floats
 
 _MOST_JOINT_ENTRIES = 20_000_000
@@ -93,7 +92,7 @@ def conclude(
         cov_rank=None if not cov or cov.n_lost is None else max(int(is_estimated.sum()) - cov.n_lost, 0),
         alias=None if is_estimated.all() and not regressions else np.concatenate(aliases)[shown],
         edf=float(sum(edf)) if regressions else None,
-        notes=notes + _misfit(objective, point, baseline.point, edf[0]) * (status != "degenerate"),
+        notes=notes + _misfit(objective, point, baseline.squared_errors, edf[0]) * (status != "degenerate"),
         family=options.family,
         tail=float(tail[0]) if tail.size else options.df and 1 / options.df,
         estimates_tail=bool(tail.size),
@@ -125,15 +124,15 @@ def _covariance(
         return None, str(reason)
 
 
-def _misfit(objective: Objective, point: Evaluation, least_squares: Point | None, edf: float) -> list[str]:
+def _misfit(objective: Objective, point: Evaluation, least: float, edf: float) -> list[str]:
     """Where the mean is wrong, the likelihood gains by giving up on the rows that it then calls noisy."""
     problem = objective.problem
     if any(problem.censored) or not problem.is_one_block or problem.variance.size < 2:
         return []
     if not problem.has_effects:
         least, fitted = problem.squared_errors(point.theta)
-    elif isinstance(least_squares, Evaluation) and SQUARED_ERRORS in point.sums:
-        least, fitted = least_squares.sums[SQUARED_ERRORS], point.sums[SQUARED_ERRORS]
+    elif SQUARED_ERRORS in point.sums:
+        fitted = point.sums[SQUARED_ERRORS]
     else:
         return []
     if not fitted > least * max(_MISFIT, 1 + 10 * edf / problem.total_weight):

@@ -141,22 +141,25 @@ def _solve(
             checkpoint.write(problem.report(point.theta), trace)
 
     after_cycle(first)
+    baseline, first_theta = Baseline.of(objective, least_squares, constant), first.theta
+    has_moved, handed_over = sampled is not None and first is not least_squares, [first]
+    del first, nearby, least_squares  # with millions of levels, a point is too large to keep
     may_fail = problem.has_effects and not objective.is_exact
     patience = min(rule.max_iter, trace.cycles + _LAPLACE_CYCLES) if may_fail else rule.max_iter
-    solution = maximize(objective, solver, first, rule._replace(max_iter=patience), trace, after_cycle)
+    solution = maximize(objective, solver, handed_over.pop(), rule._replace(max_iter=patience), trace, after_cycle)
     has_failed = solution.status in ("degenerate", "stalled") or trace.cycles == patience < rule.max_iter
     if may_fail and has_failed and solution.status != "converged" and not objective.separation(solution.point):
-        objective.stays_damped, constant = True, np.nan
-        solver, first = SOLVERS["mm"](objective, tol), objective.begin(first.theta, Want.NOTHING, damping=0.5)
-        solution = maximize(objective, solver, first, rule, trace, after_cycle)
+        objective.stays_damped, baseline = True, baseline._replace(loglik=np.nan)
+        solver, first = SOLVERS["mm"](objective, tol), objective.begin(first_theta, Want.NOTHING, damping=0.5)
+        if np.isfinite(first.loglik):
+            solution = maximize(objective, solver, first, rule, trace, after_cycle)
     may_retry = start is None and options.solver == "mm" and problem.is_one_block and not problem.has_effects
-    has_moved = trace.cycles > 1 or (sampled is not None and first is not least_squares)
-    if solution.status == "degenerate" and may_retry and has_moved and is_quadratic:
+    if solution.status == "degenerate" and may_retry and (has_moved or trace.cycles > 1) and is_quadratic:
         plain = Objective(problem, objective.family, objective.tol, objective.is_restricted, objective.closing)
         solution = retry_cautiously(plain, plain.begin(guess, Want.NOTHING), rule) or solution
     if checkpoint:
         checkpoint.write(problem.report(solution.point.theta), solution.trace)
-    return solution, Baseline(least_squares, constant)
+    return solution, baseline
 
 
 def check_size(problem: Problem, structure: Structure, options: Options) -> None:

@@ -71,7 +71,7 @@ def estimates_of(
             span = slice(start, start := start + indices.size)
             estimate = replace(estimate, cov=_inverse(regression, indices) if cov is None else cov[span, span])
         elif not term.is_absorbed:
-            errors = np.sqrt(regression.scale * system.inverse[1][indices])
+            errors = np.sqrt(regression.scale * system.diagonal[indices])
             estimate = replace(estimate, errors=errors * bool(estimate.sd))
         estimates.append(estimate)
     return estimates

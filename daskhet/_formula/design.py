@@ -17,6 +17,7 @@ from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.block import Block
 from daskhet._blocks.coded import NO_VALUES, CodedBlock, read_only
 from daskhet._blocks.dense import DenseBlock
+from daskhet._blocks.levels import Identity, LevelBlock
 from daskhet._formula.factors import Factor
 from daskhet._formula.limits import MAX_COLUMNS
 from daskhet._internals import formula_in_order
@@ -41,6 +42,10 @@ class Shape(NamedTuple):
     @property
     def row_bytes(self) -> int:
         return 8 * self.width if self.coding is None else 4 + 8 * self.depth
+
+    @property
+    def n_arrays(self) -> int:
+        return 1 + (self.coding is not None and self.depth > 0)
 
 
 @dataclass
@@ -167,6 +172,9 @@ def blocks_of(shapes: Sequence[Shape], arrays: Iterable[Array]) -> list[Block]:
     for shape in shapes:
         if shape.coding is None:
             blocks.append(DenseBlock.of(first, next(remaining).T))
+        elif isinstance(shape.coding, Identity):
+            levels, codes, values = next(remaining), next(remaining), next(remaining) if shape.depth else NO_VALUES
+            blocks.append(LevelBlock(first, shape.width, *map(read_only, (levels, codes, values))))
         else:
             codes, values = next(remaining), next(remaining) if shape.depth else NO_VALUES
             blocks.append(CodedBlock(first, read_only(codes), read_only(values), shape.coding))

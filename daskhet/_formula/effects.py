@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.coded import read_only
+from daskhet._blocks.levels import Identity
 from daskhet._curvature.layout import Term
 from daskhet._errors import warn
 from daskhet._fitting.estimates import Estimate
@@ -42,7 +42,7 @@ class Effect:
     def shape(self) -> Shape:
         if self.grouping is None:
             return shape_of(tuple((factor, False) for factor in self.factors))
-        return Shape(size := len(self.grouping.levels), sparse.eye_array(size, format="csr"), int(bool(self.factors)))
+        return Shape(size := len(self.grouping.levels), Identity(size), int(bool(self.factors)))
 
     @property
     def is_penalized(self) -> Array:

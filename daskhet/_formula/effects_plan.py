@@ -7,10 +7,11 @@ from daskhet._families.censoring import LIMITS
 from daskhet._formula.effects import Effect, Effects
 from daskhet._formula.expressions import Expression
 from daskhet._formula.factors import Factor
-from daskhet._formula.groupings import Grouping, KeptWeight, drop_censored, drop_singletons, label_role
+from daskhet._formula.groupings import Grouping, KeptWeight, drop_censored, drop_singletons, label_role, learn_levels
 from daskhet._formula.limits import MAX_SMOOTH_COLUMNS
 from daskhet._formula.parsing import Written, WrittenEffect
 from daskhet._tables.partitioned import PartitionedTable
+from daskhet._types import Floats
 
 
 class EffectsPlan:
@@ -37,6 +38,7 @@ class EffectsPlan:
         fixed = [Effect(levels.name, [], levels, is_absorbed=True) for levels in self.absorbed]
         self._effects = Effects([[*fixed, *map(effect, sides[0])], list(map(effect, sides[1]))])
         self.sides = self._effects.sides
+        self.counts: dict[Grouping, Floats] = {}  # the rows of each level, once they are learnt
         self.grouping_factors = [factor for levels in groupings.values() for factor in levels.factors]
         for term in self._effects.sides[0]:
             if term.grouping in self.absorbed and not (term.is_absorbed or term.factors):
@@ -50,7 +52,7 @@ class EffectsPlan:
     ) -> Effects:
         """If rows are dropped with their levels, `vectors` gets weights that say so."""
         effects, weight = self._effects, vectors.get("sample_weight")
-        counts = {grouping: grouping.learn(table, weight) for grouping in effects.groupings}
+        self.counts = counts = dict(zip(effects.groupings, learn_levels(table, effects.groupings, weight), strict=True))
         for effect in effects.distinct:
             _check(effect)
         for effect in effects.sides[0]:

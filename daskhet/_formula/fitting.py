@@ -9,7 +9,8 @@ from daskhet._families.censoring import LIMITS
 from daskhet._fitting import driver
 from daskhet._fitting.limits import constant_limits, described
 from daskhet._fitting.options import Options
-from daskhet._formula.encoding import Encoder, TableEngine
+from daskhet._formula.encoding import Encoder
+from daskhet._formula.engine import table_engine
 from daskhet._formula.learning import Plan, with_intercept
 from daskhet._formula.learning import Summary as TableSummary
 from daskhet._formula.specification import Specification
@@ -77,7 +78,9 @@ def fit_table(formula: str, data: Any, **options: Any) -> FormulaFit:
             shared, effects = structure.variance_features, specification.effects
             designs = [mean] if shared is not None else [mean, spread]
             parts: list[Any] = [*designs, *[effects] * bool(plan.effects)]
-            engine = TableEngine(table, Encoder(parts, plan.vectors, plan.groups, structure.constants))
+            engine = table_engine(
+                table, Encoder(parts, plan.vectors, plan.groups, structure.constants), plan.effects.counts
+            )
             names = [name for design in designs for name in design.names]
             wording = FormulaWording(table, mean, spread, names, effects.groupings)
             # Without a level of its own, the variance would depend on the units of the response.

@@ -1,20 +1,22 @@
 """A category of any number of levels, or the combinations of several that occur."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from daskhet._blocks.keyed import Keyed
 from daskhet._families.censoring import LIMITS, censored_rows
 from daskhet._formula.factors import Factor, at_limits
 from daskhet._formula.levels import find_levels, used_labels, warn_of_twins
 from daskhet._formula.nodes import Column, Node
-from daskhet._tables.labels import Spellings, visible
+from daskhet._kernels.labels import LONG
+from daskhet._tables.labels import Spellings, label_keys, visible
 from daskhet._tables.partitioned import PartitionedTable
 from daskhet._tables.table import Batch
 from daskhet._types import Array, Floats
@@ -44,13 +46,23 @@ class Grouping:
     kinds: Sequence[str] = ()  # of each factor's levels in the table
     is_dropped: Array | None = None  # the absorbed levels that have no rows left
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_index"}
+
     @property
     def name(self) -> str:
         return ":".join(factor.name for factor in self.factors)
 
-    def learn(self, table: PartitionedTable, weight: Factor | None) -> Floats:
-        """Find the levels, and give the rows of each."""
-        counts = table.total(partial(_count, self.factors, weight))
+    def learn(self, tally: "_Tally", table: PartitionedTable) -> Floats:
+        """Settle the levels, and give the rows of each."""
+        counts = tally.labels
+        if tally.integers and tally.integers.runs:
+            keys, rows = tally.integers.whole()
+            of_integers = _Counts(pa.array(keys).cast(pa.string()), rows[:, 0])
+            if counts is None and _kind(self.factors[0].expression.node, of_integers.labels[:1], table) == "integer":
+                self.levels, self.kinds = of_integers.labels, ["integer"]
+                return of_integers.rows
+            counts = of_integers if counts is None else counts + of_integers
         assert counts is not None
         parts = pc.split_pattern(counts.labels, _JOINT).flatten() if self.factors[1:] else counts.labels
         if len(parts) != len(counts.labels) * len(self.factors):
@@ -68,7 +80,21 @@ class Grouping:
 
     def find(self, rows: Batch) -> pa.Array:
         """Each row's level, or null."""
-        return find_levels(self.levels, _labels(self.factors, rows.unnudged))
+        if (index := self._index).is_unique:  # as it is unless two hashes are equal
+            keys = integers(self.factors, rows.unnudged)
+            if keys is not None and (codes := index.get_indexer(keys)).min() >= 0:
+                return pa.array(codes.astype(np.uint32))
+            labels = _labels(self.factors, rows.unnudged)
+            likely = pa.array(index.get_indexer(label_keys(labels.dictionary)).clip(0).astype(np.uint32))
+            if pc.all(pc.equal(self.levels.take(likely), labels.dictionary).take(labels.indices)).as_py():
+                return likely.take(labels.indices)
+        return find_levels(self.levels, _labels(self.factors, rows.unnudged))  # which costs what all the levels do
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        index = pd.Index(label_keys(self.levels))
+        index.get_indexer_for([0])  # fills its hash table, which threads must not do at once
+        return index
 
     def codes(self, rows: Batch) -> Array:
         return self.find(rows).to_numpy()
@@ -104,6 +130,20 @@ class Grouping:
         return cls(factors, levels, document["kinds"], is_dropped)
 
 
+class _Tally(NamedTuple):
+    """The rows of each level. Whole numbers are quicker to count than their text."""
+
+    integers: Keyed | None
+    labels: _Counts | None
+
+
+def learn_levels(table: PartitionedTable, groupings: Sequence[Grouping], weight: Factor | None) -> list[Floats]:
+    """In one pass. Gives the rows of each level."""
+    tallies = table.total(partial(_count, [grouping.factors for grouping in groupings], weight)) if groupings else []
+    assert tallies is not None
+    return [grouping.learn(tally, table) for grouping, tally in zip(groupings, tallies, strict=True)]
+
+
 def label_role(code: str) -> Any:
     return "auto" if code.startswith("C(") else "label"
 
@@ -117,8 +157,7 @@ def drop_singletons(
     """
     n_rows = counts[0].sum()
     if len(groupings) > 1 and any((tally == 1).any() for tally in counts):
-        tables = table.total(partial(_code_sums, groupings, weight))
-        assert tables is not None
+        tables = _by_level(table, partial(_code_sums, groupings, weight))
         while any((tally[0] == 1).any() for tally in tables):
             for tally in tables:
                 rows = tally[:, tally[0] == 1]
@@ -136,8 +175,7 @@ def drop_censored(
     """Mark the levels whose rows are all censored on one side, and those that this leaves so or with one row."""
     totals = []
     while True:
-        tallies = table.total(partial(_censored_counts, groupings, vectors, limits))
-        assert tallies is not None
+        tallies = _by_level(table, partial(_censored_counts, groupings, vectors, limits))
         totals.append(tallies[0][0].sum())
         are_lost = [(rows > 0) & (np.maximum(left, right).clip(1) == rows) for rows, left, right in tallies]
         for grouping, (rows, *_), is_lost in zip(groupings, tallies, are_lost, strict=True):
@@ -160,6 +198,11 @@ class KeptWeight(Node):
             if grouping.is_dropped is not None:
                 weights = np.where(grouping.is_dropped[grouping.codes(batch)] & (weights > 0), 0.0, weights)
         return weights
+
+
+def _by_level(table: PartitionedTable, count: Callable[[Batch], Any]) -> list[Floats]:
+    """For each grouping, lines of sums. Every level has some row."""
+    return [sums.whole()[1].T for sums in table.total(count)]
 
 
 def _kind(node: Node, labels: pa.Array, table: PartitionedTable) -> str:
@@ -195,19 +238,35 @@ def _counted(weight: Factor | None, rows: Batch) -> Array:
     return np.ones(len(rows), bool) if weight is None else weight.numbers(rows) > 0
 
 
-def _count(factors: Sequence[Factor], weight: Factor | None, batch: Batch) -> _Counts | None:
+def integers(factors: Sequence[Factor], rows: Batch) -> Array | None:
+    """The keys of its labels, if it is one column of short whole numbers."""
+    if factors[1:] or not isinstance(node := factors[0].expression.node, Column):
+        return None
+    if not (pa.types.is_integer((column := rows.columns[node.use]).type) or pa.types.is_float64(column.type)):
+        return None
+    numbers = column.to_numpy(zero_copy_only=False)
+    is_short = numbers.size and numbers.min() > -LONG and numbers.max() < LONG
+    return keys if is_short and ((keys := numbers.astype(np.int64, copy=False)) == numbers).all() else None
+
+
+def _count(groupings: Sequence[Sequence[Factor]], weight: Factor | None, batch: Batch) -> list[_Tally] | None:
+    def tally(factors: Sequence[Factor]) -> _Tally:
+        if (keys := integers(factors, rows)) is not None:
+            return _Tally(Keyed.totals(keys, is_counted), None)
+        labels = _labels(factors, rows)
+        codes, size = labels.indices.to_numpy(), len(labels.dictionary)
+        is_used, counts = np.bincount(codes, minlength=size) > 0, np.bincount(codes, is_counted, size)
+        return _Tally(None, _Counts.of(visible(labels.dictionary.filter(is_used)), counts[is_used]))
+
     if not len(rows := batch.complete()):
         return None
-    labels = _labels(factors, rows)
-    codes, size = labels.indices.to_numpy(), len(labels.dictionary)
-    is_used = np.bincount(codes, minlength=size) > 0
-    counts = np.bincount(codes, _counted(weight, rows), size)
-    return _Counts.of(visible(labels.dictionary.filter(is_used)), counts[is_used])
+    is_counted = _counted(weight, rows)
+    return list(map(tally, groupings))
 
 
 def _censored_counts(
     groupings: Sequence[Grouping], vectors: Mapping[str, Factor], limits: Mapping[str, float], batch: Batch
-) -> list[Floats] | None:
+) -> list[Keyed] | None:
     """For each level, its rows that are kept, and those of them that are censored on the left and on the right."""
     if not len(rows := batch.complete()):
         return None
@@ -219,15 +278,12 @@ def _censored_counts(
     kinds = np.zeros((3, len(rows)))
     kinds[0], kinds[1:, censored.rows] = 1, np.isinf(censored[1:])
     kinds *= KeptWeight(vectors.get("sample_weight"), groupings).numbers(rows) > 0
-    levels = ((grouping.codes(rows), len(grouping.levels)) for grouping in groupings)
-    return [np.array([np.bincount(codes, kind, size) for kind in kinds]) for codes, size in levels]
+    return [Keyed.totals(grouping.codes(rows), *kinds) for grouping in groupings]
 
 
-def _code_sums(groupings: Sequence[Grouping], weight: Factor | None, batch: Batch) -> list[Floats] | None:
+def _code_sums(groupings: Sequence[Grouping], weight: Factor | None, batch: Batch) -> list[Keyed] | None:
     """For each level, its rows and the sums of their codes."""
     if not len(rows := batch.complete()):
         return None
-    codes = [grouping.codes(rows)[_counted(weight, rows)] for grouping in groupings]
-    sizes = (len(grouping.levels) for grouping in groupings)
-    levels = zip(codes, sizes, strict=True)
-    return [np.array([np.bincount(at, line, size) for line in (None, *codes)], float) for at, size in levels]
+    codes, is_counted = [grouping.codes(rows) for grouping in groupings], _counted(weight, rows)
+    return [Keyed.totals(levels, is_counted, *(other * is_counted for other in codes)) for levels in codes]

@@ -10,7 +10,7 @@ import numpy as np
 
 from daskhet._fitting.notices import Wording, some
 from daskhet._formula.design import Design, Term
-from daskhet._formula.encoding import ROW_BITS
+from daskhet._formula.engine import ROW_BITS
 from daskhet._formula.factors import Factor
 from daskhet._formula.groupings import Grouping
 from daskhet._formula.nodes import Column
@@ -37,7 +37,7 @@ class FormulaWording(Wording):
         if not degeneracy.rows:
             exact = "If the response is an exact function of the terms, there is no variance to model"
             return f"{exact}; else use fewer terms or more rows."
-        blamed = list(self._take(degeneracy.rows))
+        blamed = list(self._take(sorted(degeneracy.rows)))
         first, *next_two = (row.places.at(0) for row in blamed[:3])
         others = (str(place.absolute if place.origin.source == first.origin.source else place) for place in next_two)
         places = some([str(first), *others], degeneracy.n_rows)

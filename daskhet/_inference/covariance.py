@@ -141,7 +141,8 @@ def _information(objective: Objective, point: Evaluation, grams: dict[Any, Any],
             )
         whitening, Z = point.integrals[0].variances, problem.variance.kept
         products, leverages = _HatProducts(whitening.columns, Z), Grams([(Z, Z)], Rows.leverage)
-        sums = objective.read(point.theta, point.rule, [products, leverages], partial(_traces, whitening.matrix))
+        rule = objective.rule(point.theta, point)
+        sums = objective.read(point.theta, rule, [products, leverages], partial(_traces, whitening.matrix))
         leverage, traces = np.asarray(sums[leverages][0]), np.asarray(sums[products])  # Z'diag(H)Z and Z'(H∘H)Z
         parts[1, 1] = parts[1, 1] + (traces - 2 * leverage if is_expected else leverage - traces) / 2
     elif objective.is_restricted and is_expected:

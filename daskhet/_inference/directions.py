@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskhet._blocks.batch import MatrixBatch
-from daskhet._blocks.coded import CodedBlock
-from daskhet._curvature.entries import Pairs, Slots
-from daskhet._model.clusters import GROUPS, ClusterTable, share_of
+from daskhet._blocks.keyed import Keyed
+from daskhet._blocks.levels import Excerpt, LevelBlock, Window
+from daskhet._curvature.entries import EntrySums, Slots
+from daskhet._model.clusters import GROUPS, ClusterTable, mixed, share_of
 from daskhet._model.laplace import LaplaceRule
 from daskhet._model.reductions import WholeRows
 from daskhet._model.rows import Rows
@@ -17,30 +18,33 @@ from daskhet._types import Array, Floats
 
 
 @dataclass(frozen=True)
-class LabelRange:
-    """Of the cluster labels in each level."""
+class Nesting:
+    """Each level with the clusters that it is in; or None, once some level is in two."""
 
-    low: Array
-    high: Array
+    pairs: Keyed | None
 
     @classmethod
-    def of(cls, block: Any, labels: Array, is_counted: Array) -> "LabelRange":
-        assert isinstance(block, CodedBlock)
-        low, high = np.full(block.width, np.iinfo(np.uint64).max, np.uint64), np.zeros(block.width, np.uint64)
-        np.minimum.at(low, block.codes[is_counted], labels[is_counted])
-        np.maximum.at(high, block.codes[is_counted], labels[is_counted])
-        return cls(low, high)
+    def of(cls, block: Any, labels: Array, is_counted: Array) -> "Nesting":
+        assert isinstance(block, LevelBlock)
+        levels, clusters = block.levels[block.codes[is_counted]], mixed(labels[is_counted]) >> np.uint64(32)
+        keys = np.sort((levels.astype(np.int64) << 32) + clusters.astype(np.int64))
+        keys = keys[np.diff(keys, prepend=-1) > 0]
+        return cls(Keyed.of(keys, np.ones(keys.size)) if np.diff(keys >> 32).all() else None)
 
-    def __add__(self, other: "LabelRange") -> "LabelRange":
-        return LabelRange(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
+    def __add__(self, other: "Nesting") -> "Nesting":
+        return Nesting(self.pairs and other.pairs and self.pairs + other.pairs)
+
+    @property
+    def is_nested(self) -> bool:
+        return bool(self.pairs and np.diff(self.pairs.whole()[0] >> 32).all())
 
 
 class DirectedSums(NamedTuple):
     observed: Floats  # the likelihood's information
     information: Floats  # the kind that was asked for
-    cross: list[Floats]  # of the entries of the predictors that react, with the other predictors' directions
-    grams: dict[int, list[Pairs]]  # the slopes of each integrated predictor's Gram matrix
-    ranges: dict[tuple[int, str], LabelRange]
+    cross: list[EntrySums]  # of the entries of the predictors that react, with the other predictors' directions
+    grams: dict[int, list[EntrySums]]  # the slopes of each integrated predictor's Gram matrix
+    nesting: dict[tuple[int, str], Nesting]
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,7 @@ class DirectedInformation(WholeRows):
 
     def __call__(self, batch: MatrixBatch, rows: Rows) -> DirectedSums:
         entries, is_quadratic = [slots.entries(batch) for slots in self.slots], rows.family.is_quadratic
-        changes = {k: entries[k].matrix() @ lines for k, lines in enumerate(self.directions) if lines is not None}
+        changes = {k: entries[k].times(lines) for k, lines in enumerate(self.directions) if lines is not None}
 
         def summed(weights: Any) -> Any:
             pairs = ((j, k) for j, k in weights if j in changes and k in changes)
@@ -72,16 +76,20 @@ class DirectedInformation(WholeRows):
             information = summed(self.rule.information(batch, rows, list(changes)))
         cross = []
         for j in self.reacting:
-            moves = sum(change * coupling[min(j, k), max(j, k)][:, None] for k, change in changes.items() if k != j)
-            cross.append(entries[j].matrix().T @ moves)
+            others = (k for k in changes if k != j)
+            moves: Any = sum(changes[k] * coupling[min(j, k), max(j, k)][:, None] for k in others)
+            cross.append(entries[j].products(moves))
         grams = {}
         for j in [j for j in self.rule.variances if not (j and self.is_expected)] if self.rule else ():
             thirds = rows.family.third_derivatives(j, rows.cases, rows.derivatives)
             slopes: Any = sum(change.T * thirds[k] for k, change in changes.items() if k in thirds)
             grams[j] = list(map(entries[j].gram, np.ascontiguousarray(slopes)))
         pairs = [(k, way) for k in self.level_blocks for way in GROUPS if way in rows.vectors]
-        ranges = {(k, way): LabelRange.of(batch.blocks[k], rows.vectors[way], rows.weights > 0) for k, way in pairs}
-        return DirectedSums(observed, information, cross, grams, ranges)
+        nesting = {(k, way): Nesting.of(batch.blocks[k], rows.vectors[way], rows.weights > 0) for k, way in pairs}
+        return DirectedSums(observed, information, cross, grams, nesting)
+
+    def excerpts(self, window: Window) -> dict[str, Any]:
+        return _excerpts(self.slots, self.directions, window)
 
 
 @dataclass(frozen=True)
@@ -96,8 +104,16 @@ class Influence(WholeRows):
 
     def __call__(self, batch: MatrixBatch, rows: Rows) -> Any:
         sides = zip(self.slots, self.directions, rows.scores, strict=True)
-        influence: Any = sum(slots.entries(batch).matrix() @ lines * score[:, None] for slots, lines, score in sides)
+        influence: Any = sum(slots.entries(batch).times(lines) * score[:, None] for slots, lines, score in sides)
         if not self.ways:
             return influence.T / np.where(rows.weights > 0, rows.weights, 1) @ influence
         labels, chosen = share_of(rows, self.ways, self.share, self.shares)
         return ClusterTable.of(labels[chosen], influence[chosen])
+
+    def excerpts(self, window: Window) -> dict[str, Any]:
+        return _excerpts(self.slots, self.directions, window)
+
+
+def _excerpts(slots: Sequence[Slots], directions: Sequence[Floats | None], window: Window) -> dict[str, Any]:
+    both = zip(slots, directions, strict=True)
+    return {"directions": [lines if lines is None else Excerpt(lines, of.gaps(window)) for of, lines in both]}

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from daskhet._curvature.entries import Pairs
+from daskhet._curvature.entries import EntrySums
 from daskhet._curvature.layout import Layout
 from daskhet._curvature.regression import NO_SPREAD, Regression
 from daskhet._curvature.sparse import Factored, SparseGram
@@ -44,6 +44,7 @@ class EffectsCovariance:
         rule = objective.rule(point.theta, point)
         self._rule = replace(rule, is_whole=True) if isinstance(rule, LaplaceRule) else None
         self._read = partial(objective.read, point.theta, self._rule or rule)
+        self._read_plainly = partial(objective.read, point.theta, objective.rule(point.theta))
         # A mean that is all at its mode solves the likelihood's equations, not the adjusted ones.
         is_modal = point.integrals[0].modal is point.integrals[0].system
         self._read_scores = partial(objective.read, point.theta, rule) if is_modal else self._read
@@ -135,10 +136,12 @@ class EffectsCovariance:
         reacting = sorted(self._regressions, reverse=True) if is_whole else [0]
         sums = self._sums(directions, is_exact and not is_whole, reacting)
         for k, of_entries in zip(reacting, sums.cross, strict=True):
-            reaction = self._regressions[k].solve(cross := self._layouts[k].from_entries(of_entries))
+            layout = self._layouts[k]
+            cross = layout.from_entries(of_entries.joined.place(np.zeros((layout.slots.size, directions.shape[1]))))
+            reaction = self._regressions[k].solve(cross)
             directions[self._spans[k]] -= reaction * (not (self._is_quadratic and self._is_expected))
         sums = self._sums(directions, is_exact, []) if is_whole else sums
-        nested = {block for (block, _), labels in sums.ranges.items() if (labels.low >= labels.high).all()}
+        nested = {block for (block, _), nesting in sums.nesting.items() if nesting.is_nested}
         prior: Any = sum(self._of_prior(k, directions) for k in self._regressions if k or is_whole)
         traces = sum(self._traces(k, grams, directions) / 2 for k, grams in sums.grams.items())
         explained = 0.0 if is_whole else cross.T @ reaction
@@ -158,7 +161,7 @@ class EffectsCovariance:
         slots = [layout.slots for layout in self._layouts]
         moved = [lines[0] if self._is_whole else None, *lines[1:]]
         reduction = DirectedInformation(slots, moved, reacting, self._is_expected, rule, [*blocks])
-        return self._read([reduction])[reduction]
+        return (self._read if rule or self._is_expected else self._read_plainly)([reduction])[reduction]
 
     def _of_prior(self, k: int, directions: Floats) -> Floats:
         regression, span, point = self._regressions[k], self._spans[k], self._point
@@ -170,18 +173,18 @@ class EffectsCovariance:
         both = changes.T * regression.system.precisions @ changes + of_penalties.T * bends @ of_penalties / 2
         return (both + across + across.T) / regression.scale
 
-    def _traces(self, k: int, grams: Sequence[Pairs], directions: Floats) -> Floats:
+    def _traces(self, k: int, grams: Sequence[EntrySums], directions: Floats) -> Floats:
         """tr(C⁻¹ A C⁻¹ B) for the slopes A and B of a Gram matrix C, from that of its inverse in each direction."""
         regression = self._regressions[k]
         gram = regression.system.gram
         twice = np.full(gram.values.size, 2.0)
         twice[gram.starts[:-1][np.diff(gram.starts) > 0]] = 1
         of_penalties = directions[self._spans[k].stop : self._problem.spans[k].stop].T * regression.penalties
-        of_rows, half = [pairs.sums * regression.scale for pairs in grams], np.zeros((len(grams),) * 2)
+        of_rows, half = [sums.joined.whole()[1][:, 0] * regression.scale for sums in grams], np.zeros((len(grams),) * 2)
         slopes = list(zip(of_rows, map(regression.layout.precisions, of_penalties), strict=True))
         for (power, system), j, nudge in product(regression.determinants, range(len(slopes)), (_NUDGE, -_NUDGE)):
             moved = replace(gram, values=gram.values + nudge * slopes[j][0])
-            (_, _, inverse), diagonal = Factored(moved, system.precisions + nudge * slopes[j][1], system.kept).inverse
+            (_, _, inverse), diagonal = Factored(moved, system.precisions + nudge * slopes[j][1], system.kept).inverse()
             inverse *= twice
             half[j] -= np.array([values @ inverse + added @ diagonal for values, added in slopes]) * (power / nudge / 4)
         return half + half.T

@@ -16,6 +16,7 @@ from daskhet._model.evaluation import Evaluation
 from daskhet._model.laplace import DenseIntegral
 from daskhet._model.objective import Objective
 from daskhet._model.problem import Problem
+from daskhet._model.reductions import SQUARED_ERRORS
 from daskhet._model.two_step import TwoStep
 from daskhet._solvers.point import Point, Want
 from daskhet._types import Array, Floats
@@ -34,6 +35,16 @@ class Baseline(NamedTuple):
 
     point: Point | None = None  # at or near its maximum, which under normal errors is least squares
     loglik: float = np.nan  # at that maximum, if it took a fit
+    squared_errors: float = np.nan
+    at_least_squares: tuple[float, float] | None = None
+
+    @classmethod
+    def of(cls, objective: Objective, point: Point | None, loglik: float) -> "Baseline":
+        """A point with effects may be too large to keep."""
+        if not (objective.problem.has_effects and isinstance(point, Evaluation)):
+            return cls(point, loglik)
+        is_needed = objective.family.is_quadratic and not why_untestable(objective.problem, "")
+        return cls(None, loglik, point.sums[SQUARED_ERRORS], _at_least_squares(objective, point) if is_needed else None)
 
 
 def wald_test(result: Result, names_or_matrix: Any, value: Any) -> WaldTest:
@@ -116,7 +127,7 @@ def statistics(objective: Objective, point: Evaluation, baseline: Baseline, cov:
     """The statistics of TESTS. Breusch and Pagan's is a test of least squares."""
     constant, breusch_pagan = baseline.loglik, np.nan
     if objective.family.is_quadratic:
-        constant, breusch_pagan = _at_least_squares(objective, baseline.point)
+        constant, breusch_pagan = baseline.at_least_squares or _at_least_squares(objective, baseline.point)
     ratio = np.nan if isinstance(objective, TwoStep) else 2 * (point.loglik - constant)
     may_round_to_0 = objective.problem.has_effects or not objective.is_exact or ratio >= -4 * point.rounding
     return np.array([np.maximum(ratio, 0) if may_round_to_0 else ratio, _wald(objective, point, cov), breusch_pagan])

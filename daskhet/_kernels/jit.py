@@ -11,7 +11,12 @@ from daskhet._internals import cache_if_possible
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    compiled = numba.njit(**_OPTIONS)(function)
+def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    compiled = numba.njit(**_OPTIONS | options)(function)
     cache_if_possible(compiled)
     return compiled
+
+
+def exact_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For one that tracks its own rounding errors, which reordering would cancel."""
+    return kernel(function, fastmath=False)

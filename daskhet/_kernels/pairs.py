@@ -6,16 +6,19 @@ places that meet in a row of data always have a value, even if it is 0.
 
 import numpy as np
 
-from daskhet._kernels.jit import kernel
+from daskhet._kernels.jit import exact_kernel, kernel
 from daskhet._types import Array, Floats
 
 Upper = tuple[Array, Array, Floats]  # where each row starts, and its columns and values
 
 
 @kernel
-def tabulate(at: Array, coded: Floats, dense: Floats, weights: Floats, size: int) -> tuple[Array, Floats]:
-    """The weighted products of the coded entries with all later ones, under the sorted keys row · size + column."""
-    (n, m), d = at.shape, dense.shape[1]
+def tabulate(at: Array, coded: Floats, dense: Floats, weights: Floats, places: Array) -> tuple[Array, Floats]:
+    """The weighted products of the coded entries with all later ones, under the sorted keys row · width + column.
+
+    `at` points into `places`, which has those of the matrix that these rows meet.
+    """
+    (n, m), d, size, width = at.shape, dense.shape[1], places.size, places[-1] + 1
     ends = np.zeros(size + 1, np.uint32)
     for place in at.ravel():
         ends[place + 1] += 1
@@ -49,9 +52,9 @@ def tabulate(at: Array, coded: Floats, dense: Floats, weights: Floats, size: int
         _sort(keys, first, count)
         for k in range(first, count):
             sums[k], line[keys[k]], is_met[keys[k]] = line[keys[k]], 0.0, False
-            keys[k] += place * size
+            keys[k] = places[place] * width + places[keys[k]]
         for j in range(d):
-            keys[count], sums[count], tail[j] = place * size + size - d + j, tail[j], 0.0
+            keys[count], sums[count], tail[j] = places[place] * width + width - d + j, tail[j], 0.0
             count += 1
         start = ends[place]
     return keys[:count], sums[:count]
@@ -72,15 +75,36 @@ def _sort(keys: Array, start: int, stop: int) -> None:
 
 
 @kernel
-def add(keys: Array, sums: Floats, other_keys: Array, others: Floats, out_keys: Array, out: Floats) -> int:
-    """Merge two sorted tables that end in the same key, and give the length."""
+def count_union(keys: Array, other_keys: Array) -> int:
     a = b = count = 0
-    while a < keys.size:
-        key = min(keys[a], other_keys[b])
-        is_own, is_other = keys[a] == key, other_keys[b] == key
-        out_keys[count], out[count] = key, sums[a] * is_own + others[b] * is_other
-        a, b, count = a + is_own, b + is_other, count + 1
-    return count
+    while a < keys.size and b < other_keys.size:
+        a, b, count = a + (keys[a] <= other_keys[b]), b + (other_keys[b] <= keys[a]), count + 1
+    return count + keys.size - a + other_keys.size - b
+
+
+@kernel
+def add(keys: Array, sums: Floats, other_keys: Array, others: Floats, out_keys: Array, out: Floats) -> None:
+    """Merge two tables of sorted keys."""
+    a = b = 0
+    for count in range(out_keys.size):
+        i, j = min(a, keys.size - 1), min(b, other_keys.size - 1)
+        is_left = (a < keys.size) & ((b == other_keys.size) | (keys[i] <= other_keys[j]))
+        is_right = (b < other_keys.size) & ((a == keys.size) | (other_keys[j] <= keys[i]))
+        out_keys[count] = keys[i] if is_left else other_keys[j]
+        for k in range(out.shape[1]):
+            out[count, k] = (sums[i, k] if is_left else 0.0) + (others[j, k] if is_right else 0.0)
+        a, b = a + is_left, b + is_right
+
+
+@kernel
+def unpack(keys: Array, width: int, lengths: Array, columns: Array) -> None:
+    """Count each row's entries, and note their columns."""
+    row = keys[0] // width
+    for k in range(keys.size):
+        if keys[k] >= (row + 1) * width:
+            row = keys[k] // width
+        lengths[row] += 1
+        columns[k] = keys[k] - row * width
 
 
 @kernel
@@ -107,11 +131,12 @@ def quadratic_forms(matrix: Upper, at: Array, coded: Floats, dense: Floats, out:
 # eliminated with no new entries. The rows of one level have the same columns from their diagonal on.
 
 
-@kernel
-def eliminate(matrix: Upper, pivots: Floats, floors: Floats, rest: Floats) -> None:
-    """Factor those rows in place as U'DU, and take their share off the upper half of `rest`, unless that is empty.
+@exact_kernel
+def eliminate(matrix: Upper, pivots: Floats, floors: Floats, rest: Floats, lost: Floats) -> None:
+    """Factor those rows as V'D⁻¹V, and take their share off the upper half of `rest`, unless that is empty.
 
-    `pivots` comes with the penalties and leaves with D. One that is not above its floor is left out, as infinite.
+    V overwrites the matrix, which it equals if a level has one row. `pivots` comes with the penalties and leaves with
+    D. One that is not above its floor is left out, as infinite. `lost`, unless empty, gets what rounding takes.
     """
     starts, columns, values = matrix
     n = pivots.size
@@ -126,22 +151,26 @@ def eliminate(matrix: Upper, pivots: Floats, floors: Floats, rest: Floats) -> No
                 for t in range(s, stop):
                     values[starts[columns[s]] + t - s] -= factor * values[t]
             elif rest.size:
-                line = rest[columns[s] - n]
+                row = np.uintp(columns[s] - n)
                 for t in range(s, stop):
-                    line[np.uintp(columns[t] - n)] -= factor * values[t]
-            values[s] = factor
+                    column, change = np.uintp(columns[t] - n), factor * values[t]
+                    before = rest[row, column]
+                    rest[row, column] = before - change
+                    if lost.size:
+                        lost[row, column] += (before - rest[row, column]) - change
 
 
 @kernel
-def substitute(factor: Upper, n: int, x: Floats, is_forward: bool) -> None:
-    """Solve with U', or with U, in place. `x` has a column for each system."""
+def substitute(factor: Upper, pivots: Floats, x: Floats, is_forward: bool) -> None:
+    """Solve with U', or with U, in place, where U = D⁻¹V. `x` has a column for each system."""
     starts, columns, values = factor
-    for step in range(n):
-        i = step if is_forward else n - 1 - step
+    for step in range(pivots.size):
+        i = step if is_forward else pivots.size - 1 - step
+        inverse = 1 / pivots[i]
         for s in range(starts[i] + 1, starts[i + 1]):
             target, source = (columns[s], i) if is_forward else (i, columns[s])
             for k in range(x.shape[1]):
-                x[target, k] -= values[s] * x[source, k]
+                x[target, k] -= values[s] * inverse * x[source, k]
 
 
 @kernel
@@ -154,7 +183,7 @@ def invert(factor: Upper, pivots: Floats, rest: Floats, out: Floats) -> None:
         beyond = first + 1
         while columns[beyond] < n:
             beyond += 1
-        diagonal = 1 / pivots[i]
+        inverse, diagonal = 1 / pivots[i], 1.0
         for s in range(first + 1, stop):
             total = 0.0
             for t in range(first + 1, stop if s < beyond else beyond):
@@ -163,9 +192,9 @@ def invert(factor: Upper, pivots: Floats, rest: Floats, out: Floats) -> None:
                 line = rest[columns[s] - n]
                 for t in range(beyond, stop):
                     total += values[t] * line[np.uintp(columns[t] - n)]
-            out[s] = -total
-            diagonal += values[s] * total
-        out[first] = diagonal
+            out[s] = -total * inverse
+            diagonal -= values[s] * out[s]
+        out[first] = diagonal * inverse
 
 
 @kernel

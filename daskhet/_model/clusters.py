@@ -18,10 +18,10 @@ from daskhet._types import Array, Floats, Indices
 _SKETCH_SIZE = 256
 
 
-def _mixed(labels: Array) -> Array:
+def mixed(labels: Array) -> Array:
     """The labels spread evenly over 64 bits, one to one."""
-    mixed = labels.astype(np.uint64) * np.uint64(0xBF58476D1CE4E5B9)
-    return (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0x94D049BB133111EB)
+    spread = labels.astype(np.uint64) * np.uint64(0xBF58476D1CE4E5B9)
+    return (spread ^ (spread >> np.uint64(29))) * np.uint64(0x94D049BB133111EB)
 
 
 GROUPS = ("groups", "groups 2", "groups 3", "groups 4")  # a vector for each way of clustering
@@ -40,7 +40,7 @@ def _labels(vectors: Mapping[str, Array], ways: Sequence[int]) -> Array:
 
 def combined(first: Array, second: Array) -> Array:
     """A label for each pair of labels."""
-    return _mixed(_mixed(first) + np.uint64(1)) ^ second
+    return mixed(mixed(first) + np.uint64(1)) ^ second
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class LabelSketch:
 
     @classmethod
     def of(cls, labels: Array) -> "LabelSketch":
-        hashes = np.sort(_mixed(labels))
+        hashes = np.sort(mixed(labels))
         return cls(hashes[_run_starts(hashes)[:_SKETCH_SIZE]])
 
     def __add__(self, other: "LabelSketch") -> "LabelSketch":
@@ -119,7 +119,7 @@ class ClusterScores:
 def share_of(rows: Rows, ways: Sequence[int], share: int, shares: int) -> tuple[Array, Array]:
     """Each row's cluster, and whether that is in this share."""
     labels = _labels(rows.vectors, ways)
-    return labels, ((_mixed(labels) >> np.uint64(32)) % np.uint64(shares) == share) & (rows.weights > 0)
+    return labels, ((mixed(labels) >> np.uint64(32)) % np.uint64(shares) == share) & (rows.weights > 0)
 
 
 def _stacked(parts: list[Any]) -> Any:

@@ -39,7 +39,7 @@ class SomeRows:
     @classmethod
     def where(cls, batch: MatrixBatch, is_chosen: Array) -> "SomeRows":
         first = (chosen := np.flatnonzero(is_chosen))[:_MOST_ROWS]
-        return cls(chosen.size, batch.first_row + first, np.empty((first.size, 0)))
+        return cls(chosen.size, batch.numbers(first), np.empty((first.size, 0)))
 
     def __add__(self, later: "SomeRows") -> "SomeRows":
         numbers, values = np.concatenate([self.numbers, later.numbers]), np.concatenate([self.values, later.values])
@@ -76,7 +76,7 @@ class Suspects:
         if not (kept := chosen[exact[chosen] | (leverage > 1 - 1e-8)][:_MOST_ROWS]).size:
             return None
         root, white = np.sqrt(weights[kept]), batch.matrix(columns, kept).T @ self.whitening.matrix.T
-        return SomeRows(kept.size, batch.first_row + kept, np.column_stack([root, exact[kept], root[:, None] * white]))
+        return SomeRows(kept.size, batch.numbers(kept), np.column_stack([root, exact[kept], root[:, None] * white]))
 
 
 @dataclass(frozen=True)

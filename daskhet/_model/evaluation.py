@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from daskhet._blocks.keyed import Keyed
 from daskhet._curvature.blocks import BlockCurvature
 from daskhet._engine.tasks import Sums
 from daskhet._model.predictor import Predictor
 from daskhet._model.problem import Problem
-from daskhet._model.reductions import ColumnScores, EntryGram, Grams, Powers, Weights
-from daskhet._model.rows import LikelihoodRule, Totals
+from daskhet._model.reductions import ColumnScores, EntryGram, Grams, LevelScores, Powers, Weights
+from daskhet._model.rows import Totals
 from daskhet._solvers.point import Point
 from daskhet._types import Floats
 
@@ -20,7 +21,6 @@ from daskhet._types import Floats
 class Evaluation(Point):
     totals: Totals
     sums: Sums[Totals]  # all that its read brought
-    rule: LikelihoodRule  # of that read
     weighted: tuple[BlockCurvature, float]  # the mean's curvature at `weighted_at`, and its total precision there
     integrals: Mapping[int, Any]  # a Regression or a DenseIntegral, by predictor
     is_slow: bool = False  # whether the step to it left much of the distance
@@ -32,16 +32,32 @@ class Evaluation(Point):
 class Scores:
     """For each of the first of `Rows.all_scores`, that for the coefficients of the predictor which it belongs to."""
 
-    def __init__(self, problem: Problem, owners: Sequence[int]) -> None:
-        self._predictors, self._centres = [problem.predictors[k] for k in owners], problem.centres
-        self._wide = [line for line, k in enumerate(owners) if k < 2 or problem.predictors[k].n_coefficients > 1]
-        self.reductions = [ColumnScores(a, problem.centres[a:b], self._wide) for a, b in problem.engine.spans]
+    def __init__(self, problem: Problem, owners: Sequence[int | None]) -> None:
+        """A line that has no owner is not needed, and gives no scores."""
+        self._problem = problem
+        self._predictors = {line: problem.predictors[k] for line, k in enumerate(owners) if k is not None}
+        wide = [
+            line
+            for line, k in enumerate(owners)
+            if k is not None and (k < 2 or problem.predictors[k].n_coefficients > 1)
+        ]
+        of_levels = {block.first: number for number, block in enumerate(problem.engine.stored) if block.has_levels}
+        self._spans: list[tuple[slice, Any]] = []
+        for start, stop in problem.engine.spans:
+            if (number := of_levels.get(start)) is None:
+                self._spans.append((slice(start, stop), ColumnScores(start, problem.centres[start:stop], wide)))
+            elif chosen := [line for line, predictor in self._predictors.items() if predictor.has_block(number)]:
+                self._spans.append((slice(start, stop), LevelScores(number, chosen)))
+        self.reductions = [reduction for _, reduction in self._spans]
 
     def of(self, sums: Sums[Totals]) -> list[Floats]:
-        by_column = np.zeros((len(self._predictors), self._centres.size))
-        for span in self.reductions:
-            by_column[self._wide, span.first : span.first + span.centre.size] = sums[span]
-        return list(map(Predictor.score, self._predictors, sums.totals.scores, by_column))
+        by_column = np.zeros((sums.totals.scores.size, self._problem.centres.size))
+        for span, reduction in self._spans:
+            if isinstance(lines := sums[reduction], Keyed):
+                lines = lines.place(np.zeros((span.stop - span.start, len(reduction.chosen)))).T
+            by_column[reduction.chosen, span] = lines
+        both = enumerate(zip(sums.totals.scores, by_column, strict=True))
+        return [self._predictors[k].score(*sums) if k in self._predictors else np.empty(0) for k, sums in both]
 
 
 def grams_of(predictor: Predictor, weights: Weights) -> list[Any]:

@@ -8,10 +8,12 @@ every score. The predictors are integrated in turn, the mean first, which is exa
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from daskhet._blocks.batch import MatrixBatch
+from daskhet._blocks.levels import Window
 from daskhet._curvature.blocks import BlockCurvature
 from daskhet._families.family import LOG_2PI, Information
 from daskhet._model.predictor import Predictor
@@ -52,6 +54,9 @@ class LaplaceRule(LikelihoodRule):
                 else:
                     adjustments[k] = adjustments.get(k, 0) + share
         return replace(rows, scores=scores, adjustments=dict(sorted(adjustments.items())), variances=variances)
+
+    def excerpts(self, window: Window) -> dict[str, Any]:
+        return {"shifts": (window.of_columns(self.shifts[0]), self.shifts[1])} if self.shifts else {}
 
     def information(self, batch: MatrixBatch, rows: Rows, predictors: Sequence[int]) -> Information:
         """The observed one, less the slopes of the determinants' shares while the variances and the shifts are held."""

@@ -8,6 +8,7 @@ import numpy as np
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.block import Columns
 from daskhet._blocks.gram import MIXED_BLOCKS, Gram
+from daskhet._blocks.levels import LevelBlock
 from daskhet._data.faults import LARGEST, Fault, bad_values
 from daskhet._engine.merging import Least
 from daskhet._families.censoring import Kinds, censored_rows, count_kinds, may_be_infinite, reversed_limits, stand_in
@@ -102,7 +103,7 @@ class FirstRule:
         marked.update(filter(None, [reversed_limits(batch.vectors)]))
         firsts = {name: (int(bad.argmax()), bad) for name, bad in marked.items() if bad.any()}
         values = {name: float(batch.vectors.get(name, bad)[row]) for name, (row, bad) in firsts.items()}
-        faults = [Fault(batch.first_row + row, -1, name, values[name]) for name, (row, _) in firsts.items()]
+        faults = [Fault(int(batch.numbers(row)), -1, name, values[name]) for name, (row, _) in firsts.items()]
         weight, offset = vector(batch, "sample_weight"), vector(batch, "variance_offset")
         present = None if weight is None or weight.all() else np.flatnonzero(weight)
         kept = slice(None) if present is None else present
@@ -151,14 +152,23 @@ class BlockMoments:
 
 @dataclass(frozen=True)
 class TermSums(WholeRows):
-    """Each column's weighted sum, and its product with the response."""
-
-    width: int
+    """Irregular shares of each column's weighted sum, and of its product with the response, which tell one grouping
+    from another. With the same of their sizes.
+    """
 
     def __call__(self, batch: MatrixBatch, rows: FirstRows) -> Floats:
-        weight = np.ones(batch.n_rows) if rows.weight is None else rows.weight
-        products = np.where(weight > 0, weight * rows.response, 0)
-        return batch.backward(0, np.zeros(self.width), np.array(weight), products)
+        weight = np.ones(batch.n_rows) if rows.weight is None else np.array(rows.weight)
+        vectors, shares = (weight, np.where(weight > 0, weight * rows.response, 0)), []
+        for block in batch.blocks:
+            if isinstance(block, LevelBlock):
+                columns, sums = block.levels, block.sums(*vectors).T
+            else:
+                columns, sums = (
+                    np.arange(block.width),
+                    replace(batch, blocks=[block]).backward(block.first, np.zeros(block.width), *vectors),
+                )
+            shares.append(sums * np.sin(columns + (block.first + 1.0)))
+        return np.array([np.hstack(shares).sum(axis=1), np.abs(np.hstack(shares)).sum(axis=1)])
 
 
 def _first_fault(batch: MatrixBatch, positions: Indices) -> Least | None:
@@ -168,6 +178,6 @@ def _first_fault(batch: MatrixBatch, positions: Indices) -> Least | None:
         entries = coo_array(lines)
         if (bad := np.flatnonzero(~(np.abs(entries.data) <= LARGEST))).size:
             k = bad[np.lexsort((entries.row[bad], entries.col[bad]))[0]]
-            row = batch.first_row + span.start + int(entries.col[k])
+            row = int(batch.numbers(span.start + entries.col[k]))
             return Least(Fault(row, positions[entries.row[k] - 1], "", entries.data[k]))
     return None

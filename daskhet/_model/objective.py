@@ -76,6 +76,7 @@ class Objective:
         self.is_exact = is_quadratic and not any(self._integrated)  # whether the score is the very gradient
         self._watch, self._n_points = Watch(problem, self.tol), 0
         self._kept: dict[int, Array] = {}  # the coefficients that the others do not explain
+        self._last_grams: dict[int, SparseGram] = {}
 
     def begin(self, theta: Floats, want: Want, others: Reductions = (), damping: float = 1.0) -> Point:
         want |= Want.RANK if Want.RESCALE in want and self.problem.has_overlapping_blocks else Want.NOTHING
@@ -149,6 +150,14 @@ class Objective:
     def drift(self, theta: Floats, other: Floats) -> float:
         return self.variance.reach((theta - other)[self.problem.spans[1]], self.problem.n_rows)
 
+    def shares(self, curvature: Any) -> tuple[float, float]:
+        """Of k blocks, each may safely take 1/k of its step, and all of it if they are uncorrelated.
+
+        Beside a mean's effects, the variance's curvature leaves out their leverages.
+        """
+        is_off = self._solves_mean and curvature is not _SETTLED and isinstance(curvature, BlockCurvature)
+        return (0.5, 2.0) if is_off else (1 / curvature.n_blocks, 1.0)
+
     def waits(self, point: Point) -> bool:
         """In blocks the mean starts far from least squares, and until it is near its residuals say little."""
         span, is_in_blocks = self.problem.spans[0], bool(self.mean.blocks[1:])
@@ -214,7 +223,8 @@ class Objective:
         grams = {k: self._grams(k, request.damping) for k in due}
         if 0 in sketches and self.family.is_quadratic and not self._is_uneven(request.theta):
             grams[0] = []  # the first read's still hold, but for a factor
-        scores, suspects = Scores(problem, [*range(n_predictors), *adjusted]), self._watch.suspects(want)
+        owners = [None if self._solves_mean and not adjusted else 0, *range(1, n_predictors), *adjusted]
+        scores, suspects = Scores(problem, owners), self._watch.suspects(want)
         kinds = [(Want.MEAN_POWERS, Rows.precision, 2), (Want.VARIANCE_POWERS, Rows.squares, ORDER + 2)]
         powers = {k: PowerSums(problem, k, *kind[1:]) for k, kind in enumerate(kinds) if kind[0] in want}
         asked: list[Any] = [*scores.reductions, *suspects, *others, *(self.closing if Want.CLOSING in want else ())]
@@ -234,7 +244,7 @@ class Objective:
                 return _overflowed(base, request.theta)
             adjustments = dict(zip(adjusted, lines[n_predictors:], strict=True))
             point = self._point(
-                request, rule, sums, lines[:n_predictors], adjustments, {k: curvature(k, sums) for k in grams}
+                request, sums, lines[:n_predictors], adjustments, {k: curvature(k, sums) for k in grams}
             )
             rows, is_singular = [sums[block] for block in suspects], point.weighted[0].singular
             degeneracy = self._watch.degeneracy(rows, point.theta, point.totals, is_singular)
@@ -251,7 +261,7 @@ class Objective:
         return None
 
     def _point(
-        self, request: _Request, rule: Any, sums: Sums[Totals], scores: list[Floats], adjustments: Any, grams: Any
+        self, request: _Request, sums: Sums[Totals], scores: list[Floats], adjustments: Any, grams: Any
     ) -> Evaluation:
         problem, base, theta, totals, factor = self.problem, request.base, request.theta.copy(), sums.totals, 1.0
         if Want.RESCALE in request.want and not request.integrals and (shift := self._best_shift(totals, theta)):
@@ -303,7 +313,6 @@ class Objective:
             closed=Want.CLOSING in request.want and is_tuned,
             totals=totals,
             sums=sums,
-            rule=rule,
             weighted=weighted,
             integrals=integrals,
             carried=carried if self._integrated and not self.is_exact else None,
@@ -361,8 +370,9 @@ class Objective:
         if not (layout := predictor.layout):
             return DenseIntegral(predictor, predictor.curvature_of([np.asarray(gram[0])]))
         parameters = theta[self.problem.spans[k]]
-        regression = Regression.of(SparseGram.of(layout, gram), parameters, self._kept.get(k), self.is_restricted)
-        self._kept[k] = regression.system.kept
+        gram = SparseGram.of(layout, gram, self._last_grams.get(k))
+        regression = Regression.of(gram, parameters, self._kept.get(k), self.is_restricted)
+        self._kept[k], self._last_grams[k] = regression.system.kept, gram
         if self.is_restricted and predictor.n_penalties and (k or not self.family.is_quadratic):
             # At the joint mode the ordinary coefficients would be biased, however many the levels.
             is_modal = layout.is_absorbed | (regression.system.precisions > 0)

@@ -107,6 +107,9 @@ class Predictor:
     def size(self) -> int:
         return self.n_coefficients + self.n_penalties
 
+    def has_block(self, number: int) -> bool:
+        return bool(self.layout and any(term.block == number for term in self.layout.terms))
+
     @property
     def dropped(self) -> Indices:
         return self.offered[~np.isin(self.offered, self.positions) & (self.offered != self.anchor)]

@@ -89,7 +89,7 @@ class Problem:
         sampling &= all(len(of_side) <= 1 for of_side in blocks)
         share = sampling_share(engine, sum(side.positions.size for side in sides)) if sampling else 0.0
         samples = [RowSample(mean.positions, share)] * bool(share)
-        term_sums = [TermSums(width)] * any(side.terms for side in sides)
+        term_sums = [TermSums()] * any(side.terms for side in sides)
         sums = engine.run(Job(None, FirstRule(bool(share)), [*distinct, *samples, *term_sums]))
         counts = sums.totals
         if least := merge(counts.fault, *(sums[block].fault for block in distinct)):

@@ -10,7 +10,9 @@ import numpy as np
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.block import Columns
 from daskhet._blocks.gram import Gram
-from daskhet._curvature.entries import Pairs, Slots
+from daskhet._blocks.keyed import Keyed
+from daskhet._blocks.levels import LevelBlock
+from daskhet._curvature.entries import EntrySums, Slots
 from daskhet._families.family import Information, Pair
 from daskhet._kernels.grams import power_sums
 from daskhet._model.rows import Rows, vector
@@ -44,6 +46,19 @@ class ColumnScores:
 
 
 @dataclass(frozen=True)
+class LevelScores(WholeRows):
+    """The same for a block of levels."""
+
+    block: int
+    chosen: Sequence[int]
+
+    def __call__(self, batch: MatrixBatch, rows: Rows) -> Keyed:
+        block = batch.blocks[self.block]
+        assert isinstance(block, LevelBlock)
+        return Keyed.of(block.levels, block.sums(*map(rows.all_scores.__getitem__, self.chosen)))
+
+
+@dataclass(frozen=True)
 class StepWeights:
     predictor: int
     damping: float
@@ -72,7 +87,7 @@ class EntryGram(WholeRows):
     slots: Slots
     weights: Weights
 
-    def __call__(self, batch: MatrixBatch, rows: Rows) -> Pairs:
+    def __call__(self, batch: MatrixBatch, rows: Rows) -> EntrySums:
         return self.slots.entries(batch).gram(*self.weights(rows))
 
 

@@ -31,7 +31,7 @@ def all_censored(problem: Problem, point: Evaluation, read: Read) -> Degeneracy 
 def _suspects(problem: Problem, point: Evaluation, read: Read) -> Iterator["_SetApart"]:
     for k, regression in point.integrals.items():
         if problem.is_smooth[problem.spans[k]].any():  # whose levels and slopes have no penalty
-            yield _SetApart(SparseVariances(regression.layout.slots, regression.unpenalized.inverse[0]), _UNKNOWN, k)
+            yield _SetApart(SparseVariances(regression.layout.slots, regression.unpenalized.inverse()[0]), _UNKNOWN, k)
     predictors = [(k, predictor) for k, predictor in enumerate(problem.predictors[:2]) if predictor.positions.size]
     observed, spans = point.observed, problem.spans  # which spares the read unless some direction has little of it
     if predictors and (observed is None or any(_has_a_gap(observed[spans[k], spans[k]], p) for k, p in predictors)):

@@ -124,12 +124,11 @@ class Accelerated(Solver):
             return point.joint.solve(score)
         parts = []
         for curvature, span in zip(point.surrogates, point.spans, strict=True):
-            # Of k blocks, each may safely take 1/k of its step, and all of it if they are uncorrelated. The last
-            # pair shows where between the two the truth lies.
-            share, least = 1.0, 1 / curvature.n_blocks
+            # The last pair shows where between the bounds the truth lies.
+            share, (least, most) = 1.0, self._objective.shares(curvature)
             if least < 1 and self._pairs:
                 moved, change = (vector[span] for vector in self._pairs[-1][:2])
                 needed = float(moved @ change) / max(float(change @ curvature.solve(change)), 1e-300)
-                share = min(max(needed, least), 1.0)
+                share = min(max(needed, least), most)
             parts.append(share * curvature.solve(score[span]))
         return np.concatenate(parts)

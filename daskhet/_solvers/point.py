@@ -123,6 +123,9 @@ class Climbable(Protocol):
     def drift(self, theta: Floats, other: Floats) -> float:
         """About the most that a row's log-variance differs, beyond a common shift, between two points."""
 
+    def shares(self, curvature: Curvature) -> tuple[float, float]:
+        """Bounds on the share of a surrogate's step that is best."""
+
     def waits(self, point: Point) -> bool:
         """Whether only the mean is to move."""
 

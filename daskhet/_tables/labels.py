@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from daskhet._kernels.labels import keys_of
 from daskhet._types import Array
 
 NO_TEXT = pa.scalar(None, pa.string())
@@ -50,6 +51,14 @@ def relabel(indices: pa.Array, labels: pa.Array, missing: pa.Array, ordered: boo
     if len(merged.dictionary) < len(labels) or indices.type != pa.int32():
         indices = merged.indices.take(indices)
     return pa.DictionaryArray.from_arrays(indices, merged.dictionary, ordered=ordered, safe=False)
+
+
+def label_keys(labels: pa.Array) -> Array:
+    """A whole number is its own key, and other text has a hash of 62 bits."""
+    keys, labels = np.empty(len(labels), np.int64), labels.cast(pa.string())
+    _, offsets, text = labels.buffers()
+    keys_of(np.frombuffer(offsets, np.int32)[labels.offset :], np.frombuffer(text or b"", np.uint8), keys)
+    return keys
 
 
 def is_ascii(text: pa.Array) -> bool:

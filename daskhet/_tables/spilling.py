@@ -52,7 +52,8 @@ class Spill(Generic[T]):
         for number in range(1 + skip, 1 + int(self._open("count").read())):
             yield self.codec.read(self._open(str(number)))
 
-    def remove(self, count: int) -> None:
+    def remove(self, count: int | None = None) -> None:
+        count = int(self._open("count").read()) if count is None else count
         if folder := self.location.parent():
             prefix = self.location.url.rpartition("/")[2]
             folder.remove_files([f"{prefix}-{name}" for name in ("count", *range(1, count + 1))])

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from daskhet import HetRegressor, fit_formula
 from daskhet._fitting import driver
-from daskhet._formula import encoding
+from daskhet._formula import engine
 from daskhet._tables import columnar, delimited, frames
 
 N = 3000
@@ -61,7 +61,7 @@ def write(kind, folder, rows):
 
 def cut_small(patch, rows):
     patch.setattr(delimited, "RANGE_BYTES", 70 * rows)
-    patch.setattr(encoding, "_BATCH_ROWS", 300)
+    patch.setattr(engine, "_BATCH_ROWS", 300)
     for module in (columnar, frames):
         patch.setattr(module, "PARTITION_ROWS", rows)
 
