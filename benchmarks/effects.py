@@ -53,7 +53,7 @@ def absorbed(folder: Path) -> Iterator[Figure]:
     check_same("pyfixest's standard error", found["pyfixest"].se()["a"] / mean_only.bse_[0], 1, 1e-5)
     yield Figure("daskhet, seconds", seconds["daskhet"])
     yield Figure("pyfixest (mean only), seconds", seconds["pyfixest"])
-    yield Figure("time over pyfixest's", seconds["daskhet"] / seconds["pyfixest"], at_most=5)
+    yield Figure("time over pyfixest's", seconds["daskhet"] / seconds["pyfixest"], at_most=2)
 
 
 def absorbed_reads(folder: Path) -> Iterator[Figure]:

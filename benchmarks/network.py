@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-import pandas as pd
 from namespaces import NetworkCluster, NoNamespaces, network_cluster
 
 from benchmarks import datasets
 from benchmarks.effects import jobs
 from benchmarks.harness import Figure, check_same, chunk_files
+from benchmarks.ladder import write_parts
 from daskhet import HetRegressor, fit_formula
 from daskhet._engine.engine import Engine
 
@@ -26,13 +26,6 @@ PART_ROWS = 250_000
 
 def _size(*folders: Path) -> int:
     return sum(map(os.path.getsize, chunk_files(*folders)))
-
-
-def _write_parts(table: pd.DataFrame, folder: Path) -> Path:
-    folder.mkdir(exist_ok=True)
-    for k, start in enumerate(range(0, len(table), PART_ROWS)):
-        table[start : start + PART_ROWS].to_parquet(folder / f"{k:03}.parquet", index=False)
-    return folder
 
 
 def _fit_store(stores: tuple[Path, Path], scheduler: Any) -> HetRegressor:
@@ -96,7 +89,7 @@ def network(folder: Path) -> Iterator[Figure]:
 
         shuffled = jobs(PEOPLE, 1000, 0.1)
         for order, table in {"shuffled": shuffled, "sorted": shuffled.sort_values("worker", kind="stable")}.items():
-            parts = _write_parts(table, folder / f"jobs-{order}")
+            parts = write_parts(table, folder / f"jobs-{order}", PART_ROWS)
             moved, warned = _traffic(cluster, partial(fit_formula, "y ~ a + b", parts, absorb="worker + firm"))
             large_graphs += warned
             yield Figure(f"absorbed, {order}: bytes moved over the Parquet's size", moved / _size(parts), at_most=5)

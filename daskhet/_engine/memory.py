@@ -1,5 +1,6 @@
 """How much memory this process may use."""
 
+import ctypes
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -16,6 +17,12 @@ def cache_allowance() -> int:
     # Half of what is left, at most: in a small container the interpreter itself is much of the limit.
     spare = min(machine.available, limit - psutil.Process().memory_info().rss)
     return int(max(0, min(CACHE_SHARE * limit, spare / 2)))
+
+
+def return_freed() -> None:
+    """The C library keeps what threads allocated in small pieces, where no large array can reuse it."""
+    with suppress(AttributeError, OSError, TypeError):  # only GNU's does, and can be told not to
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def group_limits(membership: Path, root: Path) -> Iterator[int]:

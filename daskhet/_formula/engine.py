@@ -132,7 +132,7 @@ class SortedEngine(TableEngine):
         self._columns = {k: (block.first, block.first + block.width) for k, block in blocks.items()}
         key, row_bytes = sum(shape.n_arrays for shape in self._encoded.shapes[: min(blocks)]), encoder.row_bytes + 8
         buckets = Buckets.of(key, counts, self.n_rows, row_bytes)
-        self._shuffle = Shuffle(buckets, self._unsorted, self._batch_rows)
+        self._shuffle, self._grouping = Shuffle(buckets, self._unsorted, self._batch_rows), grouping
         self._encoded = replace(self._encoded, vectors=[*self._encoded.vectors, ROW_NUMBERS])
         self._sizes = self._runs([-(-self.n_rows // len(buckets))] * len(buckets), row_bytes)
         self._batch_rows *= 2  # since a batch ends with a level
@@ -144,6 +144,7 @@ class SortedEngine(TableEngine):
             self._cache.run(lambda graph: self._shuffle.spilling(graph, partial(table.new_spill, self._encoded)))
         sums = super()._first_run(job)
         self._shuffle.forget()
+        self._grouping.forget()
         return sums
 
     def _found(self, job: Job[Any]) -> Found:

@@ -96,6 +96,10 @@ class Grouping:
         index.get_indexer_for([0])  # fills its hash table, which threads must not do at once
         return index
 
+    def forget(self) -> None:
+        """Its index, which is made again if need be."""
+        vars(self).pop("_index", None)
+
     def codes(self, rows: Batch) -> Array:
         return self.find(rows).to_numpy()
 

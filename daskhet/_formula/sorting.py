@@ -3,11 +3,11 @@
 A batch then has a narrow range of levels, and all of their rows. Its sums by level are few, and final.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -42,23 +42,24 @@ class Buckets:
 
     # These run on workers.
 
-    def split(self, batches: Callable[[], Iterable[Arrays]], spills: Sequence[Spill[Arrays]] = ()) -> list[Any]:
-        """Some rows' share of each bucket, as a list of batches or in a spill."""
-        shares: list[Any] = [[] for _ in range(len(self))]
-        for arrays in batches():
-            bucket = np.searchsorted(self.edges, levels := arrays[self.key], "right") - 1
-            if (n_sharing := 1 + np.arange(len(self)) - np.searchsorted(self.edges, self.edges[:-1])).max() > 1:
-                bucket -= np.arange(bucket.size) % n_sharing[bucket] * (levels == self.edges[bucket])
-            order, ends = _order(bucket), np.cumsum(np.bincount(bucket, minlength=len(self)))
-            for share, rows in zip(shares, np.split(order, ends[:-1]), strict=True):
-                share += [[array.take(rows, -1) for array in arrays]] * bool(rows.size)
-        for spill, share in zip(spills, shares, strict=False):
-            list(spill.storing(share))
-        return [] if spills else shares
+    def split(self, batches: Callable[[], Iterable[Arrays]], spill: Spill[Arrays] | None = None) -> list[Arrays]:
+        """A piece for each bucket in turn, and so on until the rows end. They are returned unless they are spilled."""
+        pieces = (piece for arrays in _gathered(batches()) for piece in self._pieces(arrays))
+        return list(deque(spill.storing(pieces), 0) if spill else pieces)
+
+    def _pieces(self, arrays: Arrays) -> Iterator[Arrays]:
+        bucket = np.searchsorted(self.edges, levels := arrays[self.key], "right") - 1
+        if (n_sharing := 1 + np.arange(len(self)) - np.searchsorted(self.edges, self.edges[:-1])).max() > 1:
+            bucket -= np.arange(bucket.size) % n_sharing[bucket] * (levels == self.edges[bucket])
+        for rows in np.split(_order(bucket), np.cumsum(np.bincount(bucket, minlength=len(self)))[:-1]):
+            yield [array.take(rows, -1) for array in arrays]
+
+    def share(self, pieces: Sequence[Arrays], run: range) -> list[Sequence[Arrays]]:
+        return [pieces[k :: len(self)] for k in run]
 
     def joined(self, most_rows: int, pieces: Iterable[Arrays]) -> Iterator[Arrays]:
         """A bucket's batches, which end where a level does unless that is long."""
-        if not (arrays := [np.concatenate(same, -1) for same in zip(*pieces, strict=True)]):
+        if not (arrays := _stacked(pieces)) or not arrays[-1].size:
             return
         levels = arrays[self.key][order := _order(arrays[self.key] - arrays[self.key].min())]
         even = np.linspace(0, order.size, -(-order.size // most_rows) + 1, dtype=int)
@@ -72,27 +73,26 @@ class Shuffle:
 
     def __init__(self, buckets: Buckets, parts: Callable[[Graph], list[Any]], most_rows: int) -> None:
         self.buckets, self._parts, self._most_rows = buckets, parts, most_rows
-        self._spills: list[list[Any]] = []  # for each part, and in that for each bucket
+        self._spills: list[Any] = []  # for each part
 
     def spilling(self, graph: Graph, new_spill: Callable[[], Any]) -> Any:
         """The task that writes them all."""
-        self._spills = [[new_spill() for _ in range(len(self.buckets))] for _ in self._parts(Graph())]
-        writes = map(partial(graph.add, "split", self.buckets.split), self._parts(graph), self._spills)
-        return graph.merged("merge", list(writes))
+        parts = self._parts(graph)
+        self._spills = [new_spill() for _ in parts]
+        return graph.merged("merge", list(map(partial(graph.add, "split", self.buckets.split), parts, self._spills)))
 
     def forget(self) -> None:
-        for spill in (spill for of_part in self._spills for spill in of_part):
-            spill.remove()
-        self._spills = []
+        while self._spills:
+            self._spills.pop().remove()
 
     def loader(self, graph: Graph, run: range) -> Any:
         """What gives the batches of each of some buckets, or a handle on that."""
-        chosen = slice(run.start, run.stop)
         if self._spills:
-            return partial(_join, self.buckets, self._most_rows, *(of_part[chosen] for of_part in self._spills))
+            of_parts = ([partial(spill, k, len(self.buckets)) for k in run] for spill in self._spills)
+            return partial(_join, self.buckets, self._most_rows, *of_parts)
         if self not in graph.inputs:
             graph.inputs[self] = [graph.add("split", self.buckets.split, part) for part in self._parts(graph)]
-        shares = (graph.add("share", getitem, of_part, chosen) for of_part in graph.inputs[self])
+        shares = (graph.add("share", self.buckets.share, pieces, run) for pieces in graph.inputs[self])
         return graph.bind(_join, self.buckets, self._most_rows, *shares)
 
 
@@ -101,6 +101,20 @@ def _join(buckets: Buckets, most_rows: int, *of_parts: Sequence[Any]) -> Iterato
         yield buckets.joined(
             most_rows, (piece for share in shares for piece in (share() if callable(share) else share))
         )
+
+
+def _gathered(batches: Iterable[Arrays]) -> Iterator[Arrays]:
+    held = []
+    for arrays in batches:
+        held.append(arrays)
+        if sum(array.nbytes for batch in held for array in batch) > _MOST_BYTES:
+            yield _stacked(held)
+            held = []
+    yield from filter(None, [_stacked(held)])
+
+
+def _stacked(batches: Iterable[Arrays]) -> Arrays:
+    return [np.concatenate(same, -1) for same in zip(*batches, strict=True)]
 
 
 def _order(numbers: Array) -> Array:

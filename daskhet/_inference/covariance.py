@@ -21,7 +21,7 @@ from daskhet._model.rows import Rows
 from daskhet._model.two_step import TwoStep
 from daskhet._types import Array, Floats, Indices
 
-CLUSTER_TABLE_BYTES = 64 << 20
+CLUSTER_TABLE_BYTES = 256 << 20
 _MOST_HAT_ENTRIES = 1 << 25
 _LOG_CHI2_VARIANCE = np.pi**2 / 2  # 4.9348
 

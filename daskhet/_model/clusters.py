@@ -11,6 +11,7 @@ from scipy import sparse
 
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.block import Columns
+from daskhet._blocks.keyed import Keyed
 from daskhet._engine.merging import tree_sum
 from daskhet._model.rows import Rows
 from daskhet._types import Array, Floats, Indices
@@ -52,7 +53,7 @@ class LabelSketch:
     @classmethod
     def of(cls, labels: Array) -> "LabelSketch":
         hashes = np.sort(mixed(labels))
-        return cls(hashes[_run_starts(hashes)[:_SKETCH_SIZE]])
+        return cls(hashes[np.diff(hashes, prepend=~hashes[:1]) != 0][:_SKETCH_SIZE])
 
     def __add__(self, other: "LabelSketch") -> "LabelSketch":
         return LabelSketch(np.union1d(self.smallest, other.smallest)[:_SKETCH_SIZE])
@@ -63,10 +64,6 @@ class LabelSketch:
         return size if size < _SKETCH_SIZE else (size - 1) * 2.0**64 / float(self.smallest[-1])
 
 
-def _run_starts(ordered: Array) -> Indices:
-    return np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1]])[: ordered.size])
-
-
 @dataclass(frozen=True)
 class ClusterTable:
     labels: Array  # distinct and sorted
@@ -74,13 +71,13 @@ class ClusterTable:
 
     @classmethod
     def of(cls, labels: Array, scores: Any) -> "ClusterTable":
-        order = np.argsort(labels, kind="stable")
-        starts = _run_starts(labels[order])
-        ends = np.append(starts, order.size)
-        members = sparse.csr_array((np.ones(order.size), order, ends), (starts.size, order.size))
-        return cls(labels[order[starts]], members @ scores)
+        distinct, codes = np.unique(labels.astype(np.int64), return_inverse=True)
+        members = sparse.csc_array((np.ones(codes.size), codes, np.arange(codes.size + 1)), (distinct.size, codes.size))
+        return cls(distinct, members.tocsr() @ scores)
 
     def __add__(self, other: "ClusterTable") -> "ClusterTable":
+        if all(isinstance(table.scores, np.ndarray) and table.labels.size for table in (self, other)):
+            return ClusterTable(*(Keyed.of(self.labels, self.scores) + Keyed.of(other.labels, other.scores)).whole())
         return self.of(np.concatenate([self.labels, other.labels]), _stacked([self.scores, other.scores]))
 
     def meat(self) -> tuple[Floats, int]:

@@ -16,6 +16,7 @@ from daskhet._curvature.blocks import BlockCurvature
 from daskhet._curvature.low_rank import LowRankCurvature
 from daskhet._curvature.regression import Regression
 from daskhet._curvature.sparse import SingularError, SparseGram
+from daskhet._engine.memory import return_freed
 from daskhet._engine.tasks import Alongside, Job, Reduction, Sums
 from daskhet._families.family import Family
 from daskhet._model.degeneracy import EXACT_FIT, LOPSIDED, Watch, blamed
@@ -38,6 +39,7 @@ _MEAN_FIRST = 0.3  # of the squared residuals
 _MOST_DRIFT = 8.0  # of a log-variance in one step; beyond it a quadratic says little about an exponential
 _MOST_NOISE = 0.05  # in standard errors, however bad the rounding
 _SAMPLED_NOISE = 0.003  # well below the error of a seeded sample of the inverse
+_MANY = 1 << 25  # pairs, whose sums then take much of the memory
 _LEAST_SHIFT = -15.0  # beyond it, scaling the variance's score up would bring out its rounding
 
 _SETTLED = BlockCurvature(None, [], False)  # of a predictor that each evaluation takes to its optimum: it has no step
@@ -101,7 +103,10 @@ class Objective:
         if self.problem.has_effects and isinstance(base, Evaluation) and (self.stays_damped or not damping):
             want |= Want.CLOSING  # which costs nothing there
         try:
-            job, finish = self._job(self._integrate(_Request(theta, base, want, damping)), others)
+            request = self._integrate(_Request(theta, base, want, damping))
+            if any(gram.values.size > _MANY for gram in self._last_grams.values()):
+                return_freed()
+            job, finish = self._job(request, others)
             point = finish(self.problem.engine.run(job))
         except SingularError:
             return _overflowed(base, theta)

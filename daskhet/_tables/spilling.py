@@ -48,8 +48,8 @@ class Spill(Generic[T]):
             yield item
         self._write("count", lambda sink: sink.write(b"%d" % count))
 
-    def __call__(self, skip: int = 0) -> Iterator[T]:
-        for number in range(1 + skip, 1 + int(self._open("count").read())):
+    def __call__(self, skip: int = 0, step: int = 1) -> Iterator[T]:
+        for number in range(1 + skip, 1 + int(self._open("count").read()), step):
             yield self.codec.read(self._open(str(number)))
 
     def remove(self, count: int | None = None) -> None:
