@@ -19,7 +19,7 @@ import numpy as np
 import psutil
 from clusters import Cluster
 
-from benchmarks import datasets, tables
+from benchmarks import datasets, effects, ladder, tables
 from benchmarks.harness import Figure, race, timed
 from daskhet._data.inputs import as_source
 from daskhet._data.readers import Held
@@ -36,7 +36,7 @@ from daskhet._model.reductions import ColumnScores
 from daskhet._model.rows import LikelihoodRule
 
 SHAPES = [(10**9, 100, np.float64), (500_000, 500_000, np.int8)]
-TRIPS = 10**9
+TRIPS, JOBS = 10**9, 3 * 10**8
 WORKERS = [10, 100, 1000]
 STORAGE_BYTES_PER_SECOND = 1e9  # for each worker; assumed, not measured
 
@@ -96,11 +96,26 @@ def read_of_a_table(folder: Path) -> tuple[TableEngine, float, int]:
 
 def tasks_of_a_table(engine: TableEngine, n: int, workers: int) -> int:
     """Of a read of that many such rows, in files of the same size."""
-    space = SimpleNamespace(runner=SimpleNamespace(threads=workers, is_remote=True), check_room=lambda _: None)
-    table = SimpleNamespace(heights=[250_000] * (n // 250_000), workspace=space, cache=SimpleNamespace(room=0))
+    runner = SimpleNamespace(threads=workers, is_remote=True)
+    with mock.patch.object(engine, "_cache", SimpleNamespace(runner=runner)):
+        runs = engine._runs([250_000] * (n // 250_000), engine._encoder.row_bytes)
     graph = Graph()
-    graph.merged("merge", [graph.add("run", print) for _ in TableEngine(table, engine._encoder)._runs])
+    graph.merged("merge", [graph.add("run", print) for _ in runs])
     return len(graph.tasks)
+
+
+def cycle_of_absorbed(folder: Path, cluster: Cluster) -> tuple[TableEngine, np.ndarray]:
+    """For each row of the ladder's jobs: the seconds of the driver and of the workers, and the bytes between them."""
+    marks, run = [], TableEngine.run
+
+    def recorded(engine: TableEngine, job: Job) -> Any:
+        of_workers = sum(cluster.client.run(time.process_time).values())
+        marks.append((engine, [time.process_time(), of_workers, psutil.net_io_counters().bytes_sent]))
+        return run(engine, job)
+
+    with mock.patch.object(TableEngine, "run", recorded):
+        effects.fit("y ~ a + b", ladder.write_jobs(folder, ladder.SHORT), scheduler=cluster.client, **ladder.ABSORBED)
+    return marks[0][0], np.subtract(marks[9][1], marks[3][1]) / 3 / ladder.SHORT  # three cycles of two reads
 
 
 def cost_model(folder: Path) -> Iterator[Figure]:
@@ -126,10 +141,15 @@ def cost_model(folder: Path) -> Iterator[Figure]:
         for _ in range(10):
             read()
         cpu, tasks = spent() - before
+        of_jobs, (of_driver, of_workers, sent) = cycle_of_absorbed(folder, cluster)
     yield Figure("scheduler and client, ms for each task", 1000 * cpu / tasks)
 
     engine, per_row, result_bytes = read_of_a_table(folder)
     yield Figure("one thread, ns for each row of the trips, with the information", 1e9 * per_row)
+
+    yield Figure("absorbed, for each row in a cycle: ns of the workers", 1e9 * of_workers)
+    yield Figure("ns of the driver", 1e9 * of_driver)
+    yield Figure("bytes moved", sent)
 
     def show(data: str, workers: int, count: int, moved: float, arithmetic: float, stored: float) -> None:
         times = count * cpu / tasks, arithmetic / workers, stored / STORAGE_BYTES_PER_SECOND / workers
@@ -147,3 +167,7 @@ def cost_model(folder: Path) -> Iterator[Figure]:
         show(
             f"{TRIPS:,} trips", workers, count, count * result_bytes, per_row * TRIPS, engine._encoder.row_bytes * TRIPS
         )
+    for workers in WORKERS:
+        count, stored = tasks_of_a_table(of_jobs, JOBS, workers), 2 * of_jobs._encoder.row_bytes * JOBS
+        show(f"{JOBS:,} jobs", workers, 2 * count, sent * JOBS, of_workers * JOBS, stored)
+    yield Figure("absorbed: the driver's seconds in such a cycle", of_driver * JOBS)
