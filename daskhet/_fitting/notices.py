@@ -117,6 +117,10 @@ def warn_of_status(result: Result, distance: float) -> None:
     short = f"about {distance:.2g} standard errors from the optimum"
     if result.status == "max_iter":
         remedy = "Raise max_iter." if result.solver == "mm" else 'Raise max_iter, or use solver="mm".'
+        # A step from here would gain half the distance's square, if there were an optimum nearby.
+        if result.n_iter >= 200 and np.ptp(result.history[-100:, 1]) > 10 * distance**2 and result.solver == "mm":
+            short = "while the log-likelihood was still rising steadily"
+            remedy = "It may have no maximum, as when the mean can fit the least noisy rows exactly. Use fewer columns."
         _warn_unconverged(f"The fit did not converge in max_iter={result.n_iter} cycles, and stopped {short}. {remedy}")
     if result.status == "stalled":
         remedy = "Loosen tol, remove nearly collinear columns, or try another start."
