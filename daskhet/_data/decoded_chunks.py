@@ -1,13 +1,16 @@
 """Reads any Zarr array through the Zarr library: compressed, sharded or filtered."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise, product
 from typing import Any
 
 from daskhet._data.location import Location
 from daskhet._data.raw_chunks import unseen_store
 from daskhet._data.readers import Blocks
+from daskhet._data.stamps import Stamp
 from daskhet._errors import StoreError
 from daskhet._internals import run_on_zarrs_loop
 from daskhet._types import Array, Span
@@ -18,6 +21,7 @@ class DecodedChunks:
     location: Location
     array: Any
     metadata_name: str
+    stamp: Stamp
 
     def __repr__(self) -> str:
         return f"<chunks of {self.location}>"
@@ -34,7 +38,11 @@ class DecodedChunks:
 
     def read(self, *spans: Span) -> Array:
         """The values within a span of each leading dimension."""
+        self.stamp.check()
         spans = spans[: self.array.ndim]
+        for key, _ in self._files(spans) if self.array.shards else ():
+            if self.location.attempt("read", partial(self._is_empty, key)):  # which Zarr takes for the fill value
+                raise StoreError(f"Shard {key} of {self.location} is empty. Restore it, or write the store again.")
         try:
             values = self.location.attempt("read", lambda: self.array[tuple(slice(*span) for span in spans)])
         except StoreError:
@@ -46,14 +54,23 @@ class DecodedChunks:
             raise unseen_store(self.location)
         return values
 
-    def _name_bad_chunk(self, spans: Sequence[Span]) -> None:
-        sizes = self.array.shards or self.array.chunks
-        ranges = [range(start // size, -(-stop // size)) for (start, stop), size in zip(spans, sizes, strict=False)]
+    def _is_empty(self, key: str) -> bool:
+        shard = self.array.store_path / key
+        with suppress(FileNotFoundError):
+            return not run_on_zarrs_loop(shard.store.getsize(shard.path))
+        return False
+
+    def _files(self, spans: Sequence[Span]) -> Iterator[tuple[str, tuple[slice, ...]]]:
+        sizes, spans = (
+            self.array.shards or self.array.chunks,
+            [*spans, *((0, n) for n in self.array.shape[len(spans) :])],
+        )
+        ranges = [range(start // size, -(-stop // size)) for (start, stop), size in zip(spans, sizes, strict=True)]
         for position in product(*ranges):
-            key = self.array.metadata.encode_chunk_key(position + (0,) * (self.array.ndim - len(position)))
-            region = tuple(slice(k * size, (k + 1) * size) for k, size in zip(position, sizes, strict=False))
-            self.location.attempt(
-                f"read or decode chunk {key} of",
-                lambda region=region: self.array[region],  # type: ignore[misc]
-                "If the chunk is damaged, restore it or write the store again.",
-            )
+            region = tuple(slice(k * size, (k + 1) * size) for k, size in zip(position, sizes, strict=True))
+            yield self.array.metadata.encode_chunk_key(position), region
+
+    def _name_bad_chunk(self, spans: Sequence[Span]) -> None:
+        for key, region in self._files(spans):
+            remedy = "If the chunk is damaged, restore it or write the store again."
+            self.location.attempt(f"read or decode chunk {key} of", partial(self.array.__getitem__, region), remedy)

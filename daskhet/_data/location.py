@@ -37,7 +37,11 @@ class Location:
 
     @classmethod
     def of(cls, path: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> "Location":
-        url = os.fspath(path).removeprefix("file://")
+        url = os.fspath(path)
+        if url.startswith("file://"):
+            url = re.sub("^file://(localhost(?=/))?", "", url)
+            # A real name wins, as that of a folder such as "city=New%20York".
+            url = url if os.path.exists(re.sub(r"/[^%]*$", "", url)) and "%" in url else unquote(url)
         if "://" in url:
             return cls(url.rstrip("/"), dict(options or {}))
         # Workers have working directories of their own.

@@ -1,18 +1,22 @@
 """Reads PLINK 1 files in place: the calls of a .bed, with the samples of its .fam and the variants of its .bim."""
 
 import io
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from daskhet._data.location import Location, natural_order
+from daskhet._data.patterns import files_of, split_pattern
 from daskhet._data.raw_chunks import unseen_store
 from daskhet._data.readers import Blocks, overlapping
 from daskhet._data.sources import Source, regular
+from daskhet._data.stamps import Stamp
 from daskhet._errors import StoreError, StoreNotFoundError
 from daskhet._kernels.genotypes import unpack_calls
 from daskhet._types import Array, Indices, Span
@@ -29,6 +33,7 @@ class BedCalls:
     files: Sequence[Location]
     edges: Sequence[int]  # of the files' variants
     n_samples: int
+    stamp: Stamp
 
     def __repr__(self) -> str:
         return f"<calls of {self.files[0]}>"
@@ -40,6 +45,7 @@ class BedCalls:
 
     def packed(self, positions: Indices) -> Array:
         """A line of bytes for each of these variants, which are in order."""
+        self.stamp.check()
         lines = np.empty((positions.size, -(-self.n_samples // 4)), np.uint8)
         for k in overlapping(self.edges, (positions[0], positions[-1] + 1)):
             start, stop = np.searchsorted(positions, self.edges[k : k + 2])
@@ -89,7 +95,9 @@ def bed_files(argument: str, location: Location) -> list[Location]:
     if location.exists():
         return [location]
     filesystem, path = location.filesystem()
-    matches = sorted(location.attempt("list", lambda: filesystem.glob(path)), key=natural_order)
+    root, pattern = split_pattern(filesystem, path)
+    names = location.attempt("list", lambda: files_of(filesystem, root, pattern)) if pattern else {}
+    matches = sorted((f"{root}/{name}" for name in names), key=natural_order)
     if not matches:
         raise StoreNotFoundError(f"{argument}: there is no file at {location}. Check the path.")
     urls = matches if location.is_local else map(filesystem.unstrip_protocol, matches)
@@ -100,9 +108,9 @@ class Plink:
     def __init__(self, argument: str, files: Sequence[Location]) -> None:
         if len({file.url for file in files}) < len(files):
             raise ValueError(f"{argument} names a .bed file twice. Name each once.")
-        self._people = _read_fields(files[0], "fam")[:, :2]
+        self._people = _read_samples(files[0])
         for file in files[1:]:
-            if not np.array_equal(_read_fields(file, "fam")[:, :2], self._people):
+            if not np.array_equal(_read_samples(file), self._people):
                 raise ValueError(
                     f"The samples of {file} are not those of {files[0]}, in the same order. Write every file with the "
                     "same samples, as with PLINK's --keep and --indiv-sort."
@@ -113,7 +121,9 @@ class Plink:
             _check_bed(file, n_samples, width)
         chunk_width = int(np.clip(_CHUNK_CALLS // n_samples, 1, _MOST_CHUNK_VARIANTS))
         chunks = (n_samples,), tuple(size for width in widths for size in regular(width, chunk_width))
-        reader = BedCalls(files, [0, *accumulate(widths)], n_samples)
+        reader = BedCalls(
+            files, [0, *accumulate(widths)], n_samples, Stamp([file.url for file in files if file.is_local])
+        )
         on_driver, in_place = files[0].url.startswith("memory://"), all(file.is_local for file in files)
         self.source = Source(argument, np.dtype(np.int8), chunks, reader=reader, on_driver=on_driver, in_place=in_place)
 
@@ -128,33 +138,47 @@ class Plink:
         return {name: np.concatenate([own[name] for own in self._variants]) for name in self._variants[0]}
 
 
+def _read_samples(bed: Location) -> Array:
+    fields = _read_fields(bed, "fam", "the family, sample, parents, sex and any phenotypes", range(5, 10**6))
+    if "IID" in fields:
+        return np.column_stack([fields.get("FID", np.full(len(fields["IID"]), "0", object)), fields["IID"]])
+    # Any other header shows by a word for the sex.
+    has_header = len(fields[4][0]) > 2 and all(len(sex) <= 2 for sex in fields[4][1:])
+    return np.column_stack([fields[0], fields[1]])[int(has_header) :]
+
+
 def _read_variants(bed: Location) -> dict[str, Array]:
-    contig, name, _, position, first, second = _read_fields(bed, "bim").T
+    fields = _read_fields(bed, "bim", "the chromosome, name, any centimorgans, position and alleles", (5, 6))
+    by_name = {"CHROM", "ID", "POS", "ALT", "REF"} <= fields.keys()
+    keys = ("CHROM", "ID", "POS", "ALT", "REF") if by_name else (*list(fields)[:2], *list(fields)[-3:])
+    contig, name, position, first, second = map(fields.__getitem__, keys)
     try:
         position = position.astype(np.float64).astype(np.int64)  # R writes 1e+05
     except ValueError as error:
-        raise StoreError(f"The fourth field of the .bim of {bed} must be a position ({error}). Correct it.") from None
+        raise StoreError(f"The .bim of {bed} must have a position before its alleles ({error}). Correct it.") from None
     alleles = {"ref": second, "alt": first, "counted_allele": first}
     return {"variant_id": name, "contig": contig, "position": position, **alleles}
 
 
-def _read_fields(bed: Location, suffix: str) -> Array:
+def _read_fields(bed: Location, suffix: str, wanted: str, counts: Container[int]) -> dict[Any, Array]:
+    """By their numbers, or by their names under a header of PLINK 2."""
     file = Location(bed.url[:-3] + suffix, bed.options)
     if not file.exists():
         raise StoreNotFoundError(f"{bed} needs the file {file} beside it. Put it there.")
-    content = file.read_bytes()
+    content = re.sub(rb"\A(\xef\xbb\xbf)?(#(?![FI]ID\s|CHROM\s).*\n)*", b"", file.read_bytes())  # comments
+    has_names = re.match(rb"#(IID|FID|CHROM)\s|FID\s+IID\s", content)
     # As text, so that 007 stays 007 and NA is a name.
     as_text = {"dtype": object, "na_filter": False, "quoting": 3, "encoding_errors": "replace"}
     try:
-        table = pd.read_csv(io.BytesIO(content), sep=r"\s+", header=None, **as_text)
-        if (fields := table.to_numpy()).shape[1] != 6 or (fields[:, -1] == "").any():
-            raise ValueError("some lines have more or fewer")
+        table = pd.read_csv(io.BytesIO(content), sep=r"\s+", header=None, **as_text).to_numpy()
+        if (table.shape[1] not in counts and not (has_names and suffix == "fam")) or (table[:, -1] == "").any():
+            raise ValueError("some lines have more or fewer fields")
     except ValueError as error:
         raise StoreError(
-            f"{file} must have six fields in each line, and no header ({str(error).strip()}). Write it again with "
-            "PLINK's --make-bed."
+            f"Each line of {file} must have {wanted} ({str(error).strip()}). Write it again with PLINK's --make-bed."
         ) from None
-    return fields
+    names = [name.lstrip("#") for name in table[0]] if has_names else range(table.shape[1])
+    return dict(zip(names, table[bool(has_names) :].T, strict=True))
 
 
 def _check_bed(file: Location, n_samples: int, n_variants: int) -> None:
@@ -167,3 +191,8 @@ def _check_bed(file: Location, n_samples: int, n_variants: int) -> None:
             f"{file} has {size:,} bytes, but the {n_samples:,} samples of its .fam and the {n_variants:,} variants of "
             f"its .bim make {expected:,}. It is cut short, or the three files do not belong together. Restore them."
         )
+    # The size cannot show that the .fam lacks a line or two, but calls where there should be padding do.
+    line = -(-n_samples // 4)
+    top = file.attempt("read", lambda: filesystem.cat_file(path, start=3, end=3 + line * (1 + (1 << 20) // line)))
+    if n_samples % 4 and len({last >> 2 * (n_samples % 4) for last in top[line - 1 :: line]}) > 1:
+        raise StoreError(f"{file} has calls for more than the {n_samples:,} samples of its .fam. Restore that.")

@@ -1,7 +1,6 @@
 """Reads uncompressed Zarr chunks in place: a local chunk is mapped into memory, not copied."""
 
 import asyncio
-import mmap
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,9 +9,11 @@ from typing import Any, Literal
 
 import crc32c
 import numpy as np
+import pyarrow as pa
 
 from daskhet._data.location import Location
 from daskhet._data.readers import SMALL_BLOCK_BYTES, Blocks, crop, stack
+from daskhet._data.stamps import Stamp
 from daskhet._errors import StoreError
 from daskhet._internals import run_on_zarrs_loop
 from daskhet._types import Array, Span
@@ -43,12 +44,14 @@ class RawChunks:
     dtype: np.dtype[Any]
     order: Literal["C", "F"]
     checksummed: int  # how many times; the first checksum covers the values
+    stamp: Stamp
     fill: Any  # what an absent chunk holds; None where every chunk must exist
 
     def __repr__(self) -> str:
         return f"<chunks of {self.location}>"
 
     def stream(self, edges: Sequence[int], columns: Span, verify: bool = False) -> Iterator[Blocks]:
+        self.stamp.check()
         height, width = self.chunks
         across = range(columns[0] // width, -(-columns[1] // width))
         loaded = -1
@@ -84,10 +87,10 @@ class RawChunks:
 
     def _map(self, key: str) -> Any:
         try:
-            with open(f"{self.location.url}/{key}", "rb", buffering=0) as file:
-                if os.fstat(file.fileno()).st_size < 4 * SMALL_BLOCK_BYTES:
-                    return file.read()
-                return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            # Python's own maps each keep a file open, and macOS allows a process only 256.
+            is_small = os.path.getsize(path := f"{self.location.url}/{key}") < 4 * SMALL_BLOCK_BYTES
+            with (pa.OSFile if is_small else pa.memory_map)(os.fsencode(path)) as file:
+                return file.read_buffer()
         except FileNotFoundError:
             if not os.path.exists(f"{self.location.url}/{self.metadata_name}"):
                 raise unseen_store(self.location) from None

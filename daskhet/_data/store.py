@@ -15,6 +15,7 @@ from daskhet._data.packing import Packing
 from daskhet._data.raw_chunks import RawChunks
 from daskhet._data.readers import SMALL_BLOCK_BYTES
 from daskhet._data.sources import Source, regular
+from daskhet._data.stamps import Stamp
 from daskhet._errors import StoreError, StoreNotFoundError, warn
 from daskhet._types import StorageOptions
 
@@ -66,7 +67,8 @@ def opened(argument: str, data: Any, storage_options: StorageOptions) -> tuple[A
 
 
 def decoded_chunks(array: Any, location: Location) -> DecodedChunks:
-    return DecodedChunks(location, array, "zarr.json" if array.metadata.zarr_format == 3 else ".zarray")
+    stamp = Stamp([location.url] if type(array.store_path.store) is LocalStore else [])
+    return DecodedChunks(location, array, "zarr.json" if array.metadata.zarr_format == 3 else ".zarray", stamp)
 
 
 def packing_of(array: Any, location: Location, zero_is_data: bool = False) -> Packing:
@@ -131,11 +133,12 @@ def _raw_chunks(array: Any, location: Location, written_here: bool) -> RawChunks
         return None
     dtype, order, checksummed = layout
     origin = array.metadata.encode_chunk_key((0,) * array.ndim)
-    fill = array.fill_value if array.fill_value is not None else 0
+    fill, decoded = array.fill_value if array.fill_value is not None else 0, decoded_chunks(array, location)
     return RawChunks(
         location=location,
         remote=None if local else array.store_path,
-        metadata_name=decoded_chunks(array, location).metadata_name,
+        metadata_name=decoded.metadata_name,
+        stamp=decoded.stamp,
         key_pattern=origin.replace("0", "{}"),
         chunks=(array.chunks[0], array.chunks[1] if array.ndim == 2 else 1),
         dtype=dtype,

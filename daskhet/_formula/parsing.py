@@ -76,6 +76,16 @@ def _power(terms: Any, power: Any) -> Any:
     return found
 
 
+def _in_groups(hidden: str) -> str:
+    """Formulaic keeps every partial sum, so a long one takes gigabytes unless it is in parentheses of 100."""
+
+    def grouped(run: re.Match[str]) -> str:
+        is_inside = sum(map(hidden[: run.start()].count, "({[")) > sum(map(hidden[: run.start()].count, ")}]"))
+        return run[0] if is_inside else f"+({run[0][1:]})"
+
+    return re.sub(r"(\+\s*[^\W\d][\w.]*\s*){100}(?=\+)", grouped, hidden)
+
+
 class FormulaParser:
     """Hides quoted names and text behind stand-ins, so that formulaic never takes them for syntax."""
 
@@ -133,7 +143,12 @@ class FormulaParser:
         """Parse one side. A dot stands for every column that is not `taken`."""
         if not text:
             raise ValueError("Nothing follows the ~ of a formula. Write ~ 1 for a constant.")
-        hidden, bars = self._without_bars(self._hide(text))
+        if (count := _QUOTED.sub("", text).count("+")) > MAX_COLUMNS:  # which would take long to parse
+            raise ValueError(
+                f"The formula has {count + 1:,} terms, and the limit is {MAX_COLUMNS:,} columns. For more, write them "
+                "to a store with to_zarr, and fit that with HetRegressor or HetLasso."
+            )
+        hidden, bars = self._without_bars(_in_groups(self._hide(text)))
         taken = [*taken, *self.columns_of(factor for bar in bars for effect in bar for factor in effect.grouping)]
         try:
             available = self._available(hidden, taken)

@@ -1,5 +1,6 @@
 """Read Parquet and Feather files in batches."""
 
+import io
 from abc import abstractmethod
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,13 +11,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet as pq
-from fsspec.implementations.local import LocalFileOpener
 
 from daskhet._data.sources import even_size
 from daskhet._engine.grid import join_edges
 from daskhet._tables.files import File
 from daskhet._tables.frames import TypedTable, from_arrow
 from daskhet._tables.table import PARTITION_ROWS, Table, Use, rows_per_batch
+
+_MOST_FOOTER = 1 << 28
 
 
 class _ColumnarTable(TypedTable):
@@ -37,7 +39,8 @@ class _ColumnarTable(TypedTable):
         }
         self._counts = {name: count for name, count in counts.items() if len(count) == n_rows}
         super().__init__(file.label, [*schema.names, *self._counts])
-        self.index_names = self.names[self._width :]
+        stored = [name for name in notes.get("index_columns", []) if name in schema.names]
+        self.index_names = [self.names[self._stored_names.index(name)] for name in (*stored, *self._counts)]
 
     def _runs(self, positions: list[int]) -> Iterator[dict[int, pa.Array]]:
         names = {at: self._stored_names[at] for at in positions}
@@ -57,10 +60,15 @@ class _ColumnarTable(TypedTable):
 
 @contextmanager
 def _opened(file: File, form: str) -> Iterator[Any]:
-    with file.open() as stream:
+    with file.open(False) as stream:
         try:
             # Arrow reads a local path without Python's lock.
-            yield file.path if file.is_local and isinstance(stream, LocalFileOpener) else stream
+            yield file.path if file.is_local and isinstance(stream, io.BufferedReader) else stream
+        except pa.ArrowNotImplementedError as error:
+            raise ValueError(
+                f"{file.label} has a type or an encoding that Arrow does not read ({error}). Open it with the library "
+                "that wrote it, such as Polars, and pass the frame."
+            ) from None
         except (pa.ArrowInvalid, OSError) as error:
             if isinstance(error, OSError) and (type(error) is not OSError or error.errno):
                 raise  # of the storage; Arrow's own have no number
@@ -70,15 +78,25 @@ def _opened(file: File, form: str) -> Iterator[Any]:
 
 
 class ParquetTable(_ColumnarTable):
-    is_cheap = True
-
     def __init__(self, file: File) -> None:
-        with _opened(file, "Parquet") as stream, pq.ParquetFile(stream) as parquet:
-            schema, about = parquet.schema_arrow, parquet.metadata
+        self.is_cheap, self._footer = file.is_local, b""
+        with _opened(file, "Parquet") as stream:
+            if not file.is_local:  # kept, so that it is fetched once
+                stream.seek(-8, io.SEEK_END)
+                stream.seek(-8 - min(int.from_bytes(stream.read(4), "little"), _MOST_FOOTER), io.SEEK_END)
+                self._footer = b"PAR1" + stream.read(_MOST_FOOTER + 8)
+            with self._reader(stream) as parquet:
+                schema, about = parquet.schema_arrow, parquet.metadata
         super().__init__(file, schema, about.num_rows)
         self._texts = {field.name for field in schema if field.type in (pa.string(), pa.large_string())}
         self.group_edges = [0, *accumulate(about.row_group(k).num_rows for k in range(about.num_row_groups))]
         self.row_groups = range(about.num_row_groups)
+
+    def _reader(self, stream: Any, **options: Any) -> pq.ParquetFile:
+        if self._footer and "metadata" not in options:
+            options["metadata"] = pq.read_metadata(pa.BufferReader(self._footer))
+        # Spark's INT96 would otherwise be read as nanoseconds, which end in 2262.
+        return pq.ParquetFile(stream, coerce_int96_timestamp_unit="us", page_checksum_verification=True, **options)
 
     def partitions(self, uses: Collection[Use]) -> Sequence[Table]:
         return [
@@ -89,11 +107,17 @@ class ParquetTable(_ColumnarTable):
         ]
 
     def _parts(self, names: list[str]) -> Iterator[pa.RecordBatch]:
-        # Text is stored as codes, and stays so.
-        options = {"pre_buffer": False, "buffer_size": 2**16, "read_dictionary": list(self._texts.intersection(names))}
-        with _opened(self._file, "Parquet") as stream, pq.ParquetFile(stream, **options) as parquet:
-            rows = even_size(self.rows_guess, rows_per_batch(len(names)))
-            yield from parquet.iter_batches(rows, list(self.row_groups), names, use_threads=False)
+        buffering = {"pre_buffer": False, "buffer_size": 2**16 if self._file.is_local else 2**24}
+        with _opened(self._file, "Parquet") as stream:
+            about = self._reader(stream).metadata
+            # Text that is stored as codes stays so. Arrow cannot make codes of text that is stored as differences.
+            texts = self._texts.intersection(names)
+            positions = [j for j in range(about.num_columns if texts else 0) if about.schema.column(j).path in texts]
+            for chunk in (about.row_group(k).column(j) for k in self.row_groups for j in positions):
+                texts -= {chunk.path_in_schema} if "DELTA" in str(chunk.encodings) else set()
+            with self._reader(stream, metadata=about, read_dictionary=list(texts), **buffering) as parquet:
+                rows = even_size(self.rows_guess, rows_per_batch(len(names)))
+                yield from parquet.iter_batches(rows, list(self.row_groups), names, use_threads=False)
 
 
 class FeatherTable(_ColumnarTable):

@@ -11,7 +11,7 @@ from daskhet._errors import warn
 from daskhet._tables.files import File
 from daskhet._tables.options import spell_option
 
-BLOCK_CHARACTERS = 2**23
+BLOCK_CHARACTERS, LONGEST_LINE = 2**23, 2**25
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,7 +27,7 @@ class Decoder:
     """The encoding of one file. An unmarked file is UTF-8 until a byte shows otherwise, however late that is."""
 
     def __init__(self, file: File, encoding: str | None) -> None:
-        self._file = file
+        self._file, self.label = file, file.label
         head = file.head(4096)
         marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
         known = marked or encoding or _unmarked_utf16(head)
@@ -95,10 +95,18 @@ class TextReader:
         if len(text) < length:
             # DOS programs end a file with Ctrl-Z.
             return self._finish(text.rstrip("\n\x1a") if self._ends_file else text)
-        return self._finish(text + self._stream.readline())
+        return self._finish(text + self._rest_of_line(text))
 
     def read_line(self) -> str:
-        return self._finish(self._stream.readline())
+        return self._finish(self._rest_of_line(""))
+
+    def _rest_of_line(self, before: str) -> str:
+        if len(rest := self._stream.readline(LONGEST_LINE)) == LONGEST_LINE:
+            raise ValueError(
+                f"Line {self.line + before.count(chr(10))} of {self._decoder.label} has over {LONGEST_LINE:,} "
+                "characters, which is the limit. See that the file is a table with a line for each row."
+            )
+        return rest
 
     def _finish(self, text: str) -> str:
         text = self._decoder.repair(text, self.line)

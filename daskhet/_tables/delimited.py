@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Collection, Iterator, Sequence
 from functools import partial
-from itertools import chain, islice, pairwise
+from itertools import chain, pairwise
 from typing import IO
 
 import numpy as np
@@ -15,18 +15,18 @@ import pyarrow.csv
 
 from daskhet._engine.grid import cut_edges
 from daskhet._errors import warn
-from daskhet._tables.decoding import Decoder, TextReader
+from daskhet._tables.decoding import LONGEST_LINE, Decoder, TextReader
 from daskhet._tables.dialect import SAMPLE_LINES, detect_dialect, is_number, standard_line
 from daskhet._tables.files import File
-from daskhet._tables.labels import unguarded
+from daskhet._tables.labels import LONGEST_CELL, unguarded
 from daskhet._tables.options import ReadOptions, spell_option
 from daskhet._tables.table import Batch, Origin, Places, Table, Use, quote
 from daskhet._types import Span
 
 RANGE_BYTES = 2**24  # tuned on benchmarks/large_csv.py, for time and memory together
-_LONGEST_CELL = 2**24
 _COLUMNS_PER_BLOCK = 250  # wider tables take larger blocks, since each column of a block has a fixed cost
-_TAIL = 2**16
+_TAIL, _MOST_TOP_LINES = 2**16, 2**20
+_BLANK = re.compile(r'[\s,;|"]*')
 _TOTAL = re.compile(r'\W*(grand |sub)?(totals?|sum|average|mean|summe|gesamt):?"? *[,;\t|]', re.IGNORECASE)
 
 
@@ -41,7 +41,7 @@ class DelimitedTable(Table):
     span: Span | None = None
 
     def __init__(self, file: File, options: ReadOptions, keep_empty_rows: bool) -> None:
-        csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
+        csv.field_size_limit(max(csv.field_size_limit(), LONGEST_CELL))
         self._decoder = Decoder(file, options.encoding)
         self._missing = options.missing_in_text
         self._keep_empty_rows = keep_empty_rows
@@ -49,7 +49,10 @@ class DelimitedTable(Table):
         with self._decoder.open() as reader:
             wanted = SAMPLE_LINES + (options.skip_rows or 0)
             while len(lines) < wanted and (block := reader.read_block(1 / 16)):
-                lines += islice(io.StringIO(block), wanted - len(lines))
+                for line in io.StringIO(block):
+                    if len(lines) < wanted:
+                        lines.append(line)
+                        wanted += _BLANK.fullmatch(line) is not None and wanted < _MOST_TOP_LINES
         dialect = detect_dialect(lines, options, file.label)
         super().__init__(file.label, unguarded(pa.array(dialect.names, pa.string())).to_pylist())
         self.delimiter, self.decimal_marks = dialect.delimiter, dialect.decimal_marks
@@ -75,7 +78,7 @@ class DelimitedTable(Table):
         if file.size <= length or not self._decoder.is_bytewise or self._is_packed:
             return [self]
         with file.open_raw() as raw:
-            top = b"".join(raw.readline(_LONGEST_CELL) for _ in range(self._header_end))
+            top = b"".join(raw.readline(LONGEST_LINE) for _ in range(self._header_end))
         if b"\r" in top.replace(b"\r\n", b""):
             return [self]
         edges, counter = cut_edges([len(top), file.size], length), _LineCounter(file)
@@ -124,8 +127,8 @@ class DelimitedTable(Table):
             first_line = reader.line
             tail = block[-_TAIL:].rstrip(self.delimiter + "\n ")
             last_line = tail.rpartition("\n")[2] or last_line
-        if is_last and _TOTAL.match(last_line):
-            warn(f"{self.source} ends in {quote(last_line)}, which was read as data. If it is a total, remove it.")
+        if is_last:
+            warn_of_total(self.source, last_line)
 
     def _parse_regular(self, content: bytes, lines: range | None, positions: dict[Use, int]) -> Batch | None:
         if self.delimiter == " " or not self.delimiter.isascii() or not positions or not content:
@@ -220,7 +223,8 @@ class DelimitedTable(Table):
                     return
         except csv.Error:
             raise ValueError(
-                f'Line {line} of {self.source} opens a quote (") that is not properly closed. Close or remove it. '
+                f'Line {line} of {self.source} opens a quote (") that is not properly closed, or has a cell beyond the '
+                f"limit of {LONGEST_CELL:,} characters. Close or remove it. "
                 "If one cell does hold lines that look like rows, save the table as Parquet."
             ) from None
 
@@ -245,6 +249,11 @@ class DelimitedTable(Table):
         )
 
 
+def warn_of_total(source: str, last_line: str) -> None:
+    if _TOTAL.match(last_line):
+        warn(f"{source} ends in {quote(last_line.strip())}, which was read as data. If it is a total, remove it.")
+
+
 def _count(content: bytes, character: str) -> int:
     return int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord(character)))  # without Python's lock
 
@@ -252,7 +261,8 @@ def _count(content: bytes, character: str) -> int:
 def _line_start(raw: IO[bytes], offset: int) -> int:
     """That of the first line to start at `offset` or after it."""
     raw.seek(offset - 1)
-    raw.readline()
+    if len(raw.readline(LONGEST_LINE)) == LONGEST_LINE:
+        raise CannotSplitError
     return raw.tell()
 
 

@@ -72,9 +72,9 @@ def _split(lines: list[str], skipped: int, delimiter: str) -> list[_Record]:
     """Parse the lines that are not empty."""
     trimmed = (standard_line(line.strip(" \n") + "\n", delimiter) for line in lines[skipped:])
     reader = csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True)
-    records = []
+    records: list[_Record] = []
     try:
-        for cells in islice(reader, SAMPLE_LINES):
+        for cells in takewhile(lambda _: len(records) < SAMPLE_LINES, reader):
             if any(cell.strip() for cell in cells):
                 records.append(_Record([cell.strip() for cell in cells], skipped + reader.line_num))
     except csv.Error:

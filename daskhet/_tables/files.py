@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import os
 import shutil
@@ -9,7 +10,7 @@ import sys
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
@@ -20,7 +21,10 @@ from fsspec.implementations.local import LocalFileSystem
 from fsspec.implementations.memory import MemoryFileSystem
 
 from daskhet._data.location import Location
+from daskhet._data.stamps import SAMPLED_BYTES, Stamp
+from daskhet._errors import StoreError
 
+_FIRST_FETCH, _MOST_FETCHED = 1 << 16, 1 << 24
 _UNSEEN = "It must stay in place until the work ends, where every worker sees it."
 
 
@@ -35,6 +39,11 @@ class File:
     partitions: dict[str, str] = field(default_factory=dict)
     declared: dict[str, bool] = field(default_factory=dict)
     """The columns that a data lake's log gives the table, and whether each is text."""
+    n_files: int = 1  # of its table
+    _stamp: Stamp = field(init=False, compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_stamp", Stamp([self.path] * self.is_local, SAMPLED_BYTES // self.n_files))
 
     @classmethod
     def of_copy(cls, path: Path, label: str) -> "File":
@@ -49,32 +58,39 @@ class File:
         return isinstance(self.filesystem, MemoryFileSystem)
 
     def is_there(self) -> bool:
-        return os.access(self.path, os.R_OK) and os.path.getsize(self.path) == self.size
+        with suppress(OSError, StoreError):
+            self._stamp.check()
+            return os.access(self.path, os.R_OK) and os.path.getsize(self.path) == self.size
+        return False
 
     @contextmanager
-    def open_raw(self) -> Iterator[IO[bytes]]:
+    def open_raw(self, reads_ahead: bool = True) -> Iterator[IO[bytes]]:
         if self.is_local and os.path.isfile(self.path) and os.path.getsize(self.path) != self.size:
             raise ValueError(f"{self.label} changed while it was being read. Wait until it is written, and try again.")
-        url = self.path if self.is_local else self.filesystem.unstrip_protocol(self.path)
-        place = Location(url, self.filesystem.storage_options)
-        with place.attempt("open", lambda: self.filesystem.open(self.path, "rb"), _UNSEEN) as raw:
+        self._stamp.check()
+        raw: Any
+        if self.is_local:
+            raw = Location(self.path).attempt("open", lambda: open(self.path, "rb"), _UNSEEN)  # noqa: SIM115
+        else:
+            raw = io.BufferedReader(_Remote(self, _FIRST_FETCH)) if reads_ahead else _Remote(self, 0)
+        with raw:
             yield raw
 
     def is_packed(self) -> bool:
-        with self.open_raw() as raw:
+        with self.open_raw(False) as raw:
             return self._unpack(raw) is not raw
 
     @contextmanager
-    def open(self) -> Iterator[IO[bytes]]:
+    def open(self, reads_ahead: bool = True) -> Iterator[IO[bytes]]:
         """Open the content. Compression is known by its signature, since names often lie."""
         try:
-            with self.open_raw() as raw, self._unpack(raw) as stream:
+            with self.open_raw(reads_ahead) as raw, self._unpack(raw) as stream:
                 yield stream
         except (EOFError, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
             raise ValueError(f"{self.label} is damaged or cut short ({error}). Copy or export it again.") from None
 
     def head(self, size: int) -> bytes:
-        with self.open() as stream:
+        with self.open(False) as stream:
             return stream.read(size)
 
     def _unpack(self, raw: IO[bytes]) -> Any:
@@ -101,6 +117,38 @@ class File:
         if len(names) != 1:
             raise ValueError(f"{self.label} is an archive of {len(names)} files. Unpack it and name the table.")
         return archive.open(names[0])
+
+
+class _Remote(io.RawIOBase):
+    """Fetches what is asked for, with retries. With `ahead` it fetches more, the longer it is read in sequence."""
+
+    def __init__(self, file: File, ahead: int) -> None:
+        self._file, self._least, self._ahead, self._at, self._start = file, ahead, ahead, 0, 0
+        self._held: Any = b""
+        self._place = Location(file.filesystem.unstrip_protocol(file.path), file.filesystem.storage_options)
+
+    def readable(self) -> bool:
+        return True
+
+    seekable = readable
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._at = max(offset + (0, self._at, self._file.size)[whence], 0)
+        return self._at
+
+    def readinto(self, out: Any) -> int:
+        file, start, end = self._file, self._at, self._start + len(self._held)
+        part = self._held[start - self._start :][: len(out)] if self._start <= start else b""
+        if (at := start + len(part)) < (stop := min(start + len(out), file.size)):
+            self._ahead = min(4 * self._ahead, _MOST_FETCHED) if at == end else self._least
+            end = min(max(stop, at + self._ahead), file.size)
+            fetched = self._place.attempt("read", lambda: file.filesystem.cat_file(file.path, start=at, end=end))
+            if len(fetched) != end - at:
+                raise StoreError(f"{file.label} changed while it was being read. Wait until it is written.")
+            self._start, self._held, part = at, memoryview(fetched), bytes(part) + fetched[: stop - at]
+        memoryview(out).cast("B")[: len(part)] = part
+        self._at += len(part)
+        return len(part)
 
 
 def is_read_once(location: str) -> bool:

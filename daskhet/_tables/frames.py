@@ -24,6 +24,8 @@ def from_arrow(column: pa.Array | pa.ChunkedArray, is_category: bool = False) ->
         column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     if getattr(column.type, "extension_name", "").startswith("pandas."):  # periods and intervals
         return from_pandas(column.to_pandas(), "")
+    if isinstance(column, pa.ExtensionArray) and column.type.extension_name != "arrow.bool8":
+        column = column.storage
     if is_category and not pa.types.is_dictionary(column.type):
         levels = column.unique().drop_null().sort()
         column = pa.DictionaryArray.from_arrays(pc.index_in(column, levels), levels)
@@ -187,10 +189,15 @@ class ArrowTable(_InMemory):
 
         # By position, because Polars reads a name such as "^a$" as a pattern.
         chosen = self._frame.select(polars.nth(positions))
-        if isinstance(chosen, polars.DataFrame):
-            yield chosen.to_arrow()
-        else:
-            yield from (part.to_arrow() for part in chosen.collect_batches(chunk_size=rows_per_batch(len(positions))))
+        # Arrow has no integers of 128 bits, but it has decimals.
+        wide = [k for k, kind in enumerate(chosen.collect_schema().dtypes()) if str(kind) in ("Int128", "UInt128")]
+        chosen = chosen.with_columns(polars.nth(k).cast(polars.String) for k in wide)
+        is_eager, rows = isinstance(chosen, polars.DataFrame), rows_per_batch(len(positions))
+        for frame in [chosen] if is_eager else chosen.collect_batches(chunk_size=rows):
+            part = frame.to_arrow()
+            for k in wide:
+                part = part.set_column(k, part.column_names[k], part[k].cast(pa.decimal256(39, 0)))
+            yield part
 
 
 def is_dask_frame(data: object) -> bool:

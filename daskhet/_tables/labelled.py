@@ -1,5 +1,6 @@
 """Read the files of Stata, SPSS and SAS, whose numbers may carry labels."""
 
+import io
 import struct
 from abc import abstractmethod
 from collections.abc import Collection, Iterator, Mapping
@@ -121,6 +122,8 @@ class ReadStatTable(_LabelledTable):
         self._file, self._form, self._encoding = file, form, options.encoding
         about = self._read(metadataonly=True)[1]
         super().__init__(file, about.column_names, about.variable_value_labels, options)
+        if form == "xport":
+            _check_whole(file, sum(about.variable_storage_width.values()))
 
     def _frames(self, names: list[str], with_dates: bool) -> Iterator[pd.DataFrame]:
         rows = 4 * rows_per_batch(len(names))  # each read skips the earlier rows anew
@@ -135,6 +138,24 @@ class ReadStatTable(_LabelledTable):
         pyreadstat = import_extra("pyreadstat", "formats", f"Reading {self._file.label}")
         with self._file.open() as stream:
             try:
-                return getattr(pyreadstat, f"read_{self._form}")(stream, encoding=self._encoding, **options)
+                options |= {} if self._form == "por" else {"encoding": self._encoding}
+                return getattr(pyreadstat, f"read_{self._form}")(stream, **options)
             except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
                 raise ValueError(f"{self._file.label} cannot be read as a .{self._form} file: {error}") from None
+
+
+def _check_whole(file: File, row_bytes: int) -> None:
+    """A transport file does not count its rows. They follow a record that says so, and blanks fill the last record."""
+    with file.open() as stream:
+        while (record := stream.read(80)) and not record.startswith(b"HEADER RECORD*******OBS"):
+            pass
+        size, tail = 0, b""
+        if file.is_packed():
+            while block := stream.read(1 << 20):
+                size, tail = size + len(block), (tail + block)[-row_bytes:]
+        else:
+            size = file.size - stream.tell()
+            stream.seek(-min(size, row_bytes), io.SEEK_END)
+            tail = stream.read()
+    if size % 80 or tail[len(tail) - size % max(row_bytes, 1) :].strip(b" \0"):
+        raise ValueError(f"{file.label} is cut short: it ends within a row or a record. Copy or export it again.")

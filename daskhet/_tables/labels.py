@@ -1,8 +1,10 @@
 """Values as the levels of a category: one spelling for each, and a search for those that are nearly the same."""
 
 import unicodedata
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ import pyarrow.compute as pc
 from daskhet._kernels.labels import keys_of
 from daskhet._types import Array
 
+LONGEST_CELL = 2**24
 NO_TEXT = pa.scalar(None, pa.string())
 STARTS_FORMULA = r"'*([\t\r]|\s*[-+=@＝＋－＠])"
 """The start of a cell that a spreadsheet would run, after any apostrophes that guard it."""
@@ -36,14 +39,29 @@ def as_labels(column: pa.Array, ordered: bool = False) -> pa.DictionaryArray:
     values = encoded.dictionary
     if pa.types.is_floating(values.type) or pa.types.is_boolean(values.type):
         values = pa.array([label_of(value) for value in values.to_numpy(zero_copy_only=False)], pa.string())
+    elif "binary" in str(values.type):
+        is_uuid = values.type == pa.binary(16)
+        values = pa.array([_spelt(value, is_uuid) for value in values.to_pylist()], pa.string())
     elif pa.types.is_timestamp(values.type):
         values = pc.replace_substring_regex(values.cast(pa.string()), r"( 00:00:00)?(\.0+)?$", "")
     return relabel(encoded.indices, values, pa.array([""]), ordered)
 
 
+def _spelt(value: bytes, is_uuid: bool) -> str:
+    """Bytes are text if they can be. Some libraries give a UUID no type of its own."""
+    if not is_uuid:
+        with suppress(UnicodeDecodeError):
+            if len(value) != 16 or value.decode().isprintable():
+                return value.decode()
+    return str(UUID(bytes=value)) if len(value) == 16 else value.hex()
+
+
 def relabel(indices: pa.Array, labels: pa.Array, missing: pa.Array, ordered: bool = False) -> pa.DictionaryArray:
     """Build text from its distinct labels: trimmed, with one spelling of each accent, and null where missing."""
-    labels = pc.utf8_trim_whitespace(labels.cast(pa.string()))
+    labels = labels.cast(pa.string())
+    if labels.nbytes > LONGEST_CELL and (longest := pc.max(pc.binary_length(labels)).as_py() or 0) > LONGEST_CELL:
+        raise ValueError(f"A cell has {longest:,} bytes, and the limit is {LONGEST_CELL:,}. Leave its column out.")
+    labels = pc.utf8_trim_whitespace(labels)
     if not is_ascii(labels):
         # Arrow's own NFC leaves accents decomposed.
         labels = pa.array([label and unicodedata.normalize("NFC", label) for label in labels.to_pylist()], pa.string())

@@ -1,24 +1,27 @@
 """Find the files that a path, a folder or a glob stands for, and say which ones were passed over."""
 
-import json
 import posixpath
 import re
-import urllib.parse
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from typing import Any
+from urllib.parse import unquote
 
 from daskhet._data.location import Location, natural_order, without_url_secrets
+from daskhet._data.patterns import files_of, selects, split_pattern
 from daskhet._errors import warn
 from daskhet._tables.files import File
+from daskhet._tables.lakes import MARKS, DeltaLog, Unreadable
 from daskhet._tables.table import list_some
 from daskhet._types import StorageOptions
 
 _PACKING = r"(\.(gz|bz2|xz|zst|zstd|zip|c?\d+))*$"  # compression, and the numbers of parts
 _DATA = re.compile(rf"\.(csv|tsv|txt|parquet|parq|pq|dta){_PACKING}", re.IGNORECASE)
-_OTHER_DATA = re.compile(rf"\.(feather|arrow|xls[xmb]?|ods|z?sav|sas7bdat|xpt|dat|tab){_PACKING}", re.IGNORECASE)
+_OTHER_DATA = re.compile(rf"\.(feather|arrow|xls[xmb]?|ods|z?sav|por|sas7bdat|xpt|dat|tab){_PACKING}", re.IGNORECASE)
 # As Hive, Spark, Dask and `split` name them.
 _PART = re.compile(rf"^([^.]*\d[^.]*|\d+\.part|x[a-z]{{2}}){_PACKING}", re.IGNORECASE)
+_TEXT = re.compile(rf"\.(csv|tsv|txt){_PACKING}", re.IGNORECASE)
 _NOTES = re.compile(r"(readme|licen[cs]e)\b|~\$", re.IGNORECASE)
 
 
@@ -29,28 +32,27 @@ def find_files(location: str, storage_options: StorageOptions) -> list[File]:
     # A real name wins over a glob, for folders such as "results [2024]".
     if place.attempt("open", lambda: filesystem.isfile(path)):
         return [File(filesystem, path, label, place.attempt("open", lambda: filesystem.size(path)))]
-    is_folder = filesystem.isdir(path)
-    root = path.rstrip("/") if is_folder else re.split(r"[*?\[]", path)[0].rpartition("/")[0]
-
-    def list_sizes() -> dict[str, int]:
-        matches = {root: {"type": "directory"}} if is_folder else filesystem.glob(path, detail=True)
-        found: dict[str, Any] = {}
-        for match, about in matches.items():
-            found |= filesystem.find(match, detail=True) if about["type"] == "directory" else {match: about}
-        # The size of a link is not its file's.
-        sizes = {name: filesystem.size(name) if own.get("islink") else own["size"] for name, own in found.items()}
-        return {name[len(root) :].lstrip("/"): size for name, size in sizes.items()}
-
-    sizes = place.attempt("list", list_sizes)
-    if not sizes and not is_folder:
+    root, pattern = place.attempt("list", lambda: split_pattern(filesystem, path))
+    is_there = pattern or filesystem.isdir(root)
+    sizes = place.attempt("list", lambda: files_of(filesystem, root, pattern)) if is_there else {}
+    if not sizes and (pattern or not is_there):
         raise FileNotFoundError(f"No file is at {label}. Check the path.")
-    names = _tables_among(list(sizes), label, is_folder)
-    if not names:
+    logs = _delta_logs(place, root, pattern, sizes, label)
+    plain = [name for name in sizes if not any(f"{root}/{name}".startswith(f"{folder}/") for folder in logs)]
+    parts = {name: (_partitions(name), dict[str, bool]()) for name in _tables_among(plain, label, not pattern)}
+    for log in logs.values():
+        below = {path[len(root) + 1 :]: values for path, values in log.live.items() if path.startswith(f"{root}/")}
+        for name in filter(selects(pattern).match, below):
+            if name not in sizes:
+                raise FileNotFoundError(f"The Delta Lake table {label} lacks its live file {name!r}. Restore it.")
+            parts[name] = _partitions(name) | below[name], log.is_text
+    if not parts and logs:
+        raise ValueError(f"The Delta Lake table {label} has no current rows there. Check the path.")
+    if not parts:
         raise FileNotFoundError(f"The folder {label} holds no tables. If one of its files is a table, name that file.")
-    live = place.attempt("read", lambda: _live_files(filesystem, root, names, label))
-    ordered = sorted(live, key=natural_order)
-    files = [File(filesystem, f"{root}/{name}", name, sizes[name], _partitions(name), live[name]) for name in ordered]
-    _warn_of_copies(files)
+    ordered = sorted(parts, key=natural_order)
+    files = [File(filesystem, f"{root}/{name}", name, sizes[name], *parts[name], len(parts)) for name in ordered]
+    _warn_of_copies([file for file in files if not file.declared])
     return files
 
 
@@ -74,59 +76,35 @@ def _tables_among(names: list[str], label: str, is_folder: bool) -> list[str]:
     return chosen
 
 
-def _live_files(filesystem: Any, root: str, names: list[str], label: str) -> dict[str, dict[str, bool]]:
-    """Each file that counts, with the columns that a log declares and whether each is text.
-
-    A data lake keeps replaced files beside the live ones, and only its log tells them apart.
-    """
-    tables = defaultdict(list)
-    for name in names:
-        tables[re.sub(r"(/[^/]*=[^/]*)*/[^/]*$", "", f"{root}/{name}")].append(name)
-    found: dict[str, dict[str, bool]] = {}
-    for folder, own in tables.items():
-        lake = _lake_at(filesystem, folder) or (folder.endswith("/data") and _lake_at(filesystem, folder[:-5]))
-        if not lake:
-            found |= {name: {} for name in own}
-        elif lake == "Delta Lake" and (log := _delta_log(filesystem, folder)):
-            found |= {name: log[1] for name in own if f"{root}/{name}" in log[0]}
-        else:
-            raise ValueError(
-                f"{label} holds a table of {lake}, whose files alone do not tell which rows are current. "
-                "Open it with that format's own library or with Polars, and pass the frame."
-            )
-    if not found:
-        raise ValueError(f"The Delta Lake table {label} has no current rows there. Check the path.")
-    return found
+def _delta_logs(place: Location, root: str, pattern: str, names: Collection[str], label: str) -> dict[str, DeltaLog]:
+    """Of the lakes that hold some of these files, by their folders. Other kinds of lake are refused."""
+    filesystem, logs = place.filesystem()[0], {}
+    paths = [f"{root}/{name}" for name in names]
+    listed = _folders(paths)
+    # Text in a folder of its own below a lake is no part of it.
+    of_data = _folders(path for path in paths if not _TEXT.search(path))
+    for folder in sorted(of_data | {folder for folder in listed if len(folder) >= len(root)}):
+        is_walked = len(folder) >= len(root) and selects(pattern).match(folder[len(root) + 1 :] + "/")
+        for mark, lake in MARKS.items():
+            if lake == "Iceberg" and f"{folder}/data" not in listed:
+                continue
+            if (marker := f"{folder}/{mark}") in listed or (not is_walked and _is_folder(filesystem, marker)):
+                if lake == "Delta Lake":
+                    logs[folder] = DeltaLog.read(place, folder, label)
+                elif lake == "Hudi" or any(".metadata.json" in name for name in filesystem.ls(marker, detail=False)):
+                    raise Unreadable(label, lake, "whose files alone do not tell which rows are current")
+    return logs
 
 
-def _lake_at(filesystem: Any, folder: str) -> str | None:
-    for name, lake in (("_delta_log", "Delta Lake"), (".hoodie", "Hudi")):
-        if filesystem.isdir(f"{folder}/{name}"):
-            return lake
-    listed = filesystem.ls(f"{folder}/metadata", detail=False) if filesystem.isdir(f"{folder}/metadata") else []
-    return "Iceberg" if any(name.endswith(".metadata.json") for name in listed) else None
+def _folders(paths: Iterable[str]) -> set[str]:
+    parents = {path.rpartition("/")[0] for path in paths} - {""}
+    return parents | _folders(parents) if parents else parents
 
 
-def _delta_log(filesystem: Any, folder: str) -> tuple[set[str], dict[str, bool]] | None:
-    """The live files and the columns, if the log is whole and does no more than add and remove them."""
-    logs = sorted(n for n in filesystem.ls(f"{folder}/_delta_log", detail=False) if re.search(r"/\d{20}\.json$", n))
-    if not logs or int(logs[-1][-25:-5]) != len(logs) - 1:
-        return None
-    live: set[str] = set()
-    fields = []
-    for log in logs:
-        actions = [json.loads(line) for line in filesystem.cat_file(log).splitlines() if line.strip()]
-        settings = [action["metaData"].get("configuration") or {} for action in actions if "metaData" in action]
-        for schema in filter(None, (action.get("metaData", {}).get("schemaString") for action in actions)):
-            fields = json.loads(schema)["fields"]
-        added, removed = ([action[kind] for action in actions if kind in action] for kind in ("add", "remove"))
-        renames_columns = any(setting.get("delta.columnMapping.mode", "none") != "none" for setting in settings)
-        if renames_columns or any(file.get("deletionVector") or ":/" in file["path"] for file in added):
-            return None
-        live -= {file["path"] for file in removed}
-        live |= {file["path"] for file in added}
-    is_text = {field["name"]: field["type"] == "string" for field in fields}
-    return {f"{folder}/{urllib.parse.unquote(path)}" for path in live}, is_text
+def _is_folder(filesystem: Any, path: str) -> bool:
+    with suppress(OSError):  # the user may have no rights above the table
+        return filesystem.isdir(path)
+    return False
 
 
 def _warn_of_copies(files: Sequence[File]) -> None:
@@ -148,4 +126,4 @@ def _warn_of_copies(files: Sequence[File]) -> None:
 
 def _partitions(path: str) -> dict[str, str]:
     pairs = (folder.split("=", 1) for folder in path.split("/")[:-1] if "=" in folder)
-    return {key: urllib.parse.unquote(value).replace("__HIVE_DEFAULT_PARTITION__", "") for key, value in pairs}
+    return {unquote(key): unquote(value).replace("__HIVE_DEFAULT_PARTITION__", "") for key, value in pairs}

@@ -22,11 +22,12 @@ from daskhet._tables.listing import find_files
 from daskhet._tables.options import ReadOptions
 from daskhet._tables.store import StoreTable, is_store
 from daskhet._tables.table import Batch, Table, Use
-from daskhet._tables.workbooks import open_workbook
+from daskhet._tables.workbooks import WorkbookTable
 
 _READSTAT_FORMS = {
     "sav": rb"\$FL[23]@\(#\)",
     "sas7bdat": rb"\0{12}\xc2\xea\x81\x60\xb3\x14\x11\xcf",
+    "por": rb"(?s).{0,200}SPSS PORT FILE.{200,500}SPSSPORT",
     "xport": rb"HEADER RECORD\*{7}LIB",
 }
 _NOT_TABLES = {
@@ -61,12 +62,12 @@ def open_table(
                 files.extend(find_files(location, options.storage_options))
         if len(files) > 1:  # Spark writes an empty part for a task that had no rows
             files = [file for file in files if file.size > 256 or file.head(64).strip(b"\xef\xbb\xbf \r\n")] or files
-        open_file = partial(_open_file, options=options, keep_empty_rows=keep_empty_rows, folder=folder)
+        open_file = partial(_open_file, options=options, keep_empty_rows=keep_empty_rows)
         is_alone = len(files) == 1 and not (files[0].partitions or files[0].declared)
         yield open_file(files[0]) if is_alone else _Folder(files, open_file)
 
 
-def _open_file(file: File, options: ReadOptions, keep_empty_rows: bool, folder: str) -> Table:
+def _open_file(file: File, options: ReadOptions, keep_empty_rows: bool) -> Table:
     """The format is known by the first bytes, since names often lie."""
     head = file.head(4096)
     if head.startswith(b"PAR1\x15") or (head.startswith(b"PAR1") and looks_binary(head)):
@@ -77,7 +78,7 @@ def _open_file(file: File, options: ReadOptions, keep_empty_rows: bool, folder: 
     if head.startswith(b"<stata_dta>") or (head[1:3] in (b"\1\1", b"\2\1") and 102 <= head[0] <= 115):
         return StataTable(file, options)
     if head.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-        return open_workbook(file, options, keep_empty_rows, folder)
+        return WorkbookTable(file, options, keep_empty_rows)
     for form, signature in _READSTAT_FORMS.items():
         if re.match(signature, head):
             return ReadStatTable(file, form, options)
@@ -119,7 +120,7 @@ class _Part(Table):
         self._constants = [(key, value) for key, value in constants.items() if not table.has(key)]
         super().__init__(table.source, [*table.names, *(key for key, _ in self._constants)])
         self.delimiter, self.decimal_marks, self.index_names = table.delimiter, table.decimal_marks, table.index_names
-        self.file, self.is_cheap = table.file, table.is_cheap
+        self.file, self.is_cheap, self.on_driver = table.file, table.is_cheap, table.on_driver
         self.origin, self.rows_guess = table.origin, table.rows_guess
 
     def partitions(self, uses: Collection[Use]) -> Sequence[Table]:

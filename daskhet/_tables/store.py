@@ -14,6 +14,8 @@ from daskhet._tables.frames import TypedTable
 from daskhet._tables.table import PARTITION_ROWS, Table, Use, rows_per_batch
 from daskhet._types import StorageOptions
 
+_METADATA = ("zarr.json", ".zarray", ".zgroup")
+
 
 def is_store(path: str, storage_options: StorageOptions) -> bool:
     if path.rstrip("/").lower().endswith(".zarr"):
@@ -21,7 +23,8 @@ def is_store(path: str, storage_options: StorageOptions) -> bool:
     if is_read_once(path) or ("*" in path and "://" in path):
         return False
     location = Location.of(path, storage_options)
-    return any(location.child(name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
+    filesystem, inner = location.attempt("open", location.filesystem)
+    return location.attempt("find", lambda: any(filesystem.exists(f"{inner}/{name}") for name in _METADATA))
 
 
 class StoreTable(TypedTable):

@@ -1,10 +1,13 @@
 import errno
 import json
+import resource
 import shutil
 import sys
 
 import dask.array as da
+import numpy as np
 import pandas as pd
+import psutil
 import pytest
 import zarr
 from clusters import killed_afterwards, wait_until
@@ -181,6 +184,27 @@ def test_a_store_that_workers_cannot_see_is_not_read_as_zeros(compressors, clust
     shutil.rmtree(tmp_path / "X")  # the driver has the metadata already
     with pytest.raises(OSError, match=r"cannot be seen.*Every worker"):
         HetRegressor(scheduler=cluster.client).fit(store, y)
+
+
+def test_an_empty_shard_is_not_read_as_zeros(tmp_path):
+    store = zarr.create_array(tmp_path / "X", data=X, chunks=(5000, 2), shards=(10_000, 2))
+    (tmp_path / "X/c/2/1").write_bytes(b"")
+    with pytest.raises(OSError, match=r"c/2/1 .* is empty"):
+        HetRegressor().fit(store, y)
+
+
+def test_mapped_chunks_keep_no_file_open(tmp_path):
+    values = np.random.default_rng(0).normal(size=(33_000, 300))
+    to_zarr(values, tmp_path / "X", chunks=(33_000, 1))
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (psutil.Process().num_fds() + 100, limits[1]))
+    try:
+        model = HetRegressor(variance_features=[], cov_type=None).fit(
+            tmp_path / "X", values[:, 0] + np.sin(values[:, 1])
+        )
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+    assert model.coef_[0] == pytest.approx(1, abs=0.02)
 
 
 def test_a_store_from_a_newer_version_is_refused(tmp_path):

@@ -223,8 +223,8 @@ def test_paths_that_are_no_one_store_get_their_own_remedy(G, message):
         (".bed", lambda content: content[:-1], "cut short"),
         (".bed", lambda content: content[:2] + b"\0" + content[3:], "variant order"),
         (".bim", lambda content: content.split(b"\n", 1)[1], "do not belong together"),
-        (".bim", lambda content: content + b"1 rs 0 5 A\n", "six fields"),
-        (".fam", lambda content: b"", "six fields"),
+        (".bim", lambda content: content + b"1 rs 0 5 A\n", "Each line .* more or fewer"),
+        (".fam", lambda content: b"", "Each line"),
         (".fam", None, "needs the file"),
     ],
 )
@@ -233,6 +233,34 @@ def test_damaged_files_are_refused(suffix, damage, message, tmp_path):
     file.write_bytes(damage(file.read_bytes())) if damage else file.unlink()
     with pytest.raises(StoreError, match=message):
         daskhet.scan(tmp_path / "a.bed", y)
+
+
+def test_a_fam_that_lacks_a_line_is_refused(tmp_path):
+    to_bed(tmp_path / "a.bed", FILLED[:600].round())
+    (tmp_path / "a.fam").write_text((tmp_path / "a.fam").read_text().split("\n", 1)[1])
+    with pytest.raises(StoreError, match="more than the 599 samples"):
+        daskhet.scan(tmp_path / "a.bed", y[1:600])
+
+
+@pytest.mark.parametrize(
+    ("suffix", "header", "fields"),
+    [
+        (".fam", "#FID IID PAT MAT SEX PHENO1\n", range(6)),
+        (".fam", "\ufeffFID IID PAT MAT SEX PHENO\n", range(6)),
+        (".fam", "family person father mother sex trait\n", range(6)),
+        (".fam", "## by plink2\n#IID SEX\n", [1, 4]),
+        (".fam", "", [0, 1, 2, 3, 4, 5, 5, 5]),
+        (".fam", "", range(5)),
+        (".bim", "", [0, 1, 3, 4, 5]),
+        (".bim", "#CHROM POS ID REF ALT\n", [0, 3, 1, 5, 4]),
+    ],
+)
+def test_other_forms_of_the_fam_and_the_bim(suffix, header, fields, bed, tmp_path):
+    (tmp_path / "run [1]").mkdir()
+    file = write(tmp_path / "run [1]" / "a.bed").with_suffix(suffix)
+    lines = [line.split() for line in file.read_text().splitlines()]
+    file.write_text(header + "".join(" ".join(line[k] for k in fields) + "\n" for line in lines))
+    pd.testing.assert_frame_equal(daskhet.scan(file.with_name("*.bed"), TRAITS.y), daskhet.scan(bed, TRAITS.y))
 
 
 def test_chromosomes_with_other_samples_are_refused(bed, tmp_path):
