@@ -12,6 +12,7 @@ from daskhet._model.evaluation import Evaluation
 from daskhet._model.objective import Objective
 from daskhet._model.problem import Names, Problem
 from daskhet._solvers.point import Degeneracy
+from daskhet._types import Floats
 
 _MOST_NAMED = 20
 SIMPLER = (
@@ -117,14 +118,19 @@ def warn_of_status(result: Result, distance: float) -> None:
     short = f"about {distance:.2g} standard errors from the optimum"
     if result.status == "max_iter":
         remedy = "Raise max_iter." if result.solver == "mm" else 'Raise max_iter, or use solver="mm".'
-        # A step from here would gain half the distance's square, if there were an optimum nearby.
-        if result.n_iter >= 200 and np.ptp(result.history[-100:, 1]) > 10 * distance**2 and result.solver == "mm":
+        if result.solver == "mm" and len(result.history) >= 200 and _rises_steadily(result.history[:, 1], distance):
             short = "while the log-likelihood was still rising steadily"
             remedy = "It may have no maximum, as when the mean can fit the least noisy rows exactly. Use fewer columns."
         _warn_unconverged(f"The fit did not converge in max_iter={result.n_iter} cycles, and stopped {short}. {remedy}")
     if result.status == "stalled":
         remedy = "Loosen tol, remove nearly collinear columns, or try another start."
         _warn_unconverged(f"The fit stalled {short}: no step raised the log-likelihood. {remedy}")
+
+
+def _rises_steadily(logliks: Floats, distance: float) -> bool:
+    """Near an optimum the gains would shrink, and all that is left would be half the square of the distance."""
+    earlier, later = np.diff(logliks[[-1 - 2 * (quarter := logliks.size // 4), -1 - quarter, -1]])
+    return bool(later > max(earlier / 2, distance**2))
 
 
 def warn_of_covariance(result: Result) -> None:

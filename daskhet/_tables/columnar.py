@@ -89,6 +89,7 @@ class ParquetTable(_ColumnarTable):
                 schema, about = parquet.schema_arrow, parquet.metadata
         super().__init__(file, schema, about.num_rows)
         self._texts = {field.name for field in schema if field.type in (pa.string(), pa.large_string())}
+        self._intervals = {column.path for column in about.schema if column.converted_type == "INTERVAL"}
         self.group_edges = [0, *accumulate(about.row_group(k).num_rows for k in range(about.num_row_groups))]
         self.row_groups = range(about.num_row_groups)
 
@@ -117,7 +118,19 @@ class ParquetTable(_ColumnarTable):
                 texts -= {chunk.path_in_schema} if "DELTA" in str(chunk.encodings) else set()
             with self._reader(stream, metadata=about, read_dictionary=list(texts), **buffering) as parquet:
                 rows = even_size(self.rows_guess, rows_per_batch(len(names)))
-                yield from parquet.iter_batches(rows, list(self.row_groups), names, use_threads=False)
+                for part in parquet.iter_batches(rows, list(self.row_groups), names, use_threads=False):
+                    for name in self._intervals.intersection(names):
+                        part = part.set_column(part.schema.get_field_index(name), name, _durations(part[name], name))
+                    yield part
+
+
+def _durations(intervals: pa.Array, name: str) -> pa.Array:
+    """Arrow leaves an interval as bytes: months, days and milliseconds."""
+    counts = np.frombuffer(b"".join(intervals.fill_null(bytes(12)).to_pylist()), "<i4").reshape(-1, 3).astype(np.int64)
+    if counts[:, 0].any():
+        raise ValueError(f"Column {name!r} has intervals of months, which have no one length. Store them as numbers.")
+    lengths = 86_400_000 * counts[:, 1] + counts[:, 2]
+    return pa.array(lengths, pa.duration("ms"), mask=intervals.is_null().to_numpy(zero_copy_only=False))
 
 
 class FeatherTable(_ColumnarTable):

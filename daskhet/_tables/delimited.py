@@ -119,16 +119,15 @@ class DelimitedTable(Table):
             return False
 
     def _parse(self, reader: TextReader, positions: dict[Use, int], is_last: bool) -> Iterator[Batch]:
-        first_line, last_line = reader.line, ""
+        first_line, tail = reader.line, ""
         while block := reader.read_block(self._stretch):
             lines = range(first_line, reader.line)
             regular = self._parse_regular(block.encode(), lines, positions)
             yield regular or self._parse_irregular(block, lines, positions, reader)
             first_line = reader.line
-            tail = block[-_TAIL:].rstrip(self.delimiter + "\n ")
-            last_line = tail.rpartition("\n")[2] or last_line
+            tail = (tail + block[-_TAIL:])[-_TAIL:]
         if is_last:
-            warn_of_total(self.source, last_line)
+            warn_of_total(self.source, tail.splitlines(), self.delimiter)
 
     def _parse_regular(self, content: bytes, lines: range | None, positions: dict[Use, int]) -> Batch | None:
         if self.delimiter == " " or not self.delimiter.isascii() or not positions or not content:
@@ -249,8 +248,10 @@ class DelimitedTable(Table):
         )
 
 
-def warn_of_total(source: str, last_line: str) -> None:
-    if _TOTAL.match(last_line):
+def warn_of_total(source: str, lines: Sequence[str], delimiter: str = ",") -> None:
+    """Notes below a table fill one cell each."""
+    rows = (line for line in reversed(lines) if sum(map(bool, next(csv.reader([line], delimiter=delimiter), ()))) > 1)
+    if _TOTAL.match(last_line := next(rows, "")):
         warn(f"{source} ends in {quote(last_line.strip())}, which was read as data. If it is a total, remove it.")
 
 

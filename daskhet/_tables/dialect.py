@@ -130,7 +130,9 @@ def _find_header(records: list[_Record], source: str) -> _Record:
     numeric = _numeric_columns([record.cells for record in records if len(record.cells) == width])
 
     def is_above_data(record: _Record) -> bool:
-        return len(record.cells) != width or not any(is_number(record.cells[j]) for j in numeric)
+        # A spreadsheet pads a detail such as "Year,1988" to the table's width.
+        is_detail = width > 2 and not any(record.cells[2:]) and record.cells[0][:1].isalpha()
+        return len(record.cells) != width or is_detail or not any(is_number(record.cells[j]) for j in numeric)
 
     def fullness(record: _Record) -> int:
         # The first column often holds row names, and has no name itself.

@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import shutil
 import sys
 import zipfile
@@ -24,6 +25,7 @@ from daskhet._data.location import Location
 from daskhet._data.stamps import SAMPLED_BYTES, Stamp
 from daskhet._errors import StoreError
 
+NOTES = re.compile(r"(readme|licen[cs]e)\b|~\$", re.IGNORECASE)
 _FIRST_FETCH, _MOST_FETCHED = 1 << 16, 1 << 24
 _UNSEEN = "It must stay in place until the work ends, where every worker sees it."
 
@@ -114,6 +116,7 @@ class File:
         if "[Content_Types].xml" in names or "mimetype" in names:
             raw.seek(0)
             return raw  # a workbook
+        names = [name for name in names if not NOTES.match(name.rpartition("/")[2])] or names
         if len(names) != 1:
             raise ValueError(f"{self.label} is an archive of {len(names)} files. Unpack it and name the table.")
         return archive.open(names[0])

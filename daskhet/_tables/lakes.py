@@ -2,18 +2,24 @@
 
 import io
 import json
+import os
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cache
+from posixpath import basename, dirname, join
 from typing import Any
 from urllib.parse import unquote
 
 import pyarrow.parquet as pq
 
 from daskhet._data.location import Location
+from daskhet._data.patterns import selects
 
-MARKS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi", "metadata": "Iceberg"}
+_TEXT = re.compile(r"\.(csv|tsv|txt)(\.\w+)?$", re.IGNORECASE)
+_MARKS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi", "metadata": "Iceberg"}
 _LOG = re.compile(r"/(\d{20})\.(?:json|checkpoint(?:\.\d{10}\.(\d{10}))?\.(parquet))$")
 _IN_CHECKPOINTS = ["add.path", "add.partitionValues", "add.deletionVector", "metaData", "protocol", "sidecar"]
 # These change nothing in the live files' rows, or are refused where they do.
@@ -58,6 +64,57 @@ class DeltaLog:
         fields = json.loads(about.get("schemaString") or "{}").get("fields", [])
         live = {path: {key: value or "" for key, value in of_file.items()} for path, of_file in values.items()}
         return cls(live, {column["name"]: column["type"] == "string" for column in fields})
+
+
+def lakes_holding(
+    place: Location, root: str, pattern: str, names: Collection[str], label: str
+) -> tuple[dict[str, DeltaLog], dict[str, str]]:
+    """Their logs by their folders, and each file's path as they know it: a link may lead into a lake."""
+
+    def is_walked(folder: str) -> bool:
+        return len(folder) >= len(root) and bool(selects(pattern).match(folder[len(root) + 1 :] + "/"))
+
+    paths = {name: f"{root}/{name}" for name in names}
+    logs, real = _delta_logs(place, paths.values(), root, is_walked, label), cache(os.path.realpath)
+    outside = {name: path for name, path in paths.items() if place.is_local and not is_within(path, logs)}
+    moved = {name: join(real(dirname(path)), basename(path)) for name, path in outside.items()}
+    moved = {name: path for name, path in moved.items() if path != paths[name]}
+    logs |= _delta_logs(place, moved.values(), None, lambda _: False, label)
+    return logs, paths | {name: path for name, path in moved.items() if is_within(path, logs)}
+
+
+def is_within(path: str, folders: Iterable[str]) -> bool:
+    return any(path.startswith(f"{folder}/") for folder in folders)
+
+
+def _delta_logs(
+    place: Location, paths: Collection[str], root: str | None, is_walked: Callable[[str], bool], label: str
+) -> dict[str, DeltaLog]:
+    """Other kinds of lake are refused."""
+    filesystem, logs, listed = place.filesystem()[0], {}, _folders(paths)
+    # Text in a folder of its own below a lake is no part of it.
+    of_data = _folders(path for path in paths if not _TEXT.search(path))
+    for folder in sorted(of_data | {folder for folder in listed if root and len(folder) >= len(root)}):
+        for mark, lake in _MARKS.items():
+            if lake == "Iceberg" and f"{folder}/data" not in listed:
+                continue
+            if (marker := f"{folder}/{mark}") in listed or (not is_walked(folder) and _is_folder(filesystem, marker)):
+                if lake == "Delta Lake":
+                    logs[folder] = DeltaLog.read(place, folder, label)
+                elif lake == "Hudi" or any(".metadata.json" in name for name in filesystem.ls(marker, detail=False)):
+                    raise Unreadable(label, lake, "whose files alone do not tell which rows are current")
+    return logs
+
+
+def _folders(paths: Iterable[str]) -> set[str]:
+    parents = {path.rpartition("/")[0] for path in paths} - {""}
+    return parents | _folders(parents) if parents else parents
+
+
+def _is_folder(filesystem: Any, path: str) -> bool:
+    with suppress(OSError):  # the user may have no rights above the table
+        return filesystem.isdir(path)
+    return False
 
 
 def _path(file: dict[str, Any], folder: str) -> str:

@@ -51,6 +51,9 @@ def fit_to_role(column: pa.Array, use: Use, missing: MissingCodes) -> pa.Array:
     wants_date = role in ("date", "date or text")
     is_dated = pa.types.is_date(kind) or pa.types.is_timestamp(kind) or (role == "date" and pa.types.is_time(kind))
     if wants_date and is_dated:
+        counts = column.view(pa.int32() if kind.bit_width == 32 else pa.int64())
+        if (pc.max(pc.abs(counts)).as_py() or 0) >= 2 ** (kind.bit_width - 1) - 1:  # as DuckDB and PostgreSQL have it
+            raise ValueError(f"Column {use.name!r} has an infinite date. Make it missing, or give it a real one.")
         return as_moments(column)
     if pa.types.is_duration(kind):
         if role == "date":

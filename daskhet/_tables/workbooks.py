@@ -50,7 +50,7 @@ class WorkbookTable(Table):
         self._rows, self._lines = [rows.get(k, [""] * len(names)) for k in numbers], np.array(numbers, int) + 1
         self._header, self._missing = header + 1, set(options.missing_in_text)
         self.origin, self.rows_guess = Origin(file.label, "line"), len(numbers)
-        warn_of_total(self.source, _line(rows[max(rows)]))
+        warn_of_total(self.source, [_line(rows[k]) for k in list(rows)[-20:]])
 
     def advice_on_names(self) -> str:
         example = spell_option("skip_rows", self._header)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn.datasets import load_sample_image
 
 from daskhet import HetRegressor, to_zarr
 
@@ -75,3 +76,13 @@ def test_columns_that_are_split_among_workers(in_blocks, cluster, tmp_path):
     assert_array_equal(remote.params_, local.params_)
     assert local.n_reads_ > 2 * local.n_iter_
     assert_quick_and_right(local, HetRegressor(variance_features=[0, 1]).fit(X, y), 50)
+
+
+@pytest.mark.slow
+def test_a_fit_that_drifts_without_end_is_not_told_to_go_on():
+    """With few rows to spare, the mean can fit the flat patches of a photograph exactly."""
+    green = load_sample_image("china.jpg")[:, :, 1]
+    patches = np.lib.stride_tricks.sliding_window_view(green, (35, 35))[::5, ::7].reshape(-1, 1225)[::4]
+    roughness = np.log1p(patches[:, [577, 611, 613, 647]].std(axis=1, keepdims=True))
+    with pytest.warns(UserWarning, match="rising steadily. It may have no maximum"):
+        HetRegressor(cov_type=None, max_iter=200).fit(np.delete(patches, 612, 1), patches[:, 612], Z=roughness)

@@ -151,6 +151,13 @@ def test_what_cannot_be_honoured_is_refused(lake, action, reason):
         read_table(lake)
 
 
+def test_a_link_into_a_lake_leads_to_its_live_files(lake, tmp_path):
+    (tmp_path / "links").mkdir()
+    (tmp_path / "links" / "two").symlink_to(lake / "k=2")
+    for data in ("links", "links/two", "links/two/*.parquet"):
+        assert read_table(tmp_path / data, ["k"]).k.tolist() == [2] * (FRAME.k == 2).sum()
+
+
 def test_a_log_with_a_gap_is_refused(lake):
     commit(lake)
     sorted((lake / "_delta_log").glob("*.json"))[-2].unlink()
@@ -168,6 +175,16 @@ def test_far_dates_of_spark_keep_their_year(tmp_path):
     ends = pa.table({"end": [datetime.datetime(9999, 12, 31), datetime.datetime(1, 1, 1)]})
     pq.write_table(ends, tmp_path / "t", use_deprecated_int96_timestamps=True, store_schema=False)
     assert read_table(tmp_path / "t", role="date").end.dt.year.tolist() == [9999, 1]
+
+
+def test_duckdbs_intervals_and_infinities(tmp_path):
+    cells = "(INTERVAL 36 HOURS, INTERVAL 1 MONTH, DATE 'infinity'), (NULL, NULL, NULL), (INTERVAL 2 DAYS, NULL, NULL)"
+    duckdb.sql(f"COPY (FROM (VALUES {cells}) t(short, long, far)) TO '{tmp_path}/t.parquet'")
+    with pytest.warns(UserWarning, match="counted in ms"):
+        assert_allclose(read_table(tmp_path / "t.parquet", ["short"], role="number").short / 36e5, [36, np.nan, 48])
+    for column, message in {"long": "intervals of months", "far": "infinite date"}.items():
+        with pytest.raises(ValueError, match=message):
+            read_table(tmp_path / "t.parquet", [column], role="date")
 
 
 def test_a_page_that_fails_its_checksum_is_refused(tmp_path):

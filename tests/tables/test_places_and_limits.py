@@ -49,6 +49,7 @@ def test_linked_folders_are_read_once(home, tmp_path):
 def test_a_zip_by_url(s3, tmp_path):
     with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
         archive.writestr("t.csv", FRAME.to_csv(index=False))
+        archive.writestr("README.txt", "Made up.")
     s3.files.pipe("bucket/t.zip", content.getvalue())
     (tmp_path / "t.zip").write_bytes(content.getvalue())
     urls = {"s3://bucket/t.zip": s3.options, "zip://t.csv::s3://bucket/t.zip": {"s3": s3.options}}

@@ -52,6 +52,7 @@ def test_times_dates_and_codes(book):
             ["id", "Old a", "Old b", "New a", "New b"],
         ),
         ([[None, "Old", None, "New"], ["id", *"abab"]], ["B1:C1", "D1:E1"], ["id", "Old a", "Old b", "New a", "New b"]),
+        ([["Survey"], ["Year", 1988], [], ["id", *"abcd"]], [], ["id", *"abcd"]),
         ([["Survey"], ["id", *"abcd"]], ["A1:E1"], ["id", *"abcd"]),
     ],
 )
@@ -73,6 +74,13 @@ def test_many_blank_rows_above_the_table(book, tmp_path):
 def test_a_stray_cell_far_away_costs_nothing(book, place):
     path = book([[], [None, "g", "x"], [None, "a", 1], [None, None, 2], [None, "b", 3]], ["B3:B4"], **{place: "note"})
     assert values(read_table(path).dropna()) == {"g": ["a", "a", "b"], "x": [1, 2, 3]}
+
+
+def test_a_total_is_pointed_out_above_a_note(book, tmp_path):
+    (tmp_path / "t.csv").write_text('g,x\na,1\nb,2\nTotal,3\n,\n"Source: us, 1988",\n')
+    for path in (book([["g", "x"], ["a", 1], ["b", 2], ["Total", 3], [], ["Source: us"]]), tmp_path / "t.csv"):
+        with pytest.warns(UserWarning, match="ends in 'Total,3'"):
+            read_table(path)
 
 
 def test_limits_of_a_sheet(book, monkeypatch):
