@@ -18,6 +18,7 @@ from distributed import Client, KilledWorker
 from distributed.comm import CommClosedError
 
 from daskhet._engine import preflight
+from daskhet._engine.graph import of_any_size
 from daskhet._errors import ClusterError, Interrupted, warn
 from daskhet._internals import heartbeats, paused_workers, running_threads
 
@@ -27,9 +28,6 @@ _ROLL_CALL_SECONDS = 2.0  # or the time between a worker's heartbeats, if that i
 _MISSED_ROLL_CALLS = 3  # before a warning. They are counted, not timed, since a stalled scheduler hears no one
 _LONGEST_SILENCE = 300.0  # of the scheduler, however long a batch queue may take to supply workers
 _CANCELLED = (concurrent.futures.CancelledError, asyncio.CancelledError)
-# Dask would advise scattering. But what is large in a graph then goes to the very worker that needs it, and the
-# scheduler can restore it when that dies.
-_ANY_GRAPH = {"distributed.admin.large-graph-warning-threshold": "1TB"}
 _RESUME = "With checkpoint=, a fit resumes where it stopped."
 
 
@@ -112,7 +110,8 @@ class ClusterRunner:
 
     def place(self, value: Any) -> Any:
         key = f"daskhet-input-{uuid.uuid4().hex}"
-        return self._submit({key: DataNode(key, value)}, [key])[0]
+        with of_any_size():
+            return self._submit({key: DataNode(key, value)}, [key])[0]
 
     def release(self, handles: Sequence[Any]) -> None:
         for future in handles:
@@ -131,7 +130,7 @@ class ClusterRunner:
         # Releases wait for a turn of the client's loop. A graph that overtook them would inherit a failed task.
         self._ask(lambda: asyncio.sleep(0))
         try:
-            with dask.annotate(span=self._span), dask.config.set(_ANY_GRAPH):
+            with dask.annotate(span=self._span):
                 return self._client.get(graph, keys, sync=False)
         except _CANCELLED as error:
             raise Interrupted(f"The cluster lost data that the fit needs ({error}). {_RESUME}") from error

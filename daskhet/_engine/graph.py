@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import dask
 from dask.task_spec import DataNode, Task, TaskRef
 
 from daskhet._engine.merging import merge
@@ -46,3 +47,8 @@ class Graph:
             groups = [parts[k : k + _FAN_IN] for k in range(0, len(parts), _FAN_IN)]
             parts = [self.add(name, merge, *group) if len(group) > 1 else group[0] for group in groups]
         return parts[0]
+
+
+def of_any_size() -> Any:
+    """Within this, Dask does not advise scattering. The scheduler can restore what is in a graph when a worker dies."""
+    return dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"})

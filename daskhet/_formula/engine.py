@@ -13,7 +13,7 @@ from daskhet._blocks.batch import ROW_NUMBERS, MatrixBatch
 from daskhet._blocks.block import Stored
 from daskhet._blocks.levels import Window
 from daskhet._engine.engine import Engine
-from daskhet._engine.graph import Graph
+from daskhet._engine.graph import Graph, of_any_size
 from daskhet._engine.grid import power_of_two_below
 from daskhet._engine.merging import merge, tree_sum
 from daskhet._engine.parcels import Parcel
@@ -136,6 +136,10 @@ class SortedEngine(TableEngine):
         self._encoded = replace(self._encoded, vectors=[*self._encoded.vectors, ROW_NUMBERS])
         self._sizes = self._runs([-(-self.n_rows // len(buckets))] * len(buckets), row_bytes)
         self._batch_rows *= 2  # since a batch ends with a level
+
+    def run(self, job: Job[Any]) -> Sums[Any]:
+        with of_any_size():  # each level's numbers are in the graph once, for the task that needs them
+            return super().run(job)
 
     def _first_run(self, job: Job[Any]) -> Sums[Any]:
         table, size = self._table, sum(self._sizes.values())
