@@ -186,13 +186,16 @@ def _check_bed(file: Location, n_samples: int, n_variants: int) -> None:
     magic, size = file.attempt("read", lambda: (filesystem.cat_file(path, start=0, end=3), filesystem.size(path)))
     if magic != _MAGIC:
         raise StoreError(f"{file} is not a PLINK 1 .bed file in variant order. Write it again with PLINK's --make-bed.")
-    if size != (expected := len(_MAGIC) + n_variants * -(-n_samples // 4)):
+    line, start = -(-n_samples // 4), len(_MAGIC)
+    if size != (expected := start + n_variants * line):
         raise StoreError(
             f"{file} has {size:,} bytes, but the {n_samples:,} samples of its .fam and the {n_variants:,} variants of "
             f"its .bim make {expected:,}. It is cut short, or the three files do not belong together. Restore them."
         )
+    if not n_samples % 4:
+        return
     # The size cannot show that the .fam lacks a line or two, but calls where there should be padding do.
-    line = -(-n_samples // 4)
-    top = file.attempt("read", lambda: filesystem.cat_file(path, start=3, end=3 + line * (1 + (1 << 20) // line)))
-    if n_samples % 4 and len({last >> 2 * (n_samples % 4) for last in top[line - 1 :: line]}) > 1:
+    stop = start + line * (1 + (1 << 20) // line)
+    top = file.attempt("read", lambda: filesystem.cat_file(path, start=start, end=stop))
+    if len({last >> 2 * (n_samples % 4) for last in top[line - 1 :: line]}) > 1:
         raise StoreError(f"{file} has calls for more than the {n_samples:,} samples of its .fam. Restore that.")

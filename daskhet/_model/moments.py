@@ -163,12 +163,11 @@ class TermSums(WholeRows):
             if isinstance(block, LevelBlock):
                 columns, sums = block.levels, block.sums(*vectors).T
             else:
-                columns, sums = (
-                    np.arange(block.width),
-                    replace(batch, blocks=[block]).backward(block.first, np.zeros(block.width), *vectors),
-                )
+                columns, alone = np.arange(block.width), replace(batch, blocks=[block])
+                sums = alone.backward(block.first, np.zeros(block.width), *vectors)
             shares.append(sums * np.sin(columns + (block.first + 1.0)))
-        return np.array([np.hstack(shares).sum(axis=1), np.abs(np.hstack(shares)).sum(axis=1)])
+        by_column = np.hstack(shares)
+        return np.array([by_column.sum(axis=1), np.abs(by_column).sum(axis=1)])
 
 
 def _first_fault(batch: MatrixBatch, positions: Indices) -> Least | None:
