@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from daskhet._data.outcomes import coded
 from daskhet._errors import warn
 from daskhet._families.censoring import LIMITS, stand_in
 from daskhet._fitting.arrays import fit_arrays
@@ -22,7 +23,7 @@ from daskhet._types import StorageOptions
 class HetRegressor(Model, ArrayForecasts):
     """Regression in which the mean and the log-variance are both linear in covariates.
 
-    Maximizes ``Σ weight · log Normal(y; x'β + offset, exp(z'α + variance_offset))``.
+    Maximizes ``Σ weight · log Normal(y; x'β + offset, exp(z'α + variance_offset))``, or another family's likelihood.
 
     Parameters
     ----------
@@ -31,9 +32,14 @@ class HetRegressor(Model, ArrayForecasts):
     fit_intercept, fit_variance_intercept : bool
         Whether that predictor has an intercept.
     family : str
-        The errors: "normal", "logistic" or "student-t". For the last two, z'α is the log of the squared scale.
+        "normal", "logistic", "student-t" or "shash" for any number; "gamma", "box-cox", "box-cox-t" or "tweedie" for
+        amounts; "poisson" or "negative-binomial" for counts; "beta" for shares; "probit" or "logit" for two outcomes.
     df : float, optional
         Of Student's t. None estimates it.
+    power : float, optional
+        Tweedie's, between 1 and 2. None estimates it.
+    skew_features, tail_features : positions or names, optional
+        The columns of X on which those shapes depend, beside an intercept. By default they are constant.
     solver : str
         "mm" is accelerated block MM; "mm-plain" the paper's update, column by column; "newton" Fisher scoring.
     method : str
@@ -61,14 +67,16 @@ class HetRegressor(Model, ArrayForecasts):
     coef_, intercept_, variance_coef_, variance_intercept_
         β and α. An intercept that is not fitted is 0.
     params_, bse_, cov_
-        In the order mean intercept, β, variance intercept, α, without the intercepts that are not fitted.
+        In the order mean intercept, β, variance intercept, α, skew, tail, without the intercepts not fitted.
         Where there is no covariance, `cov_` is None, `bse_` is NaN and `summary` says why.
     param_names_ : list of str
         A name for each of `params_`.
     loglik_, aic_, bic_ : float
         The log-likelihood and the information criteria.
     df_, df_se_ : float
-        Of Student's t, where `df_` is infinite if the tails are normal. None and NaN for other families.
+        Of Student's t, where `df_` is infinite if the tails are normal. None and NaN if there is no one df.
+    power_ : float
+        Tweedie's, and None for other families.
     converged_ : bool
         Whether `status_` is "converged".
     status_ : str
@@ -135,11 +143,21 @@ class HetRegressor(Model, ArrayForecasts):
         Z: Any = None,
         offset: Any = None,
         variance_offset: Any = None,
+        observed: bool = False,
+        left: Any = None,
+        right: Any = None,
         storage_options: StorageOptions = None,
     ) -> Any:
-        """The mean of each row, or the mean and the standard deviation. Dask arrays if any input is lazy or stored."""
+        """The mean of each row, or the mean and the standard deviation. Dask arrays if any input is lazy or stored.
+
+        With `observed` they are of the response within its limits: the fit's, or `left` and `right`.
+        """
         data = {"X": X, "Z": Z, "offset": offset, "variance_offset": variance_offset}
-        return self._mean(self._predictions(return_std, storage_options, **data), return_std)
+        if observed:
+            data = self._limited(data | {"left": left, "right": right})
+        elif left is not None or right is not None:
+            raise ValueError("The mean is of the uncensored response. For that within limits, pass observed=True.")
+        return self._mean(self._predictions(return_std, storage_options, observed, **data), return_std)
 
     def marginal_effects(self, X: Any, **data: Any) -> pd.DataFrame:
         """Each column's average slope of the `mean` and of the `std`, with `mean_se` and `std_se`.
@@ -153,7 +171,7 @@ class HetRegressor(Model, ArrayForecasts):
     def plot_fit(self, X: Any, y: Any, column: int | str, q: Any = plots.CENTILES, **data: Any) -> Any:
         """A Matplotlib figure of centile curves over the data, along one column of X. Others are at their medians."""
         structure, data = self._fitted().structure, self._limited(data, True)
-        names = structure.names()[0][structure.intercept :]
+        names = structure.parts[0].features
         if (name := dict[Any, str](enumerate(names)).get(column, str(column))) not in names:
             raise ValueError(f"column must be the name or the position of a column of X, not {column!r}.")
         predictions = self._predictions(True, X=X, y=y, **data)
@@ -164,7 +182,7 @@ class HetRegressor(Model, ArrayForecasts):
         if name in (z_names := structure.z_names or []):
             typical["Z"][:, z_names.index(name)] = grid
         constants, q = constant_limits(data), np.atleast_1d(check_quantiles(q))
-        curves = self.predict_quantile(q=q, **typical, **constants)
+        curves = self.predict_quantile(q=q, observed=False, **typical, **constants)
         ends: dict[str, Any] = constants
         shown = stand_in({**ends, **{key: values[:, 0] for key, values in rows.items() if key not in ("X", "Z")}})
         return plots.centiles(plots.Chart(name, structure.response_name, rows["X"][:, at], shown, grid, q, curves))
@@ -185,12 +203,16 @@ class HetRegressor(Model, ArrayForecasts):
         return limited
 
     def _predictions(
-        self, with_variance: bool, storage_options: StorageOptions = None, **data: Any
+        self, with_variance: bool, storage_options: StorageOptions = None, observed: bool = False, **data: Any
     ) -> ArrayPredictions:
         if unknown := data.keys() - {"X", "y", "sample_weight", "Z", "offset", "variance_offset", *LIMITS}:
             raise TypeError(
                 f"Unexpected keyword {min(unknown)!r}. Use Z, offset, variance_offset, a limit or storage_options."
             )
+        if "y" in data:
+            data["y"] = coded(data["y"], self._fitted().structure.outcomes)
         constants = constant_limits(data) | ({"y": float(data["y"])} if isinstance(data.get("y"), Real) else {})
         arrays = {name: values for name, values in data.items() if name not in constants}
-        return ArrayPredictions(self._fitted(), arrays, storage_options, with_variance, self.scheduler, constants)
+        return ArrayPredictions(
+            self._fitted(), arrays, storage_options, with_variance, self.scheduler, constants, observed
+        )

@@ -10,7 +10,7 @@ from daskhet._results import Estimator
 
 
 class ArrayForecasts(Estimator):
-    def predict_interval(self, X: Any, level: float = 0.95, **data: Any) -> Any:
+    def predict_interval(self, X: Any, level: float = 0.95, *, observed: bool = False, **data: Any) -> Any:
         """Bounds, of shape (n, 2), that hold a new response with probability `level` under the fitted model.
 
         They ignore the error in the coefficients. Takes the keywords of `predict_quantile`.
@@ -18,14 +18,15 @@ class ArrayForecasts(Estimator):
         interval = partial(Prediction.interval, tail=check_level(level))
         return self._forecasts(X=X, **data).each(interval)
 
-    def predict_quantile(self, X: Any, q: Any, **data: Any) -> Any:
+    def predict_quantile(self, X: Any, q: Any, *, observed: bool = False, **data: Any) -> Any:
         """Each row's quantile `q` of the response as it is observed, so within any limits; or a column for each of `q`.
 
         Lazy like `predict`. Takes its keywords, and the limits that `fit` takes. A limit that was one number is kept.
+        `observed` changes nothing here, since arrays have no formula to undo.
         """
         return self._forecasts(X=X, **data).each(partial(Prediction.quantile, q=check_quantiles(q)))
 
-    def predict_cdf(self, X: Any, y: Any, **data: Any) -> Any:
+    def predict_cdf(self, X: Any, y: Any, *, observed: bool = False, **data: Any) -> Any:
         """Each row's probability of `y`, which may be one number, or less. Takes `predict_quantile`'s keywords."""
         return self._forecasts(X=X, y=y, **data).each(Prediction.cdf)
 
@@ -38,7 +39,7 @@ class ArrayForecasts(Estimator):
         return self._forecasts(True, X=X, y=y, **data).each(Prediction.standardized)
 
     def z_scores(self, X: Any, y: Any, **data: Any) -> Any:
-        """The normal quantile of each row's `predict_cdf`; a censored row's is drawn from its range, with a seed."""
+        """The normal quantile of each row's `predict_cdf`; a censored or discrete row's is drawn, with a seed."""
         return self._forecasts(True, X=X, y=y, **data).each(Prediction.z_scores)
 
     def log_score(self, X: Any, y: Any, sample_weight: Any = None, **data: Any) -> float:

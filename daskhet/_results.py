@@ -1,9 +1,9 @@
 """What every fitted model offers, whether it came from arrays or from a formula."""
 
 import os
+import re
 from abc import ABC, abstractmethod
 from copy import copy
-from operator import attrgetter
 from typing import Any, Self
 
 import numpy as np
@@ -27,7 +27,7 @@ MODEL_VERSION = 3
 # The others say where and how to compute, belong to one machine, and may hold credentials.
 _SAVED_OPTIONS = (
     "variance_features", "fit_intercept", "fit_variance_intercept", "solver", "method", "cov_type", "tol", "loglik_tol",
-    "max_iter", "family", "df",
+    "max_iter", "family", "df", "power", "skew_features", "tail_features",
 )  # fmt: skip
 
 
@@ -44,7 +44,7 @@ class Estimator(RegressorMixin, BaseEstimator, ABC):
     @staticmethod
     def _mean(predictions: Predictions, return_std: bool) -> Any:
         if not return_std:
-            return predictions.each(attrgetter("mean"))
+            return predictions.each(Prediction.mean)
         both = predictions.each(Prediction.mean_and_std)
         return both[:, 0], both[:, 1]
 
@@ -80,6 +80,9 @@ class Model(Estimator):
         fit_variance_intercept: bool = True,
         family: str = "normal",
         df: float | None = None,
+        power: float | None = None,
+        skew_features: Any = None,
+        tail_features: Any = None,
         solver: str = "mm",
         method: str = "ml",
         cov_type: str | None = "auto",
@@ -96,6 +99,9 @@ class Model(Estimator):
         self.fit_variance_intercept = fit_variance_intercept
         self.family = family
         self.df = df
+        self.power = power
+        self.skew_features = skew_features
+        self.tail_features = tail_features
         self.solver = solver
         self.method = method
         self.cov_type = cov_type
@@ -160,7 +166,10 @@ class Model(Estimator):
     def __maketables_coef_table__(self) -> pd.DataFrame:
         table = coefficient_table(self._fitted(), 0.95).set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
         # It takes a colon for an interaction.
-        return table.rename(lambda name: f"(log-variance) {name[10:]}" if name.startswith("variance: ") else name)
+        titles = {"variance": "log-variance", "skew": "skew", "tail": "tail"}
+        return table.rename(
+            lambda name: re.sub(r"^(variance|skew|tail): ", lambda match: f"({titles[match[1]]}) ", name)
+        )
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -201,7 +210,7 @@ class Model(Estimator):
         self._result = result
         self.params_, self.bse_, self.cov_ = result.params, result.bse, result.cov
         self.param_names_ = structure.param_names
-        beta, alpha = np.split(result.params, [structure.n_mean])
+        beta, alpha, *_ = structure.split(result.params)
         self.intercept_, self.coef_ = _split_intercept(beta, structure.intercept)
         self.variance_intercept_, self.variance_coef_ = _split_intercept(alpha, structure.variance_intercept)
         self.loglik_, self.aic_, self.bic_ = result.loglik, result.aic, result.bic
@@ -210,6 +219,7 @@ class Model(Estimator):
         cycle, loglik, distance = result.history.T
         self.history_ = pd.DataFrame({"cycle": cycle.astype(int), "loglik": loglik, "distance": distance})
         self.df_, self.df_se_ = result.df, result.df_error
+        self.power_ = result.power
         self.n_features_in_ = structure.n_features
         if are_names(structure.feature_names):
             self.feature_names_in_ = np.array(structure.feature_names, dtype=object)
@@ -220,8 +230,9 @@ class Model(Estimator):
     def _to_document(self) -> dict[str, Any]:
         result = self._fitted()
         options = {name: as_plain(getattr(self, name)) for name in _SAVED_OPTIONS}
-        if isinstance(self.variance_features, slice):
-            options["variance_features"] = result.structure.variance_features
+        for part in result.structure.parts[1:]:
+            if isinstance(getattr(self, option := f"{part.name}_features"), slice):
+                options[option] = part.positions
         return {"kind": "matrix", "options": options, "result": result.to_document()}
 
     @classmethod

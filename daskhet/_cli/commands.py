@@ -66,6 +66,8 @@ def _limit(context: click.Context, option: click.Parameter, text: str | None) ->
 @click.argument("data")
 @click.argument("formula", required=False)
 @click.option("--variance", metavar="FORMULA", help='The log-variance, such as "~ a". By default, as the mean.')
+@click.option("--skew", metavar="FORMULA", help="That shape of box-cox, box-cox-t or shash. By default, constant.")
+@click.option("--tail", metavar="FORMULA", help="That shape of student-t, box-cox-t or shash. By default, constant.")
 @click.option(
     "--absorb",
     multiple=True,
@@ -79,8 +81,15 @@ def _limit(context: click.Context, option: click.Parameter, text: str | None) ->
 @click.option("--offset", metavar="COLUMN", help="Added to the mean.")
 @click.option("--variance-offset", metavar="COLUMN", help='Added to the log-variance: "-log(w)" for precision weights.')
 @click.option("--groups", metavar="COLUMN", help='Clusters, for standard errors: "firm + year" is two-way.')
-@click.option("--family", callback=_family, metavar="NAME", help="normal (the default), logistic or student-t.")
+@click.option(
+    "--family",
+    callback=_family,
+    metavar="NAME",
+    help="normal (the default), logistic, student-t, shash, gamma, box-cox, box-cox-t, tweedie, poisson, "
+    "negative-binomial, beta, probit or logit.",
+)
 @click.option("--df", type=float, help="Of Student's t. By default it is estimated.")
+@click.option("--power", type=float, help="Tweedie's, between 1 and 2. By default it is estimated.")
 @click.option("--left", metavar="LIMIT", callback=_limit, help="Censored at or below this number, or column.")
 @click.option("--right", metavar="LIMIT", callback=_limit, help="Censored at or above this number, or column.")
 @click.option("--upper", metavar="COLUMN", help="The upper ends of intervals, whose lower ends are the response.")
@@ -136,6 +145,7 @@ def fit(data: str, formula: str | None, as_json: bool, save: str | None, overwri
 @click.option("--quantile", "quantiles", multiple=True, type=float, help="Add this quantile, such as 0.9, as q0.9.")
 @click.option("--left", metavar="LIMIT", callback=_limit, help="In place of the fit's: a number, -inf, or a column.")
 @click.option("--right", metavar="LIMIT", callback=_limit, help="In place of the fit's: a number, inf, or a column.")
+@click.option("--observed", is_flag=True, help="Within the limits, and in the column's units: wages, for log(wage).")
 @click.option("--cdf", is_flag=True, help="Add the probability of the row's response or less.")
 @click.option("--crps", is_flag=True, help="Add the continuous ranked probability score of the row's response.")
 @click.option("--covariates", metavar="TABLE", help="For a lasso: the covariates of the samples in DATA.")

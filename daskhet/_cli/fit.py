@@ -65,6 +65,7 @@ def _report(result: Result, fit: FormulaFit | None) -> dict[str, Any]:
         **{name: getattr(result, name) for name in ("n_iter", "n_reads", "method", "cov_type", "family")},
         "df": None if result.df is None else to_json(result.df),
         "df_se": to_json(result.df_error),
+        "power": result.power,
         "components": fit.specification.effects.components().to_dict("index") if fit else {},
         "tests": {
             name: {"statistic": to_json(statistic), "df": int(df), "pvalue": to_json(pvalue)}

@@ -35,6 +35,7 @@ def write_predictions(
     quantiles: Sequence[float],
     left: float | str | None,
     right: float | str | None,
+    observed: bool,
     cdf: bool,
     crps: bool,
     covariates: str | None,
@@ -46,6 +47,8 @@ def write_predictions(
 ) -> None:
     check_table_name(output)
     check_target(output, overwrite)
+    if observed and crps:
+        raise ValueError("The CRPS is on the scale of the formula's response, so ask for --crps without --observed.")
     scores = ["cdf"] * cdf + ["crps"] * crps
     q = check_quantiles(list(dict.fromkeys(quantiles))) if quantiles else np.empty(0)
     names = ["mean", "std", "lower", "upper", *(f"q{share}" for share in q), *scores]
@@ -67,11 +70,15 @@ def write_predictions(
     specification = model._specification if is_formula else Specification.of_arrays(model._fitted().structure)
     if not (is_formula or keep or scores or (left, right) != (None, None) or reading.missing) and is_store(data, None):
         with runner_for(scheduler) as runner:
-            values = model._predictions(True, X=data, **model._limited({})).each(outputs).compute(scheduler=runner.get)
+            values = (
+                model._predictions(True, observed=observed, X=data, **model._limited({}))
+                .each(outputs)
+                .compute(scheduler=runner.get)
+            )
         write_table(output, pa.schema(fields), [_record([], values, pa.schema(fields))])
         return
     vectors = {"left": left, "right": right} | dict.fromkeys(["y", "upper"] * bool(scores))
-    predictor = BatchPredictor.of(model._fitted(), specification, True, vectors)
+    predictor = BatchPredictor.of(model._fitted(), specification, True, vectors, observed)
     with TablePredictions(predictor, data, reading, scheduler, temp_dir).opened(keep, progress) as (table, kept):
         table.read()
         schema = pa.schema([*((use.name, table.schema.plain_type(use)) for use in kept), *fields])

@@ -24,6 +24,7 @@ class Term(NamedTuple):
     block: int
     is_penalized: Array  # for each of its columns
     grouping: int | None  # tells the terms of one category; None for a smooth
+    holds_level: bool = False  # whether its first coefficient stays 0, since the predictor must have no constant
 
     @property
     def is_absorbed(self) -> bool:
@@ -44,6 +45,11 @@ class Layout:
     is_absorbed: Array
     is_level: Array
     is_sampled: Array  # the levels that are too many to factor
+
+    @cached_property
+    def is_held(self) -> Array:
+        firsts = [indices[0] for term, indices in zip(self.terms, self.of_terms, strict=True) if term.holds_level]
+        return np.isin(np.arange(self.size), firsts)
 
     @classmethod
     def of(cls, blocks: Sequence[Stored], ordinary: Columns, intercept: bool, terms: Sequence[Term]) -> "Layout":

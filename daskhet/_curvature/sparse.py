@@ -87,7 +87,7 @@ class Factored:
     def __init__(self, gram: SparseGram, precisions: Floats, kept: Array | None) -> None:
         """Of the `kept` coefficients. None is all but those that earlier ones explain."""
         layout, is_first = gram.layout, kept is None
-        kept = np.ones(layout.size, bool) if kept is None else kept
+        kept = ~layout.is_held if kept is None else kept
         self.gram, self.precisions, self.kept = gram, precisions, kept.copy()
         values = gram.values.copy() if layout.lead.size and layout.slots.coded[0][0][1:] else gram.values
         self._factor, self._pivots = (gram.starts, gram.columns, values), precisions[layout.lead]

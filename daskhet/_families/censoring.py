@@ -8,6 +8,7 @@ import numpy as np
 from daskhet._types import Array, Floats, Indices
 
 LIMITS = ("left", "right", "upper")
+OPEN = {"left": -np.inf, "right": np.inf}
 
 
 class Censored(NamedTuple):
@@ -53,6 +54,12 @@ def censored_rows(vectors: Mapping[str, Array]) -> Censored | None:
     is_left = reaches(y, vectors, "left")
     rows = np.flatnonzero(is_left | reaches(y, vectors, "right"))
     return Censored(rows, np.where(is_left[rows], -np.inf, 0), np.where(is_left[rows], 0, np.inf))
+
+
+def beyond(side: int, n_rows: int) -> Censored | None:
+    """Rows that are all censored on the left, for -1, or on the right, for 1."""
+    ends = np.full((2, n_rows), [[-np.inf], [0.0]] if side < 0 else [[0.0], [np.inf]])
+    return Censored(np.arange(n_rows), *ends) if side else None
 
 
 def reaches(y: Array, vectors: Mapping[str, Array], name: str) -> Array:

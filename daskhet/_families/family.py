@@ -1,7 +1,7 @@
 """What every family does: from a response and K predictors to each row's derivatives, and to forecasts."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
@@ -9,9 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskhet._families.censoring import Censored
-from daskhet._types import Floats
-
-LOG_2PI = float(np.log(2 * np.pi))
+from daskhet._types import Array, Floats
 
 Pair = tuple[int, int]
 Information = Mapping[Pair, Floats]  # each row's, for each two predictors j <= k
@@ -46,14 +44,23 @@ class Derivatives(NamedTuple):
     scores: Sequence[Floats]
     information: Information  # the observed one
     precision: Floats  # the mean's, but positive, and as free of the response as it can be
+    typical: Sequence[Floats] = ()  # the same for every predictor, if it differs between rows
 
 
 class Shape(NamedTuple):
-    """A predictor beyond the mean and the variance. The bounds are on its intercept."""
+    """A predictor beyond the mean and the variance. One that has bounds is a single number, and not among `params`."""
 
+    name: str
     start: float = 0.0
-    low: float = -np.inf
-    high: float = np.inf
+    bounds: tuple[float, float] | None = None
+
+
+class Mass(NamedTuple):
+    """A node of quadrature over each row's distribution."""
+
+    y: Floats
+    chance: Floats
+    side: int = 0  # -1 or 1 if it stands for all that lies beyond y
 
 
 @dataclass(frozen=True)
@@ -62,14 +69,55 @@ class Family(ABC):
 
     is_censored: bool = False
 
+    is_location = True  # whether the first predictor only shifts the response
+    is_discrete = False  # then the likelihood is bounded
+    has_variance = True
+    has_variance_level = True  # unless the response cannot tell it from the size of the mean
+    extremes = ""  # the responses that are likeliest where the mean is infinite, if there are such
+    mean_needs_all = False  # whether the mean of the response depends on more than the first predictor
+    has_a_limit = False  # whether a predictor may rightly be infinite
+    titles = ("Mean", "Log-variance")
+
     @property
     def shapes(self) -> Sequence[Shape]:
         return ()
 
     @property
+    def names(self) -> list[str]:
+        """Of its predictors."""
+        return ["mean", "variance", *(shape.name for shape in self.shapes)]
+
+    @property
     def is_quadratic(self) -> bool:
         """Whether the best mean is weighted least squares, and the variance's intercept only scales the weights."""
         return False
+
+    def given(self, shapes: Sequence[Any]) -> "Family":
+        """With any shape that is a single number fixed."""
+        return self
+
+    def outside(self, vectors: Mapping[str, Array]) -> Array:
+        """The rows whose response cannot occur."""
+        return np.zeros(vectors["y"].size, bool)
+
+    def refusal(self, y: float) -> str:
+        """What it needs, and what would fit such a response."""
+        raise NotImplementedError
+
+    def open_ends(self, y: Floats, censored: Censored | None) -> Array:
+        """Two lines: the rows whose likelihood rises for ever as the mean falls, and as it rises."""
+        ends = np.zeros((2, y.size), bool)
+        if censored is not None:
+            ends[:, censored.rows] = np.isinf(censored[1:])
+        return ends
+
+    def tally(self, cases: Cases) -> float:
+        """A sum over the rows at the optimum, for `remarks`."""
+        return 0.0
+
+    def remarks(self, tally: float, n_obs: float) -> list[str]:
+        """For the summary."""
+        return []
 
     # For fitting
 
@@ -79,9 +127,17 @@ class Family(ABC):
     @abstractmethod
     def expected_information(self, cases: Cases, limits: Mapping[str, Floats]) -> Information: ...
 
-    @abstractmethod
     def typical_information(self, shapes: Sequence[Any]) -> Sequence[float]:
-        """About each predictor's, in a row of weight 1 and scale 1 that is not censored."""
+        """About each predictor's, in an uncensored row of weight 1 and scale 1, unless `Derivatives` has it."""
+        return ()
+
+    def working_response(self, y: Floats, mean: float) -> tuple[Floats, Any]:
+        """With its precision: their regression starts the fit, unless the family is one of location."""
+        raise NotImplementedError
+
+    def scale_share(self, cases: Cases) -> Any:
+        """How fast the log of the mean's information falls with the second predictor."""
+        return 1.0
 
     @abstractmethod
     def step_weights(self, k: int, cases: Cases, derivatives: Derivatives, score: Floats, damping: float) -> Floats:
@@ -103,6 +159,31 @@ class Family(ABC):
     @abstractmethod
     def moments(self, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
         """The mean and the standard deviation."""
+
+    def mean(self, predictors: Sequence[Any]) -> Floats:
+        return self.moments(predictors)[0]
+
+    def moment_slopes(self, predictors: Sequence[Any]) -> Floats:
+        """Of the two moments, in each predictor, for each row."""
+        cases, slopes = Cases(predictors[0], predictors), []
+        for k in range(len(predictors)):
+            step = 1e-4 * self.unit(k, cases)
+            above, below = (np.array(self.moments(cases.moved(k, move).predictors)) for move in (step, -step))
+            slopes.append((above - below) / (2 * step))
+        return np.stack(slopes, axis=1)
+
+    def widened(self, predictors: Sequence[Any], variance: Floats) -> list[Any]:
+        """The predictors that about give the moments of a response whose first predictor has this variance too."""
+        at_zero = self.moments([np.zeros(1), np.zeros(1), *predictors[2:]])[1] ** 2
+        return [predictors[0], np.logaddexp(predictors[1], np.log(variance / np.minimum(at_zero, 4))), *predictors[2:]]
+
+    def before(self, y: Floats) -> Floats:
+        """The value whose cdf is the probability of less than y."""
+        return y
+
+    @abstractmethod
+    def masses(self, predictors: Sequence[Any], left: Any, right: Any) -> Iterator[Mass]:
+        """Of the response within the limits."""
 
     @abstractmethod
     def log_tails(self, y: Any, predictors: Sequence[Any]) -> tuple[Floats, Floats]:

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from daskhet._families.family import LOG_2PI, Cases, Derivatives, Information
+from daskhet._families.family import Cases, Derivatives, Information
 from daskhet._families.symmetric import Symmetric
+from daskhet._kernels.densities import LOG_2PI
 from daskhet._types import Floats
 
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from daskhet._families.family import LOG_2PI, Shape
+from daskhet._families.family import Shape
 from daskhet._families.normal import Normal
 from daskhet._families.symmetric import Symmetric
+from daskhet._kernels.densities import LOG_2PI
 from daskhet._types import Floats
 
 
@@ -21,7 +22,7 @@ class Student(Symmetric):
 
     @property
     def shapes(self) -> Sequence[Shape]:
-        return [Shape(start=0.1, low=0.0, high=10.0)] if self.tail is None else []
+        return [Shape("tail", 0.1, (0.0, 10.0))] if self.tail is None else []
 
     def given(self, shapes: Sequence[Any]) -> "Student":
         return replace(self, tail=float(shapes[0])) if shapes else self

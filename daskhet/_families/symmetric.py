@@ -1,14 +1,14 @@
 """Families of a mean plus a scaled, symmetric error, censored or not. A subclass gives the error of scale 1."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskhet._families.censoring import Censored
-from daskhet._families.family import Cases, Derivatives, Family, Information, pairs_of
+from daskhet._families.censoring import OPEN, beyond
+from daskhet._families.family import Cases, Derivatives, Family, Information, Mass, pairs_of
 from daskhet._types import Floats, Indices
 
 _NARROW = 1e-4  # a shorter interval is taken as its midpoint, since the probabilities at its ends would cancel
@@ -50,7 +50,6 @@ class Symmetric(Family):
         """The integral, up to z, of the square of the distribution function."""
 
     def given(self, shapes: Sequence[Any]) -> "Symmetric":
-        """With its further predictors fixed."""
         return self
 
     def derivatives(self, cases: Cases) -> Derivatives:
@@ -110,7 +109,7 @@ class Symmetric(Family):
     ) -> tuple[list[Floats], Floats]:
         """The slopes of `here` in a third predictor, and the first one's bend, by differences."""
         step = 2e-5  # leaves errors below 1e-4 standard errors in a million rows
-        a, b = step, 2 * step if shape - step < self.shapes[0].low else -step
+        a, b = step, 2 * step if shape < step else -step
         near, far = (self.given([shape + move]).standard_terms(z, log_variance, ends, False) for move in (a, b))
         gaps = [(one - value, other - value) for value, one, other in zip(here, near, far, strict=False)]
         slopes = [one * (b / a / (b - a)) - other * (a / b / (b - a)) for one, other in gaps]
@@ -122,25 +121,34 @@ class Symmetric(Family):
         return np.array([hazard, (moment := end * hazard), slope * hazard, (bent := slope * moment), end * bent])
 
     def expected_information(self, cases: Cases, limits: Mapping[str, Floats]) -> Information:
-        """By quadrature between the limits."""
-        (mean, log_variance, *shapes), error = cases.predictors, self.given(cases.predictors[2:])
-        inverse, far = np.exp(log_variance / -2), min(-error.quantile(1e-12), 1e30)
-        sides = {"left": -far, "right": far}.items()
-        ends = [np.clip((limits[k] - mean) * inverse, -far, far) if k in limits else [end] for k, end in sides]
-        low, high = np.arcsinh(np.broadcast_arrays(*ends))
-        zeros, totals = np.zeros(low.size), {pair: np.zeros(low.size) for pair in pairs_of(len(cases.predictors))}
+        (_, log_variance, *shapes), error = cases.predictors, self.given(cases.predictors[2:])
+        ends = (_standard(limits[k], cases.predictors) if k in limits else end for k, end in OPEN.items())
+        totals: dict[Any, Any] = dict.fromkeys(pairs_of(len(cases.predictors)), 0.0)
+        for mass in error.standard_masses(ends, 1e-12):
+            zeros = np.zeros(mass.y.size)
+            scores = self.derivatives(
+                Cases(mass.y, [zeros, zeros, *shapes], None, beyond(mass.side, zeros.size))
+            ).scores
+            totals = {(j, k): total + mass.chance * scores[j] * scores[k] for (j, k), total in totals.items()}
+        inverse = np.exp(log_variance / -2)
+        return {pair: cases.weighted(total * inverse ** pair.count(0)) for pair, total in totals.items()}
 
-        def add(z: Floats, chance: Floats, censored: Censored | None = None) -> None:
-            scores = self.derivatives(Cases(z, [zeros, zeros, *shapes], None, censored)).scores
-            for (j, k), total in totals.items():
-                total += chance * scores[j] * scores[k]
-
+    def standard_masses(self, ends: Iterable[Any], neglected: float) -> Iterator[Mass]:
+        far = min(-self.quantile(neglected), 1e30)
+        low, high = np.arcsinh(np.broadcast_arrays(*(np.atleast_1d(np.clip(end, -far, far)) for end in ends)))
         for node, weight in zip(*np.polynomial.legendre.leggauss(_NODES), strict=True):
             z = np.sinh(t := (low + high + node * (high - low)) / 2)
-            add(z, weight * (high - low) / 2 * np.cosh(t) * np.exp(error.log_density(z)[0]))
-        add(np.sinh(low), np.exp(error.log_cdf(np.sinh(low))), Censored(np.arange(low.size), zeros - np.inf, zeros))
-        add(np.sinh(high), np.exp(error.log_cdf(-np.sinh(high))), Censored(np.arange(low.size), zeros, zeros + np.inf))
-        return {pair: cases.weighted(total * inverse ** pair.count(0)) for pair, total in totals.items()}
+            yield Mass(z, weight * (high - low) / 2 * np.cosh(t) * np.exp(self.log_density(z)[0]))
+        for side, z in ((-1, np.sinh(low)), (1, np.sinh(high))):
+            yield Mass(z, np.exp(self.log_cdf(-side * z)), side)
+
+    def masses(self, predictors: Sequence[Any], left: Any, right: Any) -> Iterator[Mass]:
+        ends, scale = (
+            (_standard(end, predictors) if np.ndim(end) else end for end in (left, right)),
+            np.exp(predictors[1] / 2),
+        )
+        for z, chance, side in self.standard_masses(ends, 1e-30):
+            yield Mass(np.clip(predictors[0] + scale * z, left, right), chance, side)
 
     def step_weights(self, k: int, cases: Cases, derivatives: Derivatives, score: Floats, damping: float) -> Floats:
         observed, score = derivatives.information[k, k], derivatives.scores[k]
@@ -162,6 +170,14 @@ class Symmetric(Family):
 
     def moments(self, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
         return predictors[0], np.exp(predictors[1] / 2) * np.sqrt(self.given(predictors[2:]).variance)
+
+    def mean(self, predictors: Sequence[Any]) -> Floats:
+        return predictors[0]
+
+    def moment_slopes(self, predictors: Sequence[Any]) -> Floats:
+        slopes = super().moment_slopes([0 * predictors[1], *predictors[1:]])
+        slopes[0, 0], slopes[1, 1] = 1, self.moments(predictors)[1] / 2
+        return slopes
 
     def log_tails(self, y: Any, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
         z = _standard(y, predictors)

@@ -7,15 +7,19 @@ from typing import Any
 from daskhet._data.alignment import aligned, with_entries_counted
 from daskhet._data.inputs import open_sources
 from daskhet._data.missing_codes import warn_of_minus_nines
+from daskhet._data.outcomes import coded, outcomes_of
 from daskhet._data.selection import positions_of
 from daskhet._data.sources import Source, from_dask, from_memory
 from daskhet._engine.engine import ArrayEngine
 from daskhet._engine.scheduling import cache_budget, runner_for
+from daskhet._errors import warn
+from daskhet._families.binary import Binary
 from daskhet._fitting import driver
 from daskhet._fitting.limits import constant_limits, described
-from daskhet._fitting.notices import Wording, some
+from daskhet._fitting.notices import BY_DEFAULT, Wording, some
 from daskhet._fitting.options import Options
-from daskhet._inference.result import Result, Structure
+from daskhet._fitting.refusals import check_no_variance
+from daskhet._inference.result import Part, Result, Structure, column_names
 from daskhet._model.clusters import GROUPS
 from daskhet._solvers.point import Degeneracy
 from daskhet._types import StorageOptions
@@ -25,12 +29,16 @@ def fit_arrays(options: Options, arguments: Mapping[str, Any], start: Any, stora
     if arguments["Z"] is not None and options.variance_features is not None:
         raise ValueError("Z and variance_features both name the variance's columns. Give only one of them.")
     options = options.with_groups(arguments["groups"] is not None)
-    constants = constant_limits(arguments)
+    constants, outcomes = constant_limits(arguments), None
+    if isinstance(family := options.distribution(), Binary) and (outcomes := outcomes_of(arguments["y"])):
+        arguments = {**arguments, "y": coded(arguments["y"], outcomes)}
     sources = open_sources({name: data for name, data in arguments.items() if name not in constants}, storage_options)
     if "groups" in sources:
         sources |= _ways_of_clustering(sources["groups"])
     warn_of_minus_nines("y", sources["y"].values)
-    structure = replace(_structure(options, sources), limits=described(arguments))
+    structure = replace(_structure(options, sources), limits=described(arguments), outcomes=outcomes)
+    if isinstance(family, Binary) and arguments["Z"] is None and options.variance_features is None:
+        warn(BY_DEFAULT.format("variance_features=[]"))
     with runner_for(options.scheduler) as runner:
         vectors = dict(zip(sources, aligned(list(sources.values()), runner.get), strict=True))
         matrices = [with_entries_counted(vectors.pop(name), runner.get) for name in ("X", "Z") if name in vectors]
@@ -56,7 +64,7 @@ class _Wording(Wording):
         if not degeneracy.rows:
             return "If y is an exact function of X, there is no variance to model; else use fewer columns or more rows."
         rows = some(list(map(str, degeneracy.rows)), degeneracy.n_rows)
-        if degeneracy.is_censored:
+        if degeneracy.is_separation:
             return f"The rows are {rows} (counting from 0). Drop them, or leave out the column that sets them apart."
         what = f"{column}, which sets them apart," if column else "the columns that set them apart"
         return f"The rows are {rows} (counting from 0). Drop them, or leave {what} out of Z or variance_features."
@@ -76,6 +84,16 @@ def _ways_of_clustering(groups: Source) -> dict[str, Source]:
 def _structure(options: Options, sources: Mapping[str, Source]) -> Structure:
     X, y, Z = sources["X"], sources["y"], sources.get("Z")
     features = positions_of("variance_features", options.variance_features, X)
+    if not (family := options.distribution()).has_variance:
+        check_no_variance(
+            bool(Z or (features and options.variance_features is not None) or "variance_offset" in sources)
+        )
+        features = []
+    given = {"skew": options.skew_features, "tail": options.tail_features}
+    shapes, names = [], column_names(X.names, "x", X.width)
+    for name in options.shapes_for(given, "_features"):
+        positions = [] if given[name] is None else positions_of(f"{name}_features", given[name], X)
+        shapes.append(Part(name, True, positions, [names[k] for k in positions]))
     return Structure(
         n_features=X.width,
         feature_names=None if X.names is None else list(X.names),
@@ -84,8 +102,9 @@ def _structure(options: Options, sources: Mapping[str, Source]) -> Structure:
         z_names=list(Z.names) if Z and Z.names is not None else None,
         response_name=y.names[0] if y.names and y.is_named else "y",
         intercept=bool(options.fit_intercept),
-        variance_intercept=bool(options.fit_variance_intercept),
+        variance_intercept=bool(options.fit_variance_intercept) and family.has_variance_level,
         has_offset="offset" in sources,
         has_variance_offset="variance_offset" in sources,
         has_weights="sample_weight" in sources,
+        shapes=shapes,
     )

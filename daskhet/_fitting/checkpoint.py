@@ -21,19 +21,24 @@ _WORK_PER_WRITE = 4  # a cycle is not saved unless this many times the last writ
 class Checkpoint:
     def __init__(self, location: Location, structure: Structure, options: Options, problem: Problem) -> None:
         self._location, self._problem = location, problem
-        terms = [side.terms for side in problem.sides[:2]] * problem.has_effects
+        terms = [side.terms for side in problem.sides[: len(problem.shown)]] * problem.has_effects
         shape = "n_features", "variance_features", "n_variance_features", "intercept", "variance_intercept"
         self._model: dict[str, Any] = {"method": options.method, **{name: getattr(structure, name) for name in shape}}
-        family = [options.family, options.df and float(options.df)] if options.family != "normal" else None
+        family = (
+            [options.family, options.df and float(options.df), *[options.shape] * bool(options.power)]
+            if options.family != "normal"
+            else None
+        )
         others: dict[str, Any] = {
             "family": family,
+            "shapes": [[part.name, part.intercept, part.positions] for part in structure.shapes],
             "limits": structure.limits and [structure.limits, *problem.censored],
         }
         others["effects"] = [[term.is_penalized.size for term in side] for side in terms]
         others["terms"] = [[term.name for term in side] for side in terms]
         self._model |= {name: value for name, value in others.items() if value}
         self._n_rows = problem.n_rows
-        self._moments, self._slack = np.hstack(list(map(_fingerprint, problem.moments[:2])))
+        self._moments, self._slack = np.hstack(list(map(_fingerprint, problem.moments[: len(problem.shown)])))
         if problem.term_sums is not None:
             self._moments = np.append(self._moments, problem.term_sums[0])
             self._slack = np.append(self._slack, 1e-9 * problem.term_sums[1])

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from daskhet._families.symmetric import Symmetric
 from daskhet._fitting.estimates import Estimate, alias_of, estimates_of
 from daskhet._fitting.notices import SIMPLER
 from daskhet._fitting.options import AUTO_COVARIANCE_PARAMETERS, Options
@@ -16,7 +17,7 @@ from daskhet._inference.result import TESTS, Result, Structure
 from daskhet._model.evaluation import Evaluation
 from daskhet._model.objective import Objective
 from daskhet._model.problem import Problem
-from daskhet._model.reductions import SQUARED_ERRORS
+from daskhet._model.reductions import SQUARED_ERRORS, TALLY
 from daskhet._solvers.loop import Solution
 from daskhet._types import Array, Floats
 
@@ -55,10 +56,10 @@ def conclude(
     is_estimated = np.concatenate([p.is_reported(part) for p, part in problem.split(is_free)])[shown]
     whole = cov.report(problem) if cov else None
     matrix = None if whole is None else np.where(is_estimated & is_estimated[:, None], whole[shown, shown], np.nan)
-    tail = reported[shown.stop : n_reported]
+    shape = reported[shown.stop : n_reported]
 
     regressions = {k: point.integrals[k] for k, p in enumerate(problem.predictors) if p.layout}
-    aliases, edf = [p.alias for p in problem.predictors], [float(p.size) for p in problem.predictors[:2]]
+    aliases, edf = [p.alias for p in problem.predictors], [float(p.size) for p in problem.shown]
     estimates, start = [list[Estimate]() for _ in aliases], n_reported
     for k, regression in regressions.items():
         predictor, span, centre = problem.predictors[k], problem.spans[k], 0.0 if k else problem.response_centre
@@ -67,6 +68,8 @@ def conclude(
         estimates[k] = estimates_of(predictor, regression, point.theta[span], alias, centre, of_smooths)
         aliases[k], edf[k] = aliases[k] + predictor.report(alias), regression.n_free + regression.edf.sum()
     notes = [_SAMPLED] * any(not regression.system.is_exact for regression in regressions.values())
+    if TALLY in point.sums and status != "degenerate":
+        notes += objective.family.remarks(point.sums[TALLY], problem.total_weight)
     notes += [SIMPLER] * (objective.stays_damped and status != "degenerate")
     notes += [_AVERAGE] * cov.is_average + [_FIXEST] * (problem.has_effects and cov.n_lost is not None) if cov else []
     result = Result(
@@ -86,7 +89,7 @@ def conclude(
         why_no_cov=why_no_cov,
         n_clusters=cov.n_clusters if cov else None,
         statistics=statistics,
-        test_df=int(hypotheses.tested(problem, is_free).sum()) - 1,
+        test_df=int(hypotheses.tested(problem, is_free).sum()) - problem.family.has_variance_level,
         n_spreads=problem.variance.n_penalties,
         why_no_tests=why_no_tests,
         cov_rank=None if not cov or cov.n_lost is None else max(int(is_estimated.sum()) - cov.n_lost, 0),
@@ -94,13 +97,14 @@ def conclude(
         edf=float(sum(edf)) if regressions else None,
         notes=notes + _misfit(objective, point, baseline.squared_errors, edf[0]) * (status != "degenerate"),
         family=options.family,
-        tail=float(tail[0]) if tail.size else options.df and 1 / options.df,
-        estimates_tail=bool(tail.size),
-        tail_cov=whole[shown.stop, first:n_reported] if tail.size and whole is not None else None,
+        shape=float(shape[0]) if shape.size else options.shape,
+        estimates_shape=bool(shape.size),
+        shape_cov=whole[shown.stop, first:n_reported] if shape.size and whole is not None else None,
+        tally=float(point.sums[TALLY]) if TALLY in point.sums and problem.family.has_a_limit else 0.0,
         censored=list(problem.censored) if structure.limits else None,
         joint=_joint(problem, point, is_free, whole, shown) if regressions and whole is not None else None,
     )
-    return Fit(result, estimates[:2])
+    return Fit(result, estimates[: len(problem.shown)])
 
 
 def _covariance(
@@ -127,7 +131,11 @@ def _covariance(
 def _misfit(objective: Objective, point: Evaluation, least: float, edf: float) -> list[str]:
     """Where the mean is wrong, the likelihood gains by giving up on the rows that it then calls noisy."""
     problem = objective.problem
-    if any(problem.censored) or not problem.is_one_block or problem.variance.size < 2:
+    if (
+        any(problem.censored)
+        or not (problem.is_one_block and isinstance(problem.family, Symmetric))
+        or problem.variance.size < 2
+    ):
         return []
     if not problem.has_effects:
         least, fitted = problem.squared_errors(point.theta)
@@ -146,33 +154,38 @@ def _misfit(objective: Objective, point: Evaluation, least: float, edf: float) -
 
 
 def _joint(problem: Problem, point: Evaluation, is_free: Array, whole: Floats, shown: slice) -> Joint | None:
-    """The mean's levels count only beside random slopes, since otherwise no slope in any column depends on them."""
+    """A location's levels count only beside random slopes, since otherwise no slope in any column depends on them."""
     has_slope, is_level = np.zeros((2, problem.size), bool)
     for k, (predictor, span) in enumerate(zip(problem.predictors, problem.spans, strict=True)):
         if layout := predictor.layout:
             for term, indices in zip(layout.terms, layout.of_terms, strict=True):
-                has_slope[span.start + indices] = k or problem.engine.stored[term.block].depth
-            is_level[span][: layout.size] = layout.is_level & has_slope[span][: layout.size][layout.is_level].any()
-    n_params, is_level = shown.stop - shown.start, is_level & is_free
+                is_curved = k or not problem.family.is_location
+                has_slope[span.start + indices] = is_curved or problem.engine.stored[term.block].depth
+            # The absorbed level that is left out stands for the intercept, which is not shown.
+            is_used = is_free[span][: layout.size] | layout.is_absorbed & (point.integrals[k].system.gram.diagonal > 0)
+            is_level[span][: layout.size] = (
+                layout.is_level & is_used & has_slope[span][: layout.size][layout.is_level].any()
+            )
+    n_params, first = shown.stop - shown.start, -shown.start
     kept = np.concatenate([np.flatnonzero(problem.is_smooth), np.flatnonzero(is_level)])
     rows: list[Any] = [sparse.csr_array((0, n_params + 1 + kept.size))]
     for k, (predictor, span) in enumerate(zip(problem.predictors, problem.spans, strict=True)):
+        places, first = predictor.reported_at + first, first + predictor.reported_size
         if (levels := np.flatnonzero(is_level[span])).size:
             regression, n_ordinary = point.integrals[k], predictor.n_ordinary
             if regression.system.gram.values.size > _MOST_JOINT_ENTRIES:
                 return None
             precision = regression.system.gram.matrix() + sparse.diags_array(regression.system.precisions)
             # From the user's coefficients to θ, whose intercept is the predictor at the columns' centres.
-            to_theta = sparse.lil_array((predictor.n_coefficients, n_params + 1 + kept.size))
-            places = predictor.reported_at + k * problem.mean.reported_size - shown.start
-            to_theta[np.flatnonzero(places >= 0), places[places >= 0]] = 1
+            of_ordinary = sparse.lil_array((n_ordinary, n_params + 1 + kept.size))
+            of_ordinary[np.flatnonzero(places >= 0), places[places >= 0]] = 1
             if predictor.intercept:
-                to_theta[0, places[places >= 0]] = np.append(predictor.anchor_value, predictor.centre)[places >= 0]
+                of_ordinary[0, places[places >= 0]] = np.append(predictor.anchor_value, predictor.centre)[places >= 0]
             columns = np.flatnonzero((kept >= span.start + n_ordinary) & (kept < span.stop))
-            of_effects = np.ones(columns.size), (kept[columns] - span.start, n_params + 1 + columns)
-            to_theta = to_theta.tocsr() + sparse.csr_array(of_effects, to_theta.shape)
-            rows.append(precision.tocsr()[levels] @ to_theta / regression.scale)
+            ones = np.ones(columns.size), (kept[columns] - span.start - n_ordinary, n_params + 1 + columns)
+            of_effects = sparse.csr_array(ones, (predictor.n_coefficients - n_ordinary, of_ordinary.shape[1]))
+            rows.append(precision.tocsr()[levels] @ sparse.vstack([of_ordinary.tocsr(), of_effects]) / regression.scale)
     n_smooth = problem.is_smooth.sum()
     smooths = whole[len(whole) - n_smooth :, shown.start :]
-    smooths = smooths if problem.predictors[2:] else np.insert(smooths, n_params, 0, axis=1)
+    smooths = smooths if problem.predictors[len(problem.shown) :] else np.insert(smooths, n_params, 0, axis=1)
     return Joint(smooths, sparse.vstack(rows, "csr"), np.where(has_slope, np.cumsum(has_slope) - 1, -1)[kept])

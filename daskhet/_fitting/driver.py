@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,6 @@ from daskhet._curvature.layout import Term
 from daskhet._data.location import Location
 from daskhet._engine.engine import Engine
 from daskhet._engine.tasks import arithmetic
-from daskhet._families import family_of
 from daskhet._families.family import Family
 from daskhet._fitting import notices
 from daskhet._fitting.checkpoint import Checkpoint
@@ -19,11 +19,11 @@ from daskhet._fitting.conclusion import Fit, conclude
 from daskhet._fitting.limits import check_censored
 from daskhet._fitting.notices import Wording
 from daskhet._fitting.options import Options
-from daskhet._fitting.refusals import check_combination, one_block_limit
+from daskhet._fitting.refusals import check_combination, check_response, one_block_limit
 from daskhet._fitting.start import constant_scale, first_guess, sampled_start
 from daskhet._inference.covariance import closing_sums
 from daskhet._inference.hypotheses import Baseline, why_untestable
-from daskhet._inference.result import Structure
+from daskhet._inference.result import Part, Structure
 from daskhet._model.evaluation import Evaluation
 from daskhet._model.newton import NewtonObjective, suits_newton
 from daskhet._model.objective import Objective, Reductions
@@ -45,24 +45,18 @@ def fit(
     start: Any,
     storage_options: StorageOptions,
     needs_variance_level: bool = False,
-    terms: Sequence[Sequence[Term]] = ((), ()),
+    terms: Sequence[Sequence[Term]] = (),
 ) -> Fit:
     """With `needs_variance_level`, the variance gets an intercept unless its columns span one."""
-    family, has_effects = family_of(options.family, options.df, bool(structure.limits)), any(terms)
+    family, has_effects = options.distribution(bool(structure.limits), "tail" in structure.predictors), any(terms)
     check_combination(options, structure, family, has_effects)
     limit = one_block_limit(options, structure, has_effects, engine.row_entries is not None)
-    engine.constants, absorbs = structure.constants, any(term.is_absorbed for term in terms[0])
-    variance_intercept = None if needs_variance_level else structure.variance_intercept
-    sides = [
-        Side(np.arange(structure.n_features), structure.intercept or absorbs, terms[0]),
-        Side(structure.variance_positions, variance_intercept, terms[1], structure.has_variance_offset),
-        *(Side(np.empty(0, np.intp), True, shape=shape) for shape in family.shapes),
-    ]
+    engine.constants, sides = structure.constants, _sides(structure, family, terms, needs_variance_level)
     sampling = options.is_default_fit and start is None and options.max_iter > 0 and not has_effects
     with arithmetic(), progress_bar(options.progress, "Fitting", 100) as bar:
         progress = Progress(bar, options.tol)
         engine.after_read = progress.read
-        problem = Problem.prepare(engine, sides, limit, wording, sampling)
+        problem = Problem.prepare(engine, family, sides, limit, wording, sampling)
         structure = replace(structure, variance_intercept=problem.variance.asked_intercept)
         check_size(problem, structure, options)
         notices.warn_of_data(problem, options.family, wording)
@@ -79,7 +73,7 @@ def fit(
         if degeneracy := objective.diagnosis(point, solution.status):
             solution = solution._replace(status="degenerate")
             culprit = problem.variance.culprit(point.theta[problem.spans[1]])
-            notices.warn_of_degeneracy(degeneracy, culprit, wording, options.family)
+            notices.warn_of_degeneracy(degeneracy, culprit, wording, problem.family)
         fitted = conclude(objective, solution, baseline, structure, options)
     if has_effects:
         notices.warn_of_effects(objective, point, wording)
@@ -88,10 +82,24 @@ def fit(
     return fitted
 
 
+def _sides(structure: Structure, family: Family, terms: Sequence[Sequence[Term]], needs_level: bool) -> list[Side]:
+    (mean, variance, *others), of_terms = structure.parts, chain(terms, repeat(()))
+    of_mean, has_offset = next(of_terms), structure.has_variance_offset
+    sides = [
+        Side(mean.columns, mean.intercept or any(term.is_absorbed for term in of_mean), of_mean),
+        Side(variance.columns, None if needs_level else variance.intercept, next(of_terms), has_offset),
+    ]
+    for shape, part in zip(family.shapes, [*others, Part("", True, [], [])], strict=False):
+        sides.append(Side(part.columns, part.intercept, next(of_terms), has_offset, shape))
+    return sides
+
+
 def _objective(options: Options, family: Family, problem: Problem, tol: float, closing: Reductions = ()) -> Objective:
     is_newton = options.is_default_fit and suits_newton(problem, family)
     kind = TwoStep if options.method == "twostep" else NewtonObjective if is_newton else Objective
-    return kind(problem, family, tol, options.method == "reml", closing)
+    # With nothing to estimate but the mean, there is nothing to restrict.
+    is_restricted = options.method == "reml" and (family.is_location or problem.size > problem.mean.n_coefficients)
+    return kind(problem, family, tol, is_restricted, closing)
 
 
 def _solve(
@@ -104,7 +112,7 @@ def _solve(
         return Solution(point, "degenerate" if point.degeneracy else "converged", trace), Baseline()
 
     saved = checkpoint and checkpoint.resume()
-    guess, objective_of = first_guess(objective), partial(_objective, options, objective.family)
+    guess, objective_of = cache(partial(first_guess, objective)), partial(_objective, options, objective.family)
     nearby, least_squares, constant = None, None, np.nan
     if not (is_quadratic or why_untestable(problem, "")):
         nearby, constant = constant_scale(objective, objective_of, guess) or (None, np.nan)
@@ -113,23 +121,24 @@ def _solve(
     sampled = None if saved else sampled_start(problem, objective_of)
     if saved:
         params, trace = saved
-        theta = problem.adopt(np.where(np.isnan(params), problem.report(guess), params))
+        theta = problem.adopt(np.where(np.isnan(params), problem.report(guess()), params))
         first = objective.begin(theta, solver.first_read, damping=float(trace.steps[-1].distance > 1))
         for _ in range(3 * (first.carried is not None)):  # what a point carries is not saved
             first = objective.evaluate(first.theta, first)
     elif start is not None:
-        params, stop = problem.report(guess), problem.mean.reported_size + problem.variance.reported_size
+        params, sizes = problem.report(guess()), [predictor.reported_size for predictor in problem.shown]
         # The effects are those of the guess, so the rest of its mean must be too.
-        start = start[start.size - problem.variance.reported_size :] if problem.has_effects else start
+        start, stop = start[start.size - sum(sizes[1:]) :] if problem.has_effects else start, sum(sizes)
         params[stop - start.size : stop] = start
         first = objective.begin(problem.adopt(params), solver.first_read)
     elif sampled is not None and is_quadratic:
-        least_squares, better = objective.begin_beside(guess, sampled, solver.first_read)
+        least_squares, better = objective.begin_beside(guess(), sampled, solver.first_read)
         first = better or least_squares
     else:
-        first = nearby or objective.begin(guess, solver.first_read | Want.OPENING)
-        if sampled is not None and (other := objective.begin(sampled, solver.first_read)).loglik > first.loglik:
-            first = first if other.degeneracy else other
+        other = None if sampled is None else objective.begin(sampled, solver.first_read)
+        other = other if other and np.isfinite(other.loglik) and not other.degeneracy else None
+        first = nearby or other or objective.begin(guess(), solver.first_read | Want.OPENING)
+        first = other if other and other.loglik > first.loglik else first
         least_squares = first if is_quadratic else nearby
     if not np.isfinite(first.loglik):
         remedy = "Rescale y and the offsets, or fit a variance intercept." if start is None else "Leave start out."
@@ -143,7 +152,8 @@ def _solve(
     after_cycle(first)
     baseline, first_theta = Baseline.of(objective, least_squares, constant), first.theta
     has_moved, handed_over = sampled is not None and first is not least_squares, [first]
-    del first, nearby, least_squares  # with millions of levels, a point is too large to keep
+    first = other = nearby = least_squares = None  # type: ignore[assignment]
+    guess.cache_clear()  # with millions of levels, a point is too large to keep
     may_fail = problem.has_effects and not objective.is_exact
     patience = min(rule.max_iter, trace.cycles + _LAPLACE_CYCLES) if may_fail else rule.max_iter
     solution = maximize(objective, solver, handed_over.pop(), rule._replace(max_iter=patience), trace, after_cycle)
@@ -156,7 +166,7 @@ def _solve(
     may_retry = start is None and options.solver == "mm" and problem.is_one_block and not problem.has_effects
     if solution.status == "degenerate" and may_retry and (has_moved or trace.cycles > 1) and is_quadratic:
         plain = Objective(problem, objective.family, objective.tol, objective.is_restricted, objective.closing)
-        solution = retry_cautiously(plain, plain.begin(guess, Want.NOTHING), rule) or solution
+        solution = retry_cautiously(plain, plain.begin(guess(), Want.NOTHING), rule) or solution
     if checkpoint:
         checkpoint.write(problem.report(solution.point.theta), solution.trace)
     return solution, baseline
@@ -165,6 +175,7 @@ def _solve(
 def check_size(problem: Problem, structure: Structure, options: Options) -> None:
     structure.check_enough_rows(problem.n_rows, "rows of positive sample_weight")
     check_censored(problem, structure.limits)
+    check_response(problem, options)
     if min(problem.n_clusters.values(), default=2) < 2:
         raise ValueError('groups has only one cluster. Cluster-robust errors need many; try cov_type="robust".')
     if options.method == "reml" and problem.total_weight <= problem.mean.size and not problem.has_effects:
@@ -182,7 +193,7 @@ def checked_start(start: Any, structure: Structure) -> Floats:
     if values.shape != (structure.n_params,) or not np.isfinite(values).all():
         raise ValueError(
             f"start must hold {structure.n_params} finite numbers in the order of params_: "
-            "mean intercept, β, variance intercept, α, without the intercepts that are not fitted."
+            "mean intercept, β, variance intercept, α and any shapes, without the intercepts that are not fitted."
         )
     return values
 

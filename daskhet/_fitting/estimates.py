@@ -36,7 +36,7 @@ class Estimate:
 def alias_of(regression: Regression, intercept: bool) -> Floats:
     """Coefficients that give every fitted row 0, and nearly any row that they do not determine something else."""
     system, layout = regression.system, regression.layout
-    is_open = ~system.kept | (layout.is_sampled & layout.is_absorbed)
+    is_open = ~(system.kept | layout.is_held) | (layout.is_sampled & layout.is_absorbed)
     if not is_open.any():
         return np.zeros(layout.size)
     given = is_open * np.random.default_rng(0).uniform(1, 2, layout.size)

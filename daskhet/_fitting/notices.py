@@ -6,7 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from daskhet._errors import warn
+from daskhet._families.binary import Binary
+from daskhet._families.box_cox import BoxCox, BoxCoxT
+from daskhet._families.family import Family
 from daskhet._families.normal import Normal
+from daskhet._families.student import Student
+from daskhet._families.varying_tail import VaryingTail
 from daskhet._inference.result import FEW_CLUSTERS, Result
 from daskhet._model.evaluation import Evaluation
 from daskhet._model.objective import Objective
@@ -29,6 +34,12 @@ class Wording(Names, ABC):
         """Where the variance vanishes, and what to change. `column` is the one that sets those rows apart, if any."""
 
 
+BY_DEFAULT = (
+    "By default the variance has the mean's terms. In a binary model they are then barely identified, by the shape of "
+    "the curve alone. For an ordinary probit or logit, give it none, with {}; else give it only a few."
+)
+
+
 def some(items: Sequence[str], total: int = 0, most: int = 5) -> str:
     left = max(total, len(items)) - min(len(items), most)
     return ", ".join(items[:most]) + (f" and {left:,} more" if left else "")
@@ -40,16 +51,15 @@ def warn_of_data(problem: Problem, family: str, wording: Wording) -> None:
     variance = response.about(response.mean).gram[1, 1] / response.total
     # Only two values have the greatest variance that their range and mean allow.
     is_binary = variance > (1 - 1e-9) * (high - mean) * (mean - low) > 0 and not problem.censored.interval
-    if is_binary and family != "normal":
+    if is_binary and family != "normal" and not problem.family.is_discrete:
         warn(
             f"The response has only the values {low:g} and {high:g}. family={family!r} is for the errors of a "
-            "continuous response: it is not a logit or a probit. For a linear probability model, use "
-            'family="normal" with a constant variance and cov_type="robust".'
+            'continuous response: it is not a logit or a probit. For those, use family="logit" or "probit".'
         )
     parts: dict[str, list[str]] = {}
-    for part, predictor in (("the mean", problem.mean), ("the variance", problem.variance)):
+    for part, predictor in zip(problem.family.names, problem.shown, strict=False):
         if named := [wording.column(int(column)) for column in predictor.dropped[:_MOST_NAMED]]:
-            parts.setdefault(some(named, predictor.dropped.size, _MOST_NAMED), []).append(part)
+            parts.setdefault(some(named, predictor.dropped.size, _MOST_NAMED), []).append(f"the {part}")
     if parts:
         listed = "; ".join(f"{columns} (from {' and '.join(where)})" for columns, where in parts.items())
         warn(
@@ -61,7 +71,7 @@ def warn_of_data(problem: Problem, family: str, wording: Wording) -> None:
 
 def warn_of_effects(objective: Objective, point: Evaluation, wording: Wording) -> None:
     problem, is_free = objective.problem, objective.estimated(point)
-    for part, (predictor, kept) in zip(("mean", "variance"), problem.split(is_free), strict=False):
+    for part, (predictor, kept) in zip(problem.family.names, problem.split(is_free), strict=False):
         if (layout := predictor.layout) and (dropped := predictor.positions[predictor.slopes(kept) == 0]).size:
             named, absorbs = [wording.column(int(position)) for position in dropped], layout.is_absorbed.any()
             cause = "explained by the absorbed effects and" if absorbs else "constant or collinear with"
@@ -72,7 +82,14 @@ def warn_of_effects(objective: Objective, point: Evaluation, wording: Wording) -
     n, mean = problem.total_weight, point.integrals[0]
     levels = np.count_nonzero(mean.layout.is_absorbed & mean.system.kept)
     # The variance's intercept is too low by about levels / n, and its standard error is √(2 / n).
-    if not objective.is_restricted and levels / n > 0.5 * np.sqrt(2 / n):
+    is_biased, family = levels / n > 0.5 * np.sqrt(2 / n), objective.family
+    if is_biased and isinstance(family, Binary):
+        warn(
+            f"With {n / levels:.3g} rows for each absorbed level, a binary model is biased: its slopes are too steep, "
+            f"by {levels / n:.1%} or more. Random levels, (1 | g), have little bias, and a linear probability model, "
+            'family="normal" with a constant variance, has none.'
+        )
+    elif is_biased and family.has_variance and not objective.is_restricted:
         warn(
             f"With {n / levels:.3g} rows for each absorbed level, maximum likelihood biases the variance: it is about "
             f'{levels / n:.1%} too small, and its slopes are too steep. Use method="reml".'
@@ -82,7 +99,8 @@ def warn_of_effects(objective: Objective, point: Evaluation, wording: Wording) -
     n_random = max([0, *(k.size for k, edf in terms if edf > k.size / 10 and mean.layout.is_level[k[0]])])
     is_normal, censored = isinstance(objective.family, Normal), sum(problem.censored[:2]) / problem.n_rows
     least = max(0.03, 0.5 * np.sqrt(2 / (n * (1 - censored) + 1)))
-    if objective.is_restricted and 2 * censored * levels / n + (not is_normal) * (levels / n) ** 2 > least:
+    is_glm = not (family.is_location or isinstance(family, BoxCox))
+    if objective.is_restricted and 2 * censored * levels / n + (not (is_normal or is_glm)) * (levels / n) ** 2 > least:
         warn(
             f"With {n / levels:.3g} rows for each absorbed level, and errors that are censored or not normal, even "
             'REML is biased: it overstates the scale, and with censoring the slopes too. method="ml" gets the slopes '
@@ -103,11 +121,11 @@ def warn_of_effects(objective: Objective, point: Evaluation, wording: Wording) -
         )
 
 
-def warn_of_degeneracy(degeneracy: Degeneracy, culprit: int | None, wording: Wording, family: str) -> None:
+def warn_of_degeneracy(degeneracy: Degeneracy, culprit: int | None, wording: Wording, family: Family) -> None:
     advice = wording.blame(degeneracy, None if culprit is None else wording.column(culprit))
-    if degeneracy.n_rows > 10 and not degeneracy.is_censored:
+    if degeneracy.n_rows > 10 and not degeneracy.is_separation:
         advice += " A spread below 1e-7 of the others' cannot be told from none: check the units."
-    if family == "student-t" and not degeneracy.is_censored:
+    if isinstance(family, Student | VaryingTail | BoxCoxT) and not degeneracy.is_separation:
         advice += " Student's t can also collapse onto many equal responses."
         advice += " If those are at a limit, pass left or right."
     meaning = "The likelihood has no maximum, so the coefficients are not estimates."

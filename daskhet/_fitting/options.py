@@ -1,6 +1,7 @@
 """The estimator's options, checked."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
@@ -8,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from daskhet._engine.scheduling import cache_budget
-from daskhet._families import FAMILIES
+from daskhet._families import FAMILIES, family_of
+from daskhet._families.family import Family
 from daskhet._solvers.loop import SOLVERS
 
 AUTO_COVARIANCE_PARAMETERS = 2000
@@ -46,6 +48,9 @@ class Options(RunOptions):
     fit_variance_intercept: bool = True
     family: str = "normal"
     df: float | None = None
+    power: float | None = None
+    skew_features: Any = None
+    tail_features: Any = None
     solver: str = "mm"
     method: str = "ml"
     cov_type: str | None = "auto"
@@ -65,6 +70,32 @@ class Options(RunOptions):
             raise ValueError(f'df is for family="student-t", not {self.family!r}. Leave it out.')
         if self.df is not None and not (isinstance(self.df, Real) and 0.1 <= self.df < np.inf):
             raise ValueError(f"df must be a finite number, 0.1 or more, or None to estimate it, not {self.df!r}.")
+        if self.power is not None and self.family != "tweedie":
+            raise ValueError(f'power is for family="tweedie", not {self.family!r}. Leave it out.')
+        if self.power is not None and not (isinstance(self.power, Real) and 1 < self.power < 2):
+            raise ValueError(
+                f"power must lie between 1 and 2, or be None to estimate it, not {self.power!r}. "
+                'At its ends, use family="poisson" or "gamma".'
+            )
+
+    def distribution(self, is_censored: bool = False, has_tail: bool = False) -> Family:
+        return family_of(self.family, self.shape, is_censored, has_tail)
+
+    @property
+    def shape(self) -> float | None:
+        """Student's 1 / df or Tweedie's power, if it is given."""
+        return 1 / float(self.df) if self.df else self.power and float(self.power)
+
+    def shapes_for(self, given: Mapping[str, Any], suffix: str = "") -> list[str]:
+        """The shapes that are among the parameters, if these were given under their names and a suffix."""
+        if given["tail"] is not None and self.df is not None:
+            raise ValueError(f"df fixes the tail, so leave out either it or tail{suffix}.")
+        names = [shape.name for shape in self.distribution(False, given["tail"] is not None).shapes if not shape.bounds]
+        for name in given.keys() - set(names):
+            if given[name] is not None:
+                others = (k for k in FAMILIES if name in [s.name for s in family_of(k, has_tail=True).shapes])
+                raise ValueError(f"{name}{suffix} is for the families {', '.join(others)}, not {self.family}.")
+        return names
 
     @property
     def is_default_fit(self) -> bool:

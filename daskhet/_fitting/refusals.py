@@ -3,6 +3,7 @@
 from daskhet._families.family import Family
 from daskhet._fitting.options import MOST_DENSE_PARAMETERS, ONE_BLOCK_COLUMNS, ONE_BLOCK_COMPACT_COLUMNS, Options
 from daskhet._inference.result import Structure
+from daskhet._model.problem import Problem
 
 _TERMS = "absorbed, random or smooth terms"
 
@@ -16,13 +17,43 @@ def check_combination(options: Options, structure: Structure, family: Family, ha
             raise ValueError(f"solver={options.solver!r} {reason}. Leave solver out.")
         if options.method == "twostep":
             raise ValueError(f'method="twostep" {reason}. Use method="ml" or "reml".')
+    if structure.limits and not family.has_variance_level and family.has_variance:
+        raise ValueError(
+            f"family={options.family!r} has only two outcomes, so it has no use for limits. Leave them out."
+        )
     if options.cov_type == "expected" and "upper" in structure.limits:
         raise ValueError('Intervals do not say how other values would have been recorded, so use cov_type="observed".')
 
 
+def check_no_variance(is_given: bool) -> None:
+    if is_given:
+        raise ValueError(
+            "Poisson's variance is its mean, so it has no model of its own. Leave that out, or use "
+            'family="negative-binomial" for counts or "tweedie" for amounts.'
+        )
+
+
+def check_response(problem: Problem, options: Options) -> None:
+    """What only the first read can tell."""
+    family, response = problem.family, problem.moments[1][0][1].of_response()
+    if response.low == response.high and family.open_ends(response.low, None).any():
+        raise ValueError(
+            f"The response is {response.low[0]:g} in every row, so there is nothing to fit. Check the data."
+        )
+    if family.has_variance_level or not problem.variance.size:
+        return
+    if problem.variance.constant is not None:
+        raise ValueError(
+            f"The variance's columns add up to a constant, which family={options.family!r} cannot tell from the size "
+            "of the mean. Leave the constant, or one level, out of them."
+        )
+    if options.method == "reml":
+        raise ValueError("In a binary model, REML would depend on the origin of the variance's terms. Use ml.")
+
+
 def one_block_limit(options: Options, structure: Structure, has_effects: bool, is_compact: bool) -> int:
     """How many columns a predictor may have and still be one block. Refuses dense matrices that are too large."""
-    n_params, widest = structure.n_params, max(structure.n_features, structure.n_variance_features)
+    n_params, widest = structure.n_params, max(len(part.positions) for part in structure.parts)
     if has_effects and n_params > MOST_DENSE_PARAMETERS:
         raise ValueError(
             f"Beside {_TERMS} a model may have {MOST_DENSE_PARAMETERS:,} other parameters, and this one has "

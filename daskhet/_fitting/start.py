@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from daskhet._families.normal import Normal
+from daskhet._families.working import Working
 from daskhet._model.evaluation import Evaluation
 from daskhet._model.objective import Objective
 from daskhet._model.problem import Problem
@@ -22,15 +23,36 @@ ObjectiveOf = Callable[[Problem, float], Objective]  # from a tolerance too
 
 
 def first_guess(objective: Objective) -> Floats:
-    """Least squares. Normal errors find the effects in closed form, so they lend them to other families."""
-    problem, family, theta = objective.problem, objective.family, objective.problem.least_squares()
+    """Least squares, of the response or of a working one. Normal errors find effects in closed form, and lend them."""
+    problem, family = objective.problem, objective.family
+    theta = problem.least_squares() if family.is_location else problem.origin()
     if family.is_quadratic:
         return theta
+    shared = replace(problem, sides=problem.sides[:2], predictors=problem.predictors[:2])
+    normal = Normal() if family.is_location else Working(False, family, problem.response_mean)
     if problem.has_effects:
-        shared = replace(problem, sides=problem.sides[:2], predictors=problem.predictors[:2])
-        theta[: shared.size] = Objective(shared, Normal(), 0.1, True).in_closed_form(theta[: shared.size])
-    spread = min(float(family.moments([0.0, 0.0, *problem.levels(theta)[2:]])[1]), 2)
-    return problem.with_variance_shifted(theta, -2 * np.log(spread))
+        theta[: shared.size] = Objective(shared, normal, 0.1, True).in_closed_form(theta[: shared.size])
+    elif not family.is_location:
+        point = Objective(shared, normal, 0.1).begin(
+            theta[: shared.size], Want.MEAN_GRAM if problem.is_one_block else Want.NOTHING
+        )
+        return _regressed(problem, theta, point) if isinstance(point, Evaluation) else theta
+    if not family.is_location:
+        return theta
+    at_start = [np.zeros(1), np.zeros(1), *(shape.start for shape in family.shapes)]
+    return problem.shifted(theta, -2 * np.log(min(family.moments(at_start)[1][0], 2)))
+
+
+def _regressed(problem: Problem, theta: Floats, point: Evaluation) -> Floats:
+    """The mean that is best from a point of the working regression, or in several blocks its best level."""
+    span, totals = problem.spans[0], point.totals
+    if problem.is_one_block:
+        theta[span], gain = point.scoring_step[span], point.scoring_step[span] @ point.score[span]
+    else:
+        theta, gain = problem.shifted(theta, level := totals.scores[0] / totals.precision, 0), level * totals.scores[0]
+    return problem.shifted(
+        theta, np.log(max(totals.squares - float(gain), 1e-14 * totals.squares, 1e-200) / totals.weight)
+    )
 
 
 def sampled_start(problem: Problem, objective_of: ObjectiveOf) -> Floats | None:
@@ -46,11 +68,14 @@ def sampled_start(problem: Problem, objective_of: ObjectiveOf) -> Floats | None:
     return None if status == "degenerate" else problem.adopt(sample.report(point.theta))
 
 
-def constant_scale(objective: Objective, objective_of: ObjectiveOf, guess: Floats) -> tuple[Point, float] | None:
+def constant_scale(
+    objective: Objective, objective_of: ObjectiveOf, guess: Callable[[], Floats]
+) -> tuple[Point, float] | None:
     """The best fit with a constant scale, as a start and for the likelihood-ratio test: a point near it, its value."""
     problem, span = objective.problem, objective.problem.spans[1]
-    constant = np.where(problem.is_penalty[span], np.nan, 0.0)
-    constant[: problem.variance.n_ordinary] = problem.variance.constant
+    constant = np.zeros((int(problem.family.has_variance_level), problem.variance.size))  # for its level, if it has one
+    constant[:, : problem.variance.n_ordinary] = problem.variance.constant
+    unknown = np.where(problem.is_penalty[span], np.nan, 0.0)
     # Without Laplace's determinants two of Newton's steps follow, the second only foreseen. They leave about 1e-4.
     is_plain = not (problem.has_effects or objective.is_restricted)
     near = (0.1 * problem.n_rows**0.3 if is_plain else 0.1) * problem.tolerance_factor
@@ -58,8 +83,9 @@ def constant_scale(objective: Objective, objective_of: ObjectiveOf, guess: Float
     sampled = sampled_start(flat.problem, objective_of)
     point = None if sampled is None else flat.begin(sampled, Want.NOTHING)
     if point is None or not np.isfinite(point.loglik):
-        level = problem.variance.totals @ guess[span][: problem.variance.n_ordinary] / problem.total_weight
-        point = flat.begin(np.concatenate([guess[: span.start], [level], guess[span.stop :]]), Want.NOTHING)
+        before, of_variance, after = np.split(guess(), [span.start, span.stop])
+        level = problem.variance.totals @ of_variance[: problem.variance.n_ordinary] / problem.total_weight
+        point = flat.begin(np.concatenate([before, [level] * len(constant), after]), Want.NOTHING)
     for tol in (near, near / 30):
         if not np.isfinite(point.loglik):
             break
@@ -67,15 +93,16 @@ def constant_scale(objective: Objective, objective_of: ObjectiveOf, guess: Float
         point, status, _ = maximize(flat, solver := Accelerated(flat, 0.0), point, rule, trace)
         if status != "converged":
             break
-        before, level, after = np.split(point.theta + point.scoring_step, [span.start, span.start + 1])
-        theta = np.concatenate([before, level * constant, after])
+        ahead = np.clip(point.theta + flat.limited(point, point.scoring_step), *flat.problem.bounds)
+        before, level, after = np.split(ahead, [span.start, span.start + len(constant)])
+        theta = np.concatenate([before, level @ constant + unknown, after])
         damping = 1.0 if problem.variance.layout else 0.0
         start = objective.begin(theta, Want.NOTHING, [SQUARED_ERRORS] * problem.has_effects, damping)
         if not isinstance(start, Evaluation):
             break
         if not is_plain:
             return start, point.loglik + solver.distance(point) ** 2 / 2
-        score = np.concatenate([start.score[: span.start], [start.score[span] @ constant], start.score[span.stop :]])
+        score = np.concatenate([start.score[: span.start], constant @ start.score[span], start.score[span.stop :]])
         if (gain := float(score @ point.solve(score)) / 2) < _LEAST_GAIN:
             return start, start.loglik + gain
     return None

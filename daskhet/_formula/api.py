@@ -12,6 +12,8 @@ def fit_formula(
     data: Any,
     *,
     variance: str | None = None,
+    skew: str | None = None,
+    tail: str | None = None,
     absorb: str | None = None,
     sample_weight: str | None = None,
     offset: str | None = None,
@@ -38,6 +40,8 @@ def fit_formula(
     variance : str, optional
         The log-variance, such as ``"~ education"``, or ``"~ 1"`` for a constant. By default, the mean's terms
         and an intercept.
+    skew, tail : str, optional
+        Formulas for those shapes of a family that has them. By default they are constant.
     absorb : str, optional
         Fixed effects of the mean with any number of levels, such as ``"firm + year"`` or ``"firm:year"``. With these,
         or with terms such as ``(1 | school)`` or ``s(age)`` in either formula, the default `method` is ``"reml"``.
@@ -53,7 +57,7 @@ def fit_formula(
         Where a large table's columns wait if they do not fit the cache. A cluster needs none: its workers then read
         the table again.
     **options
-        Those of `HetRegressor`, such as `method`, `cov_type` or `scheduler`, and those for reading: `delimiter`,
+        Those of `HetRegressor`, such as `family`, `cov_type` or `scheduler`, and those for reading: `delimiter`,
         `decimal`, `encoding`, `skip_rows`, `missing`, `not_missing`, `day_first`, `sheet` and `storage_options`.
 
     Returns
@@ -63,4 +67,6 @@ def fit_formula(
     """
     options |= {"variance": variance, "absorb": absorb, "groups": groups, "start": start, "temp_dir": temp_dir}
     options |= {"sample_weight": sample_weight, "offset": offset, "variance_offset": variance_offset}
-    return FormulaModel._of(fit_table(formula, data, left=left, right=right, upper=upper, **options))
+    return FormulaModel._of(
+        fit_table(formula, data, skew=skew, tail=tail, left=left, right=right, upper=upper, **options)
+    )

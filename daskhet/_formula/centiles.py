@@ -27,7 +27,7 @@ class SomeRows:
         y = stand_in({"y": prediction.y, **prediction.limits})
         keys = np.random.default_rng(np.array([y.sum()]).view(np.uint32)).random(len(rows))
         least = np.argsort(keys)[:CHART_ROWS]
-        if not (chosen := least[np.isfinite(prediction.mean[least])]).size:
+        if not (chosen := least[prediction.is_known[least]]).size:
             return None
         columns = (rows.columns[use].take(chosen) for use in predictor.uses.values())
         plain = (column.cast(pa.string()) if pa.types.is_dictionary(column.type) else column for column in columns)

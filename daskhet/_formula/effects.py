@@ -22,8 +22,6 @@ from daskhet._formula.nodes import Column, Learner
 from daskhet._tables.table import Batch, list_some, quote
 from daskhet._types import Array, Floats
 
-SIDES = ("mean", "variance")
-
 
 @dataclass(eq=False)
 class Effect:
@@ -100,16 +98,22 @@ class Effect:
 
 @dataclass
 class Effects:
-    """Those of the mean, and those of the variance, which may share some."""
+    """Those of each predictor, which may share some."""
 
     sides: Sequence[Sequence[Effect]] = ((), ())
     estimates: Sequence[Sequence[Estimate]] = ((), ())
     n_singletons: int = 0
-    n_censored: int = 0  # the rows that were dropped with a level that is all censored
+    n_censored: int = 0  # the rows that were dropped with a level that is all censored, or all at an end
+    names: Sequence[str] = ("mean", "variance")  # of the predictors
+    extremes: str = "censored"  # what those rows are
     distinct: list[Effect] = field(init=False)
 
     def __post_init__(self) -> None:
         self.distinct = list(dict.fromkeys(effect for side in self.sides for effect in side))
+
+    @classmethod
+    def none(cls, n_predictors: int) -> "Effects":
+        return cls([()] * n_predictors, [()] * n_predictors)
 
     @property
     def groupings(self) -> list[Grouping]:
@@ -132,22 +136,26 @@ class Effects:
             arrays += [codes_of(effect.grouping) if effect.grouping else codes, *[values] * (values is not None)]
         return arrays
 
-    def terms(self, first_block: int) -> list[list[Term]]:
-        def term(effect: Effect) -> Term:
+    def terms(self, first_block: int, has_variance_level: bool) -> list[list[Term]]:
+        def term(effect: Effect, k: int) -> Term:
             grouping = self.groupings.index(effect.grouping) if effect.grouping else None
-            return Term(effect.name, first_block + self.distinct.index(effect), effect.is_penalized, grouping)
+            has_level = not effect.grouping and all(factor.levels for factor in effect.factors[1:])
+            block = first_block + self.distinct.index(effect)
+            return Term(
+                effect.name, block, effect.is_penalized, grouping, k == 1 and has_level and not has_variance_level
+            )
 
-        return [list(map(term, side)) for side in self.sides]
+        return [[term(effect, k) for effect in side] for k, side in enumerate(self.sides)]
 
     # Results
 
     def fitted(self) -> list[tuple[str, Effect, Estimate]]:
-        sides = zip(SIDES, self.sides, self.estimates, strict=True)
+        sides = zip(self.names, self.sides, self.estimates, strict=False)
         return [(name, *pair) for name, *both in sides for pair in zip(*both, strict=True)]  # type: ignore[misc]
 
     def components(self) -> pd.DataFrame:
         penalized = [(side, effect, each) for side, effect, each in self.fitted() if not effect.is_absorbed]
-        rows = {"variance: " * (side != "mean") + term.name: (each.sd, each.edf) for side, term, each in penalized}
+        rows = {f"{side}: " * (side != "mean") + term.name: (each.sd, each.edf) for side, term, each in penalized}
         return pd.DataFrame(list(rows.values()), list(rows), ["sd", "edf"], float)
 
     def of_levels(self, name: str) -> pd.DataFrame:
@@ -172,10 +180,10 @@ class Effects:
         counts = (len(each.levels) - (0 if each.is_dropped is None else each.is_dropped.sum()) for each in groupings)
         absorbed = [f"{grouping.name} ({count:,} levels)" for grouping, count in zip(groupings, counts, strict=True)]
         dropped = f" Rows dropped as alone in their level: {self.n_singletons:,}." * bool(self.n_singletons)
-        dropped += f" Rows dropped as their level is all censored: {self.n_censored:,}." * bool(self.n_censored)
+        dropped += f" Rows dropped as their level is all {self.extremes}: {self.n_censored:,}." * bool(self.n_censored)
         return [f"Absorbed: {', '.join(absorbed)}.{dropped}"] if absorbed else []
 
-    def curves(self, n_errors: float) -> list[tuple[str, str, Floats, dict[str, Floats]]]:
+    def curves(self, n_errors: float, titles: Sequence[str]) -> list[tuple[str, str, Floats, dict[str, Floats]]]:
         """What `plots.smooths` draws."""
         panels = []
         for side, effect, estimate in self.fitted():
@@ -188,7 +196,7 @@ class Effects:
                 errors = np.sqrt(np.abs(np.einsum("ij,ij->i", basis @ estimate.cov[np.ix_(indices, indices)], basis)))
                 curves[label] = np.array([basis @ estimate.coefficients[indices], n_errors * errors])
             name = node.argument.name if isinstance(node.argument, Column) else ""
-            panels.append((f"{'Mean' if side == 'mean' else 'Log-variance'}: {effect.name}", name, x, curves))
+            panels.append((f"{titles[self.names.index(side)]}: {effect.name}", name, x, curves))
         return panels
 
     def for_prediction(self) -> "Effects":
@@ -208,6 +216,8 @@ class Effects:
             "estimates": [[estimate.to_document() for estimate in side] for side in self.estimates],
             "n_singletons": self.n_singletons,
             "n_censored": self.n_censored,
+            "names": list(self.names),
+            "extremes": self.extremes,
         }
 
     @classmethod
@@ -220,4 +230,5 @@ class Effects:
             [Estimate.from_document(each, effect.shape.width) for effect, each in zip(*both, strict=True)]
             for both in zip(sides, document["estimates"], strict=True)
         ]
-        return cls(sides, estimates, int(document["n_singletons"]), int(document.get("n_censored", 0)))
+        named = {key: document[key] for key in ("names", "extremes") if key in document}
+        return cls(sides, estimates, int(document["n_singletons"]), int(document.get("n_censored", 0)), **named)

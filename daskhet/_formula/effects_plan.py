@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 
 from daskhet._errors import warn
 from daskhet._families.censoring import LIMITS
+from daskhet._families.family import Family
 from daskhet._formula.effects import Effect, Effects
 from daskhet._formula.expressions import Expression
 from daskhet._formula.factors import Factor
-from daskhet._formula.groupings import Grouping, KeptWeight, drop_censored, drop_singletons, label_role, learn_levels
+from daskhet._formula.groupings import Grouping, KeptWeight, drop_open_ended, drop_singletons, label_role, learn_levels
 from daskhet._formula.limits import MAX_SMOOTH_COLUMNS
 from daskhet._formula.parsing import Written, WrittenEffect
 from daskhet._tables.partitioned import PartitionedTable
@@ -20,6 +21,7 @@ class EffectsPlan:
         sides: Sequence[Sequence[WrittenEffect]],
         absorbed: Sequence[tuple[Written, ...]],
         factors: dict[Written, Factor],
+        family: Family,
     ) -> None:
         """Slopes and smooths are added to `factors`, to be learnt as the others are."""
         groupings: dict[frozenset[Written], Grouping] = {}
@@ -36,7 +38,8 @@ class EffectsPlan:
 
         self.absorbed = list(dict.fromkeys(map(grouping, absorbed)))
         fixed = [Effect(levels.name, [], levels, is_absorbed=True) for levels in self.absorbed]
-        self._effects = Effects([[*fixed, *map(effect, sides[0])], list(map(effect, sides[1]))])
+        self._effects = Effects([[*fixed, *map(effect, sides[0])], *(list(map(effect, side)) for side in sides[1:])])
+        self._effects.names, self._family = family.names[: len(sides)], family
         self.sides = self._effects.sides
         self.counts: dict[Grouping, Floats] = {}  # the rows of each level, once they are learnt
         self.grouping_factors = [factor for levels in groupings.values() for factor in levels.factors]
@@ -56,7 +59,8 @@ class EffectsPlan:
         for effect in effects.distinct:
             _check(effect)
         for effect in effects.sides[0]:
-            if effect.grouping and not (effect.factors or effect.is_absorbed) and len(effect.grouping.levels) == n_rows:
+            is_single = effect.grouping and len(effect.grouping.levels) == n_rows and self._family.has_variance
+            if is_single and not (effect.factors or effect.is_absorbed):
                 warn(
                     f"{effect.name} has a level for each row, so its spread can be told from the errors' only by "
                     "how their variance differs between rows."
@@ -71,16 +75,22 @@ class EffectsPlan:
                 )
             if effects.n_singletons:
                 warn(f"Dropped {effects.n_singletons:,} of {n_rows:,} rows that are alone in their level of {names}.")
-            if limits or vectors.keys() & LIMITS:
-                effects.n_censored = drop_censored(table, self.absorbed, vectors, limits)
+            if kinds := [
+                *filter(None, [self._family.extremes]),
+                *["censored"] * bool(limits or vectors.keys() & LIMITS),
+            ]:
+                effects.n_censored = drop_open_ended(table, self.absorbed, self._family, vectors, limits)
+                effects.extremes = " or ".join(kinds)
             if effects.n_censored and effects.n_censored + effects.n_singletons == counts[self.absorbed[0]].sum():
                 raise ValueError(
-                    f"In each level of {names} all rows are censored. Check the limits, or absorb fewer levels."
+                    f"In each level of {names} all rows are {effects.extremes}. Check the response and any limits, or "
+                    "absorb fewer levels."
                 )
             if effects.n_censored:
                 warn(
-                    f"Dropped {effects.n_censored:,} of {n_rows:,} rows whose level of {names} is all censored on one "
-                    "side, and so has no finite effect. To keep such levels, make them random with (1 | g)."
+                    f"Dropped {effects.n_censored:,} of {n_rows:,} rows whose level of {names} is all "
+                    f"{effects.extremes.replace('censored', 'censored on one side')}, and so has no finite effect. "
+                    "To keep such levels, make them random with (1 | g)."
                 )
             if effects.n_singletons or effects.n_censored:
                 kept = Expression(KeptWeight(weight, self.absorbed))

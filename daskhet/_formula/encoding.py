@@ -83,7 +83,7 @@ class Encoder:
 
 
 def _vector(argument: str, factor: Factor, batch: Batch, ends: Sequence[str]) -> Array:
-    if argument in ends:  # which may be infinite, and which the first read checks
+    if argument in ends or factor.levels:  # which may be infinite, and which the first read checks
         return factor.numbers(batch)
     values = factor.expression.node.finite_numbers(batch, factor.name)
     if argument == "sample_weight" and (negative := values < 0).any():

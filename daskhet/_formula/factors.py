@@ -71,7 +71,8 @@ class Factor:
         return [self.name] if basis is None else [f"{self.name}[{field}]" for field in basis[reduced:]]
 
     def numbers(self, batch: Batch) -> Floats:
-        return self.expression.node.numbers(batch)
+        """Those of a response of two labels are 0 and 1."""
+        return self.expression.node.numbers(batch) if self.levels is None else self.codes(batch).astype(float)
 
     def codes(self, batch: Batch) -> Array:
         assert self.levels is not None

@@ -1,14 +1,17 @@
-"""From a table and two formulas to a fit."""
+"""From a table and formulas to a fit."""
 
 import difflib
 from dataclasses import dataclass, replace
 from typing import Any
 
 from daskhet._errors import warn
+from daskhet._families.binary import Binary
 from daskhet._families.censoring import LIMITS
 from daskhet._fitting import driver
 from daskhet._fitting.limits import constant_limits, described
+from daskhet._fitting.notices import BY_DEFAULT
 from daskhet._fitting.options import Options
+from daskhet._fitting.refusals import check_no_variance
 from daskhet._formula.encoding import Encoder
 from daskhet._formula.engine import table_engine
 from daskhet._formula.learning import Plan, with_intercept
@@ -23,9 +26,11 @@ from daskhet._tables.partitioned import PartitionedTable
 from daskhet._tables.workspace import workspace
 
 _VECTORS = ("sample_weight", "offset", "variance_offset")
-_OWN_ARGUMENTS = ("variance", "absorb", "groups", "start", "temp_dir", *_VECTORS, *LIMITS)
+_OWN_ARGUMENTS = ("variance", "skew", "tail", "absorb", "groups", "start", "temp_dir", *_VECTORS, *LIMITS)
 _SET_BY_FORMULA = {
     "variance_features": "Give the variance a formula, such as variance='~ a'.",
+    "skew_features": "Give the skew a formula, such as skew='~ a'.",
+    "tail_features": "Give the tail a formula, such as tail='~ a'.",
     "fit_intercept": "Write 0 + in the formula to leave the intercept out.",
     "fit_variance_intercept": "Write 0 + in the variance's formula to leave its intercept out.",
     "weights": "Use sample_weight.",
@@ -58,11 +63,18 @@ def fit_table(formula: str, data: Any, **options: Any) -> FormulaFit:
     checked = _checked(options).with_groups(given["groups"] is not None)
     variance, start, limits = given["variance"], given["start"], {name: given[name] for name in LIMITS}
     named = {name: given[name] for name in (*_VECTORS, *LIMITS) if name not in constant_limits(limits)}
+    shapes = {
+        name: "~ 1" if given[name] is None else given[name]
+        for name in checked.shapes_for({k: given[k] for k in ("skew", "tail")})
+    }
+    family = checked.distribution(False, "tail" in shapes)
+    if not family.has_variance:
+        check_no_variance(str(variance).strip("~ ") not in ("None", "0", "1") or given["variance_offset"] is not None)
 
     place = workspace(checked.scheduler, checked.cache, given["temp_dir"], reading.storage_options, checked.progress)
     with place as space, open_table(data, reading, temp_dir=space.local_folder) as opened:
-        plan = Plan(opened, formula, variance, named, given["groups"], absorb=given["absorb"])
-        if plan.effects and "method" not in options:
+        plan = Plan(opened, formula, variance, named, given["groups"], (), given["absorb"], family, shapes)
+        if plan.effects and "method" not in options and not isinstance(family, Binary):
             checked = replace(checked, method="reml")
         with PartitionedTable(opened, plan.uses, reading, space) as table:
             summary = table.read(plan.summarize)
@@ -76,17 +88,19 @@ def fit_table(formula: str, data: Any, **options: Any) -> FormulaFit:
                     f"{summary.n_complete:,} complete rows. Remove terms, or merge levels."
                 )
             shared, effects = structure.variance_features, specification.effects
-            designs = [mean] if shared is not None else [mean, spread]
+            designs = specification.matrices
             parts: list[Any] = [*designs, *[effects] * bool(plan.effects)]
             engine = table_engine(
                 table, Encoder(parts, plan.vectors, plan.groups, structure.constants), plan.effects.counts
             )
             names = [name for design in designs for name in design.names]
-            wording = FormulaWording(table, mean, spread, names, effects.groupings)
+            wording = FormulaWording(table, specification.designs, names, effects.groupings)
             # Without a level of its own, the variance would depend on the units of the response.
-            needs_level = variance is None and not spread.spans_intercept
-            terms, storage = effects.terms(sum(len(design.shapes) for design in designs)), reading.storage_options
-            fitted = driver.fit(engine, structure, checked, wording, start, storage, needs_level, terms)
+            needs_level = variance is None and not spread.spans_intercept and family.has_variance_level
+            if variance is None and isinstance(family, Binary) and (spread.terms or effects.sides[1]):
+                warn(BY_DEFAULT.format("variance='~ 1' (--variance '~ 1')"))
+            terms = effects.terms(sum(len(design.shapes) for design in designs), family.has_variance_level)
+            fitted = driver.fit(engine, structure, checked, wording, start, reading.storage_options, needs_level, terms)
             result, effects.estimates = fitted
     if result.structure.variance_intercept != spread.has_intercept:
         spread.has_intercept = True

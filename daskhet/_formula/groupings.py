@@ -11,7 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskhet._blocks.keyed import Keyed
-from daskhet._families.censoring import LIMITS, censored_rows
+from daskhet._families.censoring import LIMITS, censored_rows, stand_in
+from daskhet._families.family import Family
 from daskhet._formula.factors import Factor, at_limits
 from daskhet._formula.levels import find_levels, used_labels, warn_of_twins
 from daskhet._formula.nodes import Column, Node
@@ -173,18 +174,23 @@ def drop_singletons(
     return int(n_rows - counts[0][counts[0] > 1].sum())
 
 
-def drop_censored(
-    table: PartitionedTable, groupings: Sequence[Grouping], vectors: Mapping[str, Factor], limits: Mapping[str, float]
+def drop_open_ended(
+    table: PartitionedTable,
+    groupings: Sequence[Grouping],
+    family: Family,
+    vectors: Mapping[str, Factor],
+    limits: Mapping[str, float],
 ) -> int:
-    """Mark the levels whose rows are all censored on one side, and those that this leaves so or with one row."""
+    """Mark the levels whose effect would be infinite, and those that this leaves so or with one row."""
     totals = []
     while True:
-        tallies = _by_level(table, partial(_censored_counts, groupings, vectors, limits))
+        tallies = _by_level(table, partial(_open_ends, groupings, family, vectors, limits))
         totals.append(tallies[0][0].sum())
         are_lost = [(rows > 0) & (np.maximum(left, right).clip(1) == rows) for rows, left, right in tallies]
         for grouping, (rows, *_), is_lost in zip(groupings, tallies, are_lost, strict=True):
             grouping.is_dropped = is_dropped if (is_dropped := is_lost | (rows == 0)).any() else None
-        if not any(is_lost.any() for is_lost in are_lost):
+        totals.append(tallies[0][0] @ ~are_lost[0])
+        if not (groupings[1:] and any(is_lost.any() for is_lost in are_lost)):
             return int(totals[0] - totals[-1])
 
 
@@ -268,19 +274,21 @@ def _count(groupings: Sequence[Sequence[Factor]], weight: Factor | None, batch: 
     return list(map(tally, groupings))
 
 
-def _censored_counts(
-    groupings: Sequence[Grouping], vectors: Mapping[str, Factor], limits: Mapping[str, float], batch: Batch
+def _open_ends(
+    groupings: Sequence[Grouping],
+    family: Family,
+    vectors: Mapping[str, Factor],
+    limits: Mapping[str, float],
+    batch: Batch,
 ) -> list[Keyed] | None:
-    """For each level, its rows that are kept, and those of them that are censored on the left and on the right."""
+    """For each level, its rows that are kept, and those of them that are open-ended below and above."""
     if not len(rows := batch.complete()):
         return None
     with np.errstate(all="ignore"):
         ends = {name: vectors[name].numbers(rows) for name in ("y", *LIMITS) if name in vectors}
         ends |= {name: np.full(len(rows), limit) for name, limit in limits.items()}
-        censored = censored_rows(ends | {"y": at_limits(vectors["y"], rows, ends)})
-    assert censored is not None
-    kinds = np.zeros((3, len(rows)))
-    kinds[0], kinds[1:, censored.rows] = 1, np.isinf(censored[1:])
+        ends["y"] = at_limits(vectors["y"], rows, ends)
+        kinds = np.vstack([np.ones(len(rows)), family.open_ends(stand_in(ends), censored_rows(ends))])
     kinds *= KeptWeight(vectors.get("sample_weight"), groupings).numbers(rows) > 0
     return [Keyed.totals(grouping.codes(rows), *kinds) for grouping in groupings]
 

@@ -10,8 +10,12 @@ from typing import Any, NamedTuple
 from formulaic.transforms.contrasts import TreatmentContrasts
 
 from daskhet._data.missing_codes import MinusNines, warn_of_rounded_labels
+from daskhet._data.outcomes import in_order
 from daskhet._errors import warn
+from daskhet._families.binary import Binary
 from daskhet._families.censoring import LIMITS
+from daskhet._families.family import Family
+from daskhet._families.normal import Normal
 from daskhet._formula.design import Design
 from daskhet._formula.effects_plan import EffectsPlan
 from daskhet._formula.factors import Factor
@@ -24,7 +28,7 @@ from daskhet._model.clusters import GROUPS
 from daskhet._tables.labels import Spellings, visible
 from daskhet._tables.options import ReadOptions, spell_option
 from daskhet._tables.partitioned import PartitionedTable
-from daskhet._tables.table import Batch, Kind, Place, Role, Table, Use, list_some
+from daskhet._tables.table import Batch, Kind, Place, Role, Table, Use, in_formula, list_some
 from daskhet._tables.typed import kind_of
 from daskhet._types import Floats
 
@@ -40,7 +44,7 @@ class Summary(NamedTuple):
 
 
 class Plan:
-    """Both formulas, parsed against a table's column names before any row is read."""
+    """The formulas, parsed against a table's column names before any row is read."""
 
     def __init__(
         self,
@@ -51,20 +55,26 @@ class Plan:
         groups: str | None = None,
         taken: Collection[str] = (),
         absorb: Any = None,
+        family: Family | None = None,
+        shapes: Mapping[str, str] | None = None,
     ) -> None:
-        parser = FormulaParser(table)
+        """`shapes` has the formulas of the family's skew and tail."""
+        parser, self._family = FormulaParser(table), family or Normal()
         response, mean_text = parser.split(formula, "formula")
         if not response:
             raise ValueError(f"The formula {formula!r} has no response. Write it as 'y ~ a + b'.")
-        stray_response, variance_text = ("", mean_text) if variance is None else parser.split(variance, "variance")
-        if stray_response not in ("", response):
-            raise ValueError(f"The variance's formula takes no response. Write it as '~ {variance_text}'.")
-        self._formula, self._variance_formula = f"{response} ~ {mean_text}", f"~ {variance_text}"
+        texts = {"variance": mean_text if self._family.has_variance else "0"}
+        for argument, text in {**({} if variance is None else {"variance": variance}), **(shapes or {})}.items():
+            stray_response, texts[argument] = parser.split(text, argument)
+            if stray_response not in ("", response):
+                raise ValueError(f"The {argument}'s formula takes no response. Write it as '~ {texts[argument]}'.")
+        self._formula, self._texts = f"{response} ~ {mean_text}", {name: f"~ {text}" for name, text in texts.items()}
 
-        self.vectors = {"y": _compile(parser.response(response), "number")}
-        for argument, text in vectors.items():
-            if text is not None:
-                self.vectors[argument] = _compile(parser.column_or_expression(text, argument), "number")
+        self._is_binary = isinstance(self._family, Binary)
+        self.vectors = {"y": _compile(parser.response(response), "auto" if self._is_binary else "number")}
+        for argument, column in vectors.items():
+            if column is not None:
+                self.vectors[argument] = _compile(parser.column_or_expression(column, argument), "number")
         ways = [] if groups is None else parser.clusters(groups)
         self.groups = [[_compile(written, "label") for written in way] for way in ways]
         if len(ways) > len(GROUPS):
@@ -75,13 +85,16 @@ class Plan:
         absorbed = [] if absorb is None else parser.groupings(absorb, "absorb")
         taken += parser.columns_of(factor for grouping in absorbed for factor in grouping)
         mean = parser.terms(mean_text, taken)
-        self._sides = {"formula": mean, "variance": mean if variance is None else parser.terms(variance_text, taken)}
+        self._sides = {"formula": mean}
+        self._sides |= {name: mean if text is mean_text else parser.terms(text, taken) for name, text in texts.items()}
         for argument, side in self._sides.items():
             if len(side.terms) > MAX_COLUMNS:
                 raise ValueError(f"{argument} has {len(side.terms):,} terms, and the limit is {MAX_COLUMNS:,} columns.")
         written = dict.fromkeys(factor for side in self._sides.values() for term in side.terms for factor in term)
         self._factors = {factor: _compile(factor, "auto") for factor in written}
-        self.effects = EffectsPlan([side.effects for side in self._sides.values()], absorbed, self._factors)
+        self.effects = EffectsPlan(
+            [side.effects for side in self._sides.values()], absorbed, self._factors, self._family
+        )
         self._refuse_response_as_term(table)
         self.uses = list(dict.fromkeys(use for f in self._all_factors() for use in f.uses))
 
@@ -93,7 +106,8 @@ class Plan:
             return Summary(0, missing, {}, {}, {})
         numeric = (u for u, c in rows.columns.items() if u.role in ("auto", "number") and kind_of(c) == "number")
         nines = {use.name: MinusNines.of(Column(*use).numbers(rows)) for use in numeric}
-        plain = ((k, f) for k, f in enumerate(self._factors.values()) if not f.expression.node.learners())
+        numbered = [*enumerate(self._factors.values()), *[(-1, self.vectors["y"])] * self._is_binary]
+        plain = ((k, f) for k, f in numbered if not f.expression.node.learners())
         levels = {k: seen for k, factor in plain if (seen := _levels(factor, rows))}
         clusters = {k: ids for k, factor in enumerate(self._clusters) if (ids := _check_clusters(factor, rows))}
         return Summary(len(rows), missing, nines, levels, clusters)
@@ -117,16 +131,21 @@ class Plan:
                 levels = table.total(partial(_on_complete, factor.uses, partial(_levels, factor)))
             if levels is not None:
                 _learn_levels(factor, levels, table)
+        if labels := summary.levels.get(-1):
+            _learn_outcomes(self.vectors["y"], labels, table)
         for k, spellings in summary.clusters.items():
             warn_of_twins(f"groups: {self._clusters[k].name}", spellings)
-        mean, variance = (self._design(side, argument) for argument, side in self._sides.items())
+        mean, variance, *others = (self._design(side, argument) for argument, side in self._sides.items())
         weight = self.vectors.get("sample_weight")
         effects = self.effects.learn(table, self.vectors, limits or {}, summary.n_complete)
         offsets = {name: factor for name, factor in self.vectors.items() if name.endswith("offset") or name in LIMITS}
         roles = {use: _settled(use.role, table.schema.kinds.get(use)) for use in self.uses}
-        model = self._formula, self._variance_formula, self.vectors["y"], mean, variance, offsets
+        model = self._formula, self._texts["variance"], self.vectors["y"], mean, variance, offsets
         codes = list(reading.missing), list(reading.not_missing)
-        return Specification(*model, roles, *codes, reading.day_first, effects, weight)
+        shapes = {
+            name: (text, design) for (name, text), design in zip(list(self._texts.items())[1:], others, strict=True)
+        }
+        return Specification(*model, roles, *codes, reading.day_first, effects, weight, shapes)
 
     def _refuse_missing_ends(self, batch: Batch) -> None:
         """Other programs take a blank end as none, and to drop such rows would bias the fit."""
@@ -145,7 +164,12 @@ class Plan:
 
     def _design(self, side: Terms, argument: str) -> Design:
         terms = [[self._factors[factor] for factor in term] for term in side.terms]
-        if argument == "formula" and self.effects.absorbed:  # which take the intercept's place
+        # Absorbed levels take the intercept's place.
+        if (
+            self.effects.absorbed
+            if argument == "formula"
+            else argument == "variance" and not self._family.has_variance_level
+        ):
             return replace(Design.of(True, terms, f"The {argument}"), has_intercept=False)
         return Design.of(side.has_intercept, terms, f"The {argument}")
 
@@ -153,8 +177,7 @@ class Plan:
         """A ratio such as I(wage / hours) may have one of its columns among the terms, but no term may hold it all."""
         response = self.vectors["y"]
         columns = {table.position(use.name) for use in response.uses}
-        for argument, side in self._sides.items():
-            effects = self.effects.sides[argument == "variance"]
+        for (argument, side), effects in zip(self._sides.items(), self.effects.sides, strict=True):
             plain = (self._factors[written] for term in side.terms for written in term)
             for factor in (*plain, *(factor for effect in effects for factor in effect.all_factors)):
                 if columns and columns <= {table.position(use.name) for use in factor.uses}:
@@ -230,6 +253,13 @@ def _place_of(node: Node, level: str, rows: Batch) -> Place | None:
     labels = node.labels(rows)
     row = visible(labels.dictionary).take(labels.indices).index(level).as_py()
     return rows.places.at(row) if row >= 0 else None
+
+
+def _learn_outcomes(response: Factor, seen: Levels, table: PartitionedTable) -> None:
+    if len(seen.found) != 2:
+        in_order(sorted(seen.found), in_formula(response.name))
+    _learn_levels(response, seen, table)
+    response.levels = in_order(response.levels or [], response.name)
 
 
 def _learn_levels(factor: Factor, seen: Levels, table: PartitionedTable) -> None:

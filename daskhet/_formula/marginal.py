@@ -6,7 +6,6 @@ from functools import cached_property, partial
 
 import numpy as np
 import pyarrow as pa
-from scipy.linalg import block_diag
 
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._errors import holding_warnings
@@ -14,7 +13,7 @@ from daskhet._formula.design import blocks_of
 from daskhet._formula.factors import Factor
 from daskhet._formula.nodes import Column, Node
 from daskhet._formula.prediction import BatchPredictor
-from daskhet._inference.marginal import Change
+from daskhet._inference.marginal import Change, with_shape
 from daskhet._tables.table import Batch, Use
 from daskhet._types import EPSILON, Floats
 
@@ -44,7 +43,7 @@ class MarginalEffects:
     def _factors(self) -> list[Factor]:
         model = self.predictor.specification
         of_effects = (factor for effect in model.effects.distinct for factor in effect.factors)
-        return [*model.mean.factors, *model.variance.factors, *of_effects]
+        return [*(factor for design in model.designs for factor in design.factors), *of_effects]
 
     @cached_property
     def _variables(self) -> dict[str, Factor | None]:
@@ -72,10 +71,10 @@ class MarginalEffects:
     def __call__(self, batch: Batch) -> dict[str, Change] | None:
         batch = Batch({use: batch.columns[read] for use, read in self.predictor.uses.items()}, batch.places).complete()
         known = self.predictor.of_uses(batch)
-        if not len(rows := batch.filter(np.isfinite(known.mean + known.log_variance + known.weight))):
+        if not len(rows := batch.filter(known.is_known & np.isfinite(known.weight))):
             return None
         changes, weight = dict[str, Change](), self.predictor.of_uses(rows).weight
-        with holding_warnings():  # of rows that were made up
+        with holding_warnings(), np.errstate(all="ignore"):  # of rows that were made up
             for name, category in self._variables.items():
                 changes |= self._changes(name, category, rows, weight)
         return changes
@@ -106,27 +105,28 @@ class MarginalEffects:
         yield name, _less(*(self._sums(_nudged(rows, uses, end), weight, ends[0] - ends[1]) for end in ends))
 
     def _slopes(self, rows: Batch, uses: list[Use], x: Floats, step: Floats | float) -> tuple[Floats, Floats]:
-        """Of both predictors, and how far rounding may move them."""
+        """Of the predictors, and how far rounding may move them."""
         ends = (replace(self.predictor, vectors={}).of_uses(_nudged(rows, uses, end)) for end in (x + step, x - step))
-        above, below = (np.array([end.mean, end.log_variance]) for end in ends)
-        intercepts = self.predictor.result.coefficients(self.predictor.result.params)[0]
+        above, below = (np.array(end.predictors) for end in ends)
+        intercepts = self.predictor.result.coefficients(self.predictor.result.params)[0][: len(above)]
         sizes = np.abs(above) + np.abs(intercepts)[:, None] + np.nanmax(np.abs(above), axis=1, keepdims=True, initial=0)
         return (above - below) / (2 * step), 16 * EPSILON * sizes / step
 
     def _sums(self, rows: Batch, weight: Floats, step: Floats | float = 1.0) -> Change:
         specification, prediction = self.predictor.specification, replace(self.predictor, vectors={}).of_uses(rows)
-        weights, of_params, of_effects = weight / step, list[Floats](), list[Floats]()
-        scaled = weights * prediction.scale
-        for k, (design, shares) in enumerate([(specification.mean, weights), (specification.variance, scaled / 2)]):
-            by_column, top = np.zeros(len(design.names)), 0
+        family, cases = with_shape(result := self.predictor.result, prediction.predictors)
+        slopes, of_params, of_effects = family.moment_slopes(cases.predictors) * (weight / step), [], []
+        for k, design in enumerate(specification.designs):
+            by_column, shares, top = np.zeros((2, len(design.names))), slopes[:, k], 0
             for piece in rows.pieces(design.rows_at_once):
                 batch = MatrixBatch(0, len(piece), blocks_of(design.shapes, design.arrays(piece, False)), {})
-                by_column += batch.backward(0, 0 * by_column, np.array(shares[top : (top := top + len(piece))]))[0]
-            of_params.append(np.append([shares.sum()] * design.has_intercept, by_column))
-            sloped = (effect for effect in specification.effects.sides[k] if k or effect.factors)
-            of_effects.append(np.concatenate([[], *(effect.gradient(rows, shares) for effect in sloped)]))
-        gradients = np.hstack([block_diag(*of_params), block_diag(*of_effects)])
-        return Change(float(weight.sum()), np.array([weights * prediction.mean, scaled]), gradients)
+                by_column += batch.backward(0, 0 * by_column[0], *np.array(shares[:, top : (top := top + len(piece))]))
+            of_params += [*[shares.sum(axis=1)[:, None]] * design.has_intercept, by_column]
+            sloped = (each for each in specification.effects.sides[k] if k or each.factors or not family.is_location)
+            of_effects += [np.array([effect.gradient(rows, line) for line in shares]) for effect in sloped]
+        of_shape = slopes[:, -1:].sum(axis=2) if result.estimates_shape else np.zeros((2, 1))
+        moments = np.array(family.moments(cases.predictors)) * (weight / step)
+        return Change(float(weight.sum()), moments, np.hstack([*of_params, of_shape, *of_effects]))
 
 
 def _nudged(rows: Batch, uses: list[Use], values: Floats) -> Batch:

@@ -49,24 +49,32 @@ class FormulaModel(Model):
     def fit(self, *args: Any, **keywords: Any) -> NoReturn:
         raise TypeError("A formula model cannot be fitted again. Call daskhet.fit_formula with the new table.")
 
-    def predict(self, data: Any, return_std: bool = False, **reading: Any) -> Any:
+    def predict(self, data: Any, return_std: bool = False, *, observed: bool = False, **reading: Any) -> Any:
         """The mean of each row, or the mean and the standard deviation. Dask arrays for a Dask frame.
 
-        A row that misses a value gets NaN, so that the output lines up with the table.
+        A row that misses a value gets NaN, so that the output lines up with the table. With `observed`, here and in
+        the next three methods, the response is within its limits, and in its column's units: wages, for log(wage).
         """
-        return self._mean(self._predictions(data, reading, with_variance=return_std), return_std)
+        predictions = self._predictions(
+            data, reading, *_SIDES * bool(observed), with_variance=return_std, observed=observed
+        )
+        return self._mean(predictions, return_std)
 
-    def predict_interval(self, data: Any, level: float = 0.95, **reading: Any) -> Any:
+    def predict_interval(self, data: Any, level: float = 0.95, *, observed: bool = False, **reading: Any) -> Any:
         """Bounds, of shape (n, 2), that hold a new response with probability `level` under the fitted model."""
-        return self._predictions(data, reading, *_SIDES).each(partial(Prediction.interval, tail=check_level(level)))
+        predictions = self._predictions(data, reading, *_SIDES, observed=observed)
+        return predictions.each(partial(Prediction.interval, tail=check_level(level)))
 
-    def predict_quantile(self, data: Any, q: Any, **reading: Any) -> Any:
+    def predict_quantile(self, data: Any, q: Any, *, observed: bool = False, **reading: Any) -> Any:
         """Each row's quantile `q` of the observed response, so within its limits; or a column for each of `q`."""
-        return self._predictions(data, reading, *_SIDES).each(partial(Prediction.quantile, q=check_quantiles(q)))
+        predictions = self._predictions(data, reading, *_SIDES, observed=observed)
+        return predictions.each(partial(Prediction.quantile, q=check_quantiles(q)))
 
-    def predict_cdf(self, data: Any, y: float | str | None = None, **reading: Any) -> Any:
+    def predict_cdf(self, data: Any, y: float | str | None = None, *, observed: bool = False, **reading: Any) -> Any:
         """Each row's probability of observing its response or less; or `y` or less, which is a number or a column."""
-        predictions = self._predictions(data, {**reading, "y": y}, "y", *(LIMITS if y is None else _SIDES))
+        predictions = self._predictions(
+            data, {**reading, "y": y}, "y", *(LIMITS if y is None else _SIDES), observed=observed
+        )
         return predictions.each(Prediction.cdf)
 
     def crps(self, data: Any, **reading: Any) -> Any:
@@ -78,7 +86,7 @@ class FormulaModel(Model):
         return self._predictions(data, reading, "y", *LIMITS).each(Prediction.standardized)
 
     def z_scores(self, data: Any, **reading: Any) -> Any:
-        """The normal quantile of each row's `predict_cdf`; a censored row's is drawn from its range, with a seed."""
+        """The normal quantile of each row's `predict_cdf`; a censored or discrete row's is drawn, with a seed."""
         return self._predictions(data, reading, "y", *LIMITS).each(Prediction.z_scores)
 
     def log_score(self, data: Any, *, sample_weight: str | None = None, **reading: Any) -> float:
@@ -138,7 +146,7 @@ class FormulaModel(Model):
     def effects(self, category: str) -> pd.DataFrame:
         """The absorbed or random effects of a category, such as ``"school"`` or ``"firm:year"``, by its levels.
 
-        The columns are those of `mean` and `variance` that the model has. A slope's is named like `mean: x`. Each
+        The columns are the predictors, such as `mean`, in which it has them. A slope's is named like `mean: x`. Each
         random one is followed by its standard error, such as `mean_se`.
         """
         return self._specification.effects.of_levels(category)
@@ -149,7 +157,7 @@ class FormulaModel(Model):
 
     def plot_smooths(self, level: float = 0.95) -> Any:
         """A Matplotlib figure of each smooth term, with a pointwise band."""
-        if not (panels := self._specification.effects.curves(-ndtri(check_level(level)))):
+        if not (panels := self._specification.effects.curves(-ndtri(check_level(level)), self._fitted().titles)):
             raise ValueError("The model has no smooth terms. Write s(x) in either formula.")
         return plots.smooths(panels)
 
@@ -158,7 +166,9 @@ class FormulaModel(Model):
             return super().__repr__()
         absorbed = " + ".join(effect.name for effect in self._specification.effects.sides[0] if effect.is_absorbed)
         absorb = f", absorb={absorbed!r}" * bool(absorbed)
-        return f"{type(self).__name__}({self.formula_!r}, variance={self.variance_formula_!r}{absorb})"
+        family = f", family={self.family!r}" * (self.family != "normal")
+        shapes = "".join(f", {name}={text!r}" for name, (text, _) in self._specification.shapes.items())
+        return f"{type(self).__name__}({self.formula_!r}, variance={self.variance_formula_!r}{shapes}{absorb}{family})"
 
     def _summary(self, level: float) -> Summary:
         return formula_summary(self._fitted(), self._specification, self.n_dropped_, level)
@@ -174,10 +184,10 @@ class FormulaModel(Model):
         return self
 
     def _predictions(
-        self, data: Any, reading: dict[str, Any], *vectors: str, with_variance: bool = True
+        self, data: Any, reading: dict[str, Any], *vectors: str, with_variance: bool = True, observed: bool = False
     ) -> TablePredictions:
         wanted = {name: reading.pop(name, None) for name in vectors}
-        predictor = BatchPredictor.of(self._fitted(), self._specification, with_variance, wanted)
+        predictor = BatchPredictor.of(self._fitted(), self._specification, with_variance, wanted, observed)
         # A frame in memory is quicker to predict here, and a model outlives the cluster that fitted it.
         is_here = not (isinstance(data, str | os.PathLike | list | tuple) or is_dask_frame(data))
         is_live = self.scheduler in (None, "synchronous") or getattr(self.scheduler, "status", None) == "running"
@@ -199,8 +209,8 @@ class FormulaModel(Model):
     @classmethod
     def _from_document(cls, document: dict[str, Any]) -> Self:
         model, specification = super()._from_document(document), Specification.from_document(document["specification"])
-        designs = (specification.mean, specification.variance)
-        if tuple(["Intercept"] * d.has_intercept + d.names for d in designs) != model._fitted().structure.names():
+        names = [["Intercept"] * design.has_intercept + design.names for design in specification.designs]
+        if names != [part.names for part in model._fitted().structure.parts]:
             raise ValueError("its formulas and its coefficients do not agree")
         return model._describe(specification, int(document["n_dropped"]))
 

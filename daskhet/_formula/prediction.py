@@ -18,7 +18,8 @@ from daskhet._families.censoring import may_be_infinite
 from daskhet._formula.design import Design, blocks_of
 from daskhet._formula.factors import Factor, at_limits
 from daskhet._formula.specification import Specification
-from daskhet._inference.prediction import Prediction, warn_of_aliases
+from daskhet._formula.units import units_of
+from daskhet._inference.prediction import Prediction, Units, warn_of_aliases
 from daskhet._inference.result import Result
 from daskhet._tables.frames import DaskTable, PandasTable, is_dask_frame
 from daskhet._tables.opening import open_table
@@ -41,10 +42,16 @@ class BatchPredictor:
     with_variance: bool = True
     vectors: Mapping[str, Factor] = field(default_factory=dict)  # any of y, sample_weight and the limits
     constants: Mapping[str, float] = field(default_factory=dict)
+    units: Units | None = None  # if the forecasts are of the response as it is observed
 
     @classmethod
     def of(
-        cls, result: Result, specification: Specification, with_variance: bool = True, wanted: Wanted = None
+        cls,
+        result: Result,
+        specification: Specification,
+        with_variance: bool = True,
+        wanted: Wanted = None,
+        observed: bool = False,
     ) -> "BatchPredictor":
         fitted: dict[str, Any] = {name: text and float(text) for name, text in result.structure.limits.items()}
         fitted |= {"y": specification.response, **specification.offsets}
@@ -61,12 +68,14 @@ class BatchPredictor:
         bare = replace(result, cov=None, joint=None), replace(specification, effects=effects)
         columns = {name: given for name, given in vectors.items() if isinstance(given, Factor)}
         numbers = {name: float(given) for name, given in vectors.items() if isinstance(given, Real)}
-        return cls(*bare, with_variance, columns, numbers)
+        with_variance = with_variance or observed or result.distribution.mean_needs_all
+        return cls(*bare, with_variance, columns, numbers, units_of(specification.response) if observed else None)
 
     @cached_property
     def uses(self) -> dict[Use, Use]:
         """Each use as the formula has it, and as it is to be read."""
-        factors = [*self._factors(0), *(self._factors(1) if self.with_variance else ()), *self.vectors.values()]
+        sides = range(len(self.specification.designs) if self.with_variance else 1)
+        factors = [*(factor for k in sides for factor in self._factors(k)), *self.vectors.values()]
         needed = (use for factor in factors for use in factor.uses)
         return {use: Use(use.name, self.specification.roles.get(use, "number")) for use in needed}
 
@@ -74,27 +83,33 @@ class BatchPredictor:
         return self.of_uses(Batch({use: batch.columns[read] for use, read in self.uses.items()}, batch.places))
 
     def of_uses(self, batch: Batch) -> Prediction:
-        mean, of_new_levels = self._predictor(0, batch)
         ends = may_be_infinite(self.vectors)
         vectors = {name: f.numbers(batch) if name in ends else _alone(f, batch) for name, f in self.vectors.items()}
         if "y" in vectors:
             vectors["y"] = at_limits(self.vectors["y"], batch, {**self.constants, **vectors})
         if (negative := vectors.get("sample_weight", np.zeros(0)) < 0).any():
             raise ValueError(f"The weight is negative on {batch.places.at(int(negative.argmax()))}. Correct it.")
-        log_variance, its_spread = self._predictor(1, batch) if self.with_variance else np.zeros((2, len(batch)))
-        if self.specification.effects.distinct:
-            # A new level's variance is the mean of a log-normal one, plus that of its own mean.
-            with np.errstate(all="ignore"):
-                of_mean = np.log(of_new_levels / min(self.result.error_variance, 4))
-                log_variance = np.logaddexp(log_variance + its_spread / 2, of_mean)
-        return Prediction.of(self.result, np.array([mean, log_variance]), {**self.constants, **vectors})
+        sides = range(len(self.specification.designs))
+        lines = (self._predictor(k, batch) if self.with_variance or not k else np.zeros((2, len(batch))) for k in sides)
+        (mean, log_variance, *shapes), spreads = zip(*lines, strict=True)
+        # A new level's variance is the mean of a log-normal one, plus that of its own mean.
+        predictors, given = np.array([mean, log_variance + spreads[1] / 2, *shapes]), {**self.constants, **vectors}
+        with np.errstate(all="ignore"):
+            if (is_new := spreads[0] > 0).any():
+                predictors[:, is_new] = self.result.distribution.widened(
+                    list(predictors[:, is_new]), spreads[0][is_new]
+                )
+            if self.units and "y" in given and self.vectors.get("y") != self.specification.response:
+                given["y"] = self.units.to_response(np.asarray(given["y"]))
+        return Prediction.of(self.result, predictors, given, self.units)
 
     def then(self, function: Callable[[Prediction], T], batch: Batch) -> T:
         return function(self(batch))
 
     def _side(self, k: int) -> tuple[Design, Factor | None]:
-        offset = self.specification.offsets.get("variance_offset" if k else "offset")
-        return self.specification.variance if k else self.specification.mean, offset
+        return self.specification.designs[k], self.specification.offsets.get(
+            {0: "offset", 1: "variance_offset"}.get(k, "")
+        )
 
     def _factors(self, k: int) -> list[Factor]:
         design, offset = self._side(k)
@@ -107,7 +122,7 @@ class BatchPredictor:
         # The two slots of `forward` take the coefficients and the alias.
         both = np.zeros((3, self.result.params.size))
         both[1], both[2] = self.result.params, 0 if self.result.alias is None else self.result.alias
-        of_side = np.split(both, [self.result.structure.n_mean], axis=1)[k]
+        of_side = self.result.structure.split(both)[k]
         levels, slopes = np.split(of_side, [design.has_intercept], axis=1)
 
         def of_complete(rows: Batch) -> Floats:
@@ -157,7 +172,7 @@ class TablePredictions:
     temp_dir: Any = None
 
     def each(self, function: Callable[[Prediction], Floats]) -> Any:
-        empty = function(Prediction.of(self.predictor.result, np.empty((2, 0))))
+        empty = function(Prediction.of_no_rows(self.predictor.result))
         if not is_dask_frame(self.data):
             listed = self.total(partial(_listed, function))
             return np.concatenate([empty, *(listed.parts if listed else ())])

@@ -5,9 +5,10 @@ from typing import Any, get_args
 
 from daskhet._formula.design import Design
 from daskhet._formula.effects import Effects
+from daskhet._formula.expressions import Expression
 from daskhet._formula.factors import Factor
-from daskhet._formula.nodes import Comparison
-from daskhet._inference.result import Structure
+from daskhet._formula.nodes import Column, Comparison
+from daskhet._inference.result import Part, Structure
 from daskhet._tables.options import ReadOptions
 from daskhet._tables.table import Role, Use
 
@@ -30,6 +31,17 @@ class Specification:
     day_first: bool | None
     effects: Effects = field(default_factory=Effects)
     weight: Factor | None = None
+    shapes: dict[str, tuple[str, Design]] = field(default_factory=dict)  # the formulas of any skew and tail
+
+    @property
+    def designs(self) -> list[Design]:
+        """Of each predictor."""
+        return [self.mean, self.variance, *(design for _, design in self.shapes.values())]
+
+    @property
+    def matrices(self) -> list[Design]:
+        """Those whose columns are encoded: the mean's, and any that has others."""
+        return [self.mean, *(design for design in self.designs[1:] if design.positions_in(self.mean) is None)]
 
     @classmethod
     def of_arrays(cls, structure: Structure) -> "Specification":
@@ -40,13 +52,40 @@ class Specification:
                 "This model was fitted to arrays with a separate Z or an offset, or limits for each row, which one "
                 "table cannot supply. Call daskhet.load(...).predict in Python."
             )
-        sides = zip(structure.names(), (structure.intercept, structure.variance_intercept), strict=True)
-        mean, variance = (Design(k, [((Factor.of_column(name), False),) for name in names[k:]]) for names, k in sides)
-        return cls("", "", Factor.of_column(structure.response_name), mean, variance, {}, {}, [], [], None)
+        mean, variance, *others = (
+            Design(part.intercept, [((Factor.of_column(name), False),) for name in part.features])
+            for part in structure.parts
+        )
+        shapes = {part.name: ("", design) for part, design in zip(structure.shapes, others, strict=True)}
+        response = Factor.of_column(structure.response_name)
+        if structure.outcomes:
+            response = replace(
+                response, expression=Expression(Column(response.name, "label")), levels=structure.outcomes
+            )
+        roles = {use: use.role for use in response.uses}
+        return cls(
+            "",
+            "",
+            response,
+            mean,
+            variance,
+            {},
+            roles,
+            [],
+            [],
+            None,
+            effects=Effects.none(len(structure.parts)),
+            shapes=shapes,
+        )
 
     def structure(self) -> Structure:
         mean, variance = self.mean, self.variance
-        shared = variance.positions_in(mean)
+        shared, shapes = variance.positions_in(mean), list[Part]()
+        start = len(mean.names) + len(variance.names) * (shared is None)
+        for (name, (_, design)), effects in zip(self.shapes.items(), self.effects.sides[2:], strict=True):
+            if (positions := design.positions_in(mean)) is None:
+                positions = list(range(start, start := start + len(design.names)))
+            shapes.append(Part(name, design.has_intercept, positions, design.names, bool(effects)))
         return Structure(
             n_features=len(mean.names),
             feature_names=mean.names,
@@ -58,6 +97,8 @@ class Specification:
             variance_intercept=variance.has_intercept,
             has_offset="offset" in self.offsets,
             has_variance_offset="variance_offset" in self.offsets,
+            shapes=shapes,
+            outcomes=self.response.levels,
         )
 
     def reading(self, given: ReadOptions) -> ReadOptions:
@@ -68,7 +109,7 @@ class Specification:
 
     def to_document(self) -> dict[str, Any]:
         of_effects = (factor for effect in self.effects.distinct for factor in effect.factors)
-        factors = list(dict.fromkeys([*self.mean.factors, *self.variance.factors, *of_effects]))
+        factors = list(dict.fromkeys([*(factor for design in self.designs for factor in design.factors), *of_effects]))
         return {
             "version": VERSION,
             "formula": self.formula,
@@ -81,6 +122,7 @@ class Specification:
             "factors": [factor.to_document() for factor in factors],
             "mean": self.mean.to_document(factors),
             "variance": self.variance.to_document(factors),
+            "shapes": {name: [text, design.to_document(factors)] for name, (text, design) in self.shapes.items()},
             "offsets": {argument: factor.to_document() for argument, factor in self.offsets.items()},
             "effects": self.effects.to_document(factors),
             "weight": self.weight and self.weight.to_document(),
@@ -95,14 +137,19 @@ class Specification:
             for node in (node for factor in factors for node in factor.expression.node.walk()):
                 if isinstance(node, Comparison):
                     node.is_narrow = False
-        response = Factor.from_document(document["response"], "number")
+        response = Factor.from_document(document["response"], "auto" if document["response"]["levels"] else "number")
         formulas = document["formula"], document["variance_formula"]
         mean, variance = (Design.from_document(document[side], factors) for side in ("mean", "variance"))
         offsets = {argument: Factor.from_document(factor, "number") for argument, factor in document["offsets"].items()}
         codes, day_first = (document["missing"], document["not_missing"]), document.get("day_first")
         effects = Effects.from_document(document["effects"], factors) if "effects" in document else Effects()
         weight = Factor.from_document(document["weight"], "number") if document.get("weight") else None
-        return cls(*formulas, response, mean, variance, offsets, _roles(document), *codes, day_first, effects, weight)
+        shapes = {
+            name: (text, Design.from_document(saved, factors))
+            for name, (text, saved) in document.get("shapes", {}).items()
+        }
+        model = *formulas, response, mean, variance, offsets
+        return cls(*model, _roles(document), *codes, day_first, effects, weight, shapes)
 
 
 def _roles(document: dict[str, Any]) -> dict[Use, Role]:

@@ -22,8 +22,7 @@ from daskhet._tables.table import Batch, in_formula, quote
 @dataclass(frozen=True)
 class FormulaWording(Wording):
     table: PartitionedTable
-    mean: Design
-    variance: Design
+    designs: Sequence[Design]  # of each predictor
     names: Sequence[str]
     groupings: Sequence[Grouping]
 
@@ -41,9 +40,9 @@ class FormulaWording(Wording):
         first, *next_two = (row.places.at(0) for row in blamed[:3])
         others = (str(place.absolute if place.origin.source == first.origin.source else place) for place in next_two)
         places = some([str(first), *others], degeneracy.n_rows)
-        terms = [*self.variance.terms, *(self.mean.terms if degeneracy.is_censored else ())]
+        terms = [*self.designs[1].terms, *(self.designs[0].terms if degeneracy.is_separation else ())]
         levels = self._rare_levels(terms, blamed, degeneracy.n_rows)
-        if degeneracy.is_censored and not levels:
+        if degeneracy.is_separation and not levels:
             return f"The rows are {places}. Drop them, or leave out the term that sets them apart."
         if levels:
             term, cause = next(iter(levels.values())), f"The cause is {some(list(levels))}, on {places}."
@@ -52,7 +51,7 @@ class FormulaWording(Wording):
                 f"give the variance a formula (--variance) that shrinks them, with (1 | {term}) in place of that term, "
                 "or that leaves it out, such as variance='~ 1'."
             )
-            remedy = shrink if degeneracy.is_censored else in_variance
+            remedy = shrink if degeneracy.is_separation else in_variance
             return f"{cause} Merge such levels with others, drop their rows, or {remedy}"
         for grouping in self.groupings:
             if len(labels := dict.fromkeys(grouping.label(row, 0) for row in blamed)) <= 3:

@@ -19,8 +19,8 @@ from daskhet._engine.merging import merge
 from daskhet._engine.scheduling import runner_for
 from daskhet._errors import warn
 from daskhet._families.censoring import LIMITS, may_be_infinite
-from daskhet._inference.marginal import Change
-from daskhet._inference.prediction import Prediction, warn_of_aliases
+from daskhet._inference.marginal import Change, with_shape
+from daskhet._inference.prediction import Prediction, Units, warn_of_aliases
 from daskhet._inference.result import Result
 from daskhet._types import Floats, StorageOptions
 
@@ -36,14 +36,17 @@ class ArrayPredictions:
         with_variance: bool,
         scheduler: Any,
         constants: Mapping[str, float],
+        observed: bool = False,
     ) -> None:
         """`arguments` holds X, and any of Z, y, sample_weight, the offsets and the limits that differ between rows."""
+        with_variance = with_variance or observed or result.distribution.mean_needs_all
         unused = () if with_variance else ("Z", "variance_offset")
         sources = open_sources({name: data for name, data in arguments.items() if name not in unused}, storage_options)
         _check_arguments(result, sources, with_variance)
         if len(sources) > 1:
             sources = dict(zip(sources, aligned(list(sources.values())), strict=True))
-        self._result, self._scheduler, self._constants, self.sources = result, scheduler, constants, sources
+        self._result, self._scheduler, self.sources = result, scheduler, sources
+        width = result.coefficients(result.params)[0].size
         self._is_lazy = lazy = any(source.values is None for source in sources.values())
 
         def predictors(params: Floats) -> Any:
@@ -51,28 +54,29 @@ class ArrayPredictions:
             of_x, of_z = np.split(coefficients, [sources["X"].width], axis=1)
             products = _product(sources["X"], of_x, lazy) + levels
             products = products + _product(sources["Z"], of_z, lazy) if "Z" in sources else products
-            return products if with_variance else products * np.array([1, 0])
+            return products if with_variance else products * np.eye(width)[0]
 
         def vector(name: str, predictor: int = 0) -> Any:
-            return _product(sources[name], np.eye(3)[:, [1 + predictor]], lazy) if name in sources else None
+            return _product(sources[name], np.eye(1 + width)[:, [1 + predictor]], lazy) if name in sources else None
 
         offsets = (vector(name, k) for k, name in enumerate(("offset", "variance_offset")) if name in sources)
         aliases = None if result.alias is None else predictors(result.alias)
-        self._names = [name for name in ("y", "sample_weight", *LIMITS) if name in sources]
+        names = [name for name in ("y", "sample_weight", *LIMITS) if name in sources]
         ends = may_be_infinite(sources)
-        vectors = (_values(sources[name], lazy) if name in ends else vector(name) for name in self._names)
+        vectors = (_values(sources[name], lazy) if name in ends else vector(name) for name in names)
+        self._predict = partial(_predict, replace(result, cov=None), constants, names, Units() if observed else None)
         self._parts: list[Any] = [sum(offsets, predictors(result.params)), aliases, *vectors]
 
     def each(self, function: Callable[[Prediction], Floats]) -> Any:
         if not self._is_lazy:
-            return _apply(function, self._result, self._constants, self._names, *self._parts)
-        shape = function(Prediction.of(self._result, np.empty((2, 0)))).shape[1:]
+            return function(self._predict(*self._parts))
+        shape = function(Prediction.of_no_rows(self._result)).shape[1:]
         new_axes, meta = dict(zip("k", shape, strict=False)), np.empty((0, *shape))
         return self._blockwise(function, "ik"[: 1 + len(shape)], new_axes=new_axes, meta=meta)
 
     def total(self, function: Callable[[Prediction], T]) -> T:
         if not self._is_lazy:
-            return _apply(function, self._result, self._constants, self._names, *self._parts)
+            return function(self._predict(*self._parts))
         parts = list(self._blockwise(function, "i", meta=np.empty(0, object)).to_delayed())
         while len(parts) > 1:
             parts = [dask.delayed(merge)(*parts[k : k + 8]) for k in range(0, len(parts), 8)]
@@ -81,27 +85,29 @@ class ArrayPredictions:
 
     def changes(self) -> dict[str, Change]:
         """The marginal effect of each column. Those of X and Z are one variable if they have one name."""
-        result, structure = self._result, self._result.structure
-        scales, source = self.each(_weights_and_scales), self.sources.get("Z", self.sources["X"])
+        result, parts = self._result, self._result.structure.parts
+        lines = self.each(partial(_weighted_slopes, replace(result, cov=None)))
+        matrices = [self.sources[name] for name in ("X", "Z") if name in self.sources]
         if self._is_lazy:
-            inputs = source.to_dask(), "ij", scales[:, 1], "i"
-            by_column = da.blockwise(_by_column, "ij", *inputs, adjust_chunks={"i": 1}, meta=np.empty((0, 0)))
+            by_chunk = partial(da.blockwise, _by_column, "ijl", adjust_chunks={"i": 1}, meta=np.empty((0, 0, 0)))
+            products = [by_chunk(source.to_dask(), "ij", lines, "il").sum(axis=0) for source in matrices]
             with runner_for(self._scheduler) as runner:
-                totals, by_column = dask.compute(scales.sum(axis=0), by_column.sum(axis=0), scheduler=runner.get)
+                totals, products = dask.compute(lines.sum(axis=0), products, scheduler=runner.get)
         else:
-            totals, by_column = scales.sum(axis=0), _by_column(source.values, scales[:, 1])[0]
-        of_slopes = by_column[slice(None) if "Z" in self.sources else structure.variance_positions]
-        of_intercept = totals[1:][: structure.variance_intercept]
-        gradient = np.concatenate([np.zeros(structure.n_mean), of_intercept, of_slopes]) / 2
-        names, changes = np.array([name for side in structure.names() for name in side], object), {}
-        is_variance, is_slope = np.arange(names.size) >= structure.n_mean, np.ones(names.size, bool)
-        is_slope[[0] * structure.intercept + [structure.n_mean] * structure.variance_intercept] = False
-        for name in dict.fromkeys(names[is_slope]):
-            of_mean, of_variance = (names == name) & is_slope & [~is_variance, is_variance]
-            slope = result.params @ of_variance / 2
-            values = np.array([totals[0] * (result.params @ of_mean), totals[1] * slope])
-            gradients = np.array([totals[0] * of_mean, totals[1] / 2 * of_variance + slope * gradient])
-            changes[name] = Change(totals[0], values, gradients)
+            totals, products = lines.sum(axis=0), [_by_column(source.values, lines)[0] for source in matrices]
+        # For the intercept and each column; each moment; each predictor; and the slope, then its slope in each.
+        sums = np.vstack([totals, *products])[:, 1:].reshape(-1, 2, len(parts), 1 + len(parts) + result.estimates_shape)
+        bends = [
+            sums[np.append([0] * part.intercept, 1 + part.columns).astype(int), ..., 1 + k]
+            for k, part in enumerate(parts)
+        ]
+        by_param = np.concatenate([*bends, sums[:1, ..., -1] * result.estimates_shape])
+        names = np.array([name for part in parts for name in [None] * part.intercept + part.features] + [None], object)
+        owners = np.repeat(np.eye(len(parts) + 1, len(parts)), [*(len(part.names) for part in parts), 1], axis=0)
+        changes, slopes = {}, sums[0, ..., 0]
+        for name in dict.fromkeys(name for part in parts for name in part.features):
+            coefficients = np.append(result.params, 0) @ (places := owners * (names == name)[:, None])
+            changes[name] = Change(totals[0], slopes @ coefficients, (by_param @ coefficients).T + slopes @ places.T)
         return changes
 
     def some_rows(self, count: int) -> dict[str, Floats]:
@@ -118,25 +124,38 @@ class ArrayPredictions:
     def _blockwise(self, function: Callable[[Prediction], Any], axes: str, **options: Any) -> da.Array:
         inputs = []
         for part in self._parts:
-            inputs += [part, None if part is None else "ij" if part.shape[1] == 2 else "il"]
-        of_block = partial(_apply, function, replace(self._result, cov=None), self._constants, self._names)
-        return da.blockwise(of_block, axes, *inputs, concatenate=True, **options)
+            inputs += [part, None if part is None else "ij" if part.shape[1] > 1 else "il"]
+        return da.blockwise(partial(_apply, function, self._predict), axes, *inputs, concatenate=True, **options)
 
 
-def _weights_and_scales(prediction: Prediction) -> Floats:
-    return np.stack([prediction.weight, prediction.weight * prediction.scale]).T
+@np.errstate(all="ignore")
+def _weighted_slopes(result: Result, prediction: Prediction) -> Floats:
+    """Each row's weight, and times that the slopes of the moments in each predictor, each with its own slopes."""
+    family, cases = with_shape(result, prediction.predictors)
+    slopes = [family.moment_slopes(cases.predictors)]
+    for k in range(len(cases.predictors)):
+        step = 1e-4 * family.unit(k, cases)
+        above, below = (family.moment_slopes(cases.moved(k, move).predictors) for move in (step, -step))
+        slopes.append((above - below) / (2 * step))
+    lines = np.concatenate(np.concatenate(np.stack(slopes, axis=2)[:, : len(prediction.predictors)]))
+    return np.vstack([prediction.weight, lines * prediction.weight]).T
 
 
-def _by_column(values: Any, weights: Floats) -> Floats:
-    return (values.T @ weights if hasattr(values, "tocsr") else np.einsum("i,ij->j", weights, values))[None]
+@np.errstate(all="ignore")
+def _by_column(values: Any, lines: Floats) -> Floats:
+    return (values.T @ lines if hasattr(values, "tocsr") else np.einsum("ij,il->jl", values, lines))[None]
 
 
-def _apply(function: Callable[[Prediction], T], result: Result, constants: Any, names: list[str], *parts: Any) -> T:
+def _apply(function: Callable[[Prediction], T], predict: Callable[..., Prediction], *parts: Any) -> T:
+    return function(predict(*parts))
+
+
+def _predict(result: Result, constants: Any, names: list[str], units: Units | None, *parts: Any) -> Prediction:
     predictors, aliases, *vectors = parts
     if aliases is not None:
         warn_of_aliases(aliases.T, lambda row: f"some rows, such as number {row} in a run of {len(aliases):,}")
     by_row = {name: values[:, 0] for name, values in zip(names, vectors, strict=True)}
-    return function(Prediction.of(result, predictors.T, {**constants, **by_row}))
+    return Prediction.of(result, predictors.T, {**constants, **by_row}, units)
 
 
 def _check_arguments(result: Result, sources: Mapping[str, Source], with_variance: bool) -> None:
@@ -189,13 +208,13 @@ def _ends(name: str, values: Any) -> Floats:
 
 
 def _product(source: Source, coefficients: Floats, lazy: bool) -> Any:
-    """The source's share of both predictors, with a row for each of its rows."""
+    """The source's share of the predictors, with a row for each of its rows."""
     multiply = _Multiply(source.argument, source.names if source.is_named else None, source.is_vector, coefficients)
     if not lazy:
         assert source.values is not None
         return multiply.block(source.values, 0, 0)
     matrix = source.to_dask()
-    chunks = (matrix.chunks[0], (1,) * matrix.numblocks[1], (2,))
+    chunks = (matrix.chunks[0], (1,) * matrix.numblocks[1], (len(coefficients) - 1,))
     return da.map_blocks(multiply, matrix, new_axis=2, chunks=chunks, meta=np.empty((0, 0, 0))).sum(axis=1)
 
 
@@ -215,7 +234,7 @@ class _Multiply:
     def block(self, values: Any, top: float, left: int) -> Floats:
         n_rows, width = values.shape
         if not n_rows * width:
-            return np.zeros((n_rows, 2))
+            return np.zeros((n_rows, len(self.coefficients) - 1))
         block = block_of(left, SparseBlock.of(0, values) if hasattr(values, "tocsr") else values)
         batch = MatrixBatch(0, n_rows, [block], {})
         product = np.concatenate([piece.forward(self.coefficients).T for piece in batch.pieces(1 << 14)])

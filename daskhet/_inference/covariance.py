@@ -22,6 +22,7 @@ from daskhet._model.two_step import TwoStep
 from daskhet._types import Array, Floats, Indices
 
 CLUSTER_TABLE_BYTES = 256 << 20
+LEAST_INFORMATION = 1e-6  # of a predictor that may be at its limit, where it has none, or a little less
 _MOST_HAT_ENTRIES = 1 << 25
 _LOG_CHI2_VARIANCE = np.pi**2 / 2  # 4.9348
 
@@ -58,6 +59,8 @@ def closing_sums(problem: Problem, family: Family, method: str, cov_type: str | 
 def covariance(objective: Objective, point: Evaluation, cov_type: str) -> Covariance:
     problem, is_free = objective.problem, ~objective.at_bounds(point.theta, point.score)
     information = _information(objective, point, point.sums[objective.closing[0]], cov_type == "expected")
+    for predictor, span in list(zip(problem.predictors, problem.spans, strict=True))[1:] * problem.family.has_a_limit:
+        information[span, span] += predictor.gram * (LEAST_INFORMATION / predictor.total)
     root = np.zeros((is_free.sum(), is_free.size))
     root[:, is_free] = inverse_root(information[np.ix_(is_free, is_free)])
     if cov_type == "robust":

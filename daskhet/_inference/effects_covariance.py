@@ -16,7 +16,14 @@ from daskhet._curvature.entries import EntrySums
 from daskhet._curvature.layout import Layout
 from daskhet._curvature.regression import NO_SPREAD, Regression
 from daskhet._curvature.sparse import Factored, SparseGram
-from daskhet._inference.covariance import Covariance, NoCovariance, cluster_meats, inverse_root, sandwich
+from daskhet._inference.covariance import (
+    LEAST_INFORMATION,
+    Covariance,
+    NoCovariance,
+    cluster_meats,
+    inverse_root,
+    sandwich,
+)
 from daskhet._inference.directions import DirectedInformation, DirectedSums, Influence
 from daskhet._model.evaluation import Evaluation
 from daskhet._model.laplace import LaplaceRule
@@ -68,6 +75,7 @@ class EffectsCovariance:
         if is_exact and not self._is_expected:
             directions = np.hstack([directions, *self._penalty_directions()])
         information, is_average, nested = self._information(directions, is_exact)
+        information = information + np.eye(len(information)) * (LEAST_INFORMATION * problem.family.has_a_limit)
 
         def influence(count: int) -> Floats:
             root = inverse_root(information[:count, :count]) @ directions[:, :count].T

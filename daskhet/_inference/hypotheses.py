@@ -110,9 +110,11 @@ def why_untestable(problem: Problem, status: str) -> str | None:
         return DEGENERATE
     if not problem.is_one_block:
         return 'The model was fitted in blocks of columns. Ask for a covariance, such as cov_type="expected".'
-    if problem.variance.constant is None:
+    if not problem.family.has_variance:
+        return "This family has no model of the variance."
+    if problem.variance.constant is None and problem.family.has_variance_level:
         return "Without a variance intercept the model does not contain constant variance. Fit it with one."
-    if problem.variance.size == 1:
+    if problem.variance.size == problem.family.has_variance_level:
         return "The model's variance is constant already. Give it some columns or terms."
     return None
 
@@ -158,14 +160,16 @@ def _at_least_squares(objective: Objective, start: Point | None) -> tuple[float,
 def _wald(objective: Objective, point: Evaluation, cov: Covariance | None) -> float:
     problem, variance = objective.problem, objective.variance
     indices = np.flatnonzero(tested(problem, objective.estimated(point)))
-    if cov is None or variance.constant is None or indices.size < 2:
+    if cov is None or indices.size <= problem.family.has_variance_level:
         return np.nan
-    constant, indices = np.pad(variance.constant, (0, variance.size))[indices], indices + problem.spans[1].start
-    # Contrasts that vanish just where α is a multiple of `constant`; with an intercept, simply the slopes.
-    pivot = 0 if variance.intercept else int(np.abs(variance.constant * variance.magnitudes).argmax())
-    contrasts = np.eye(constant.size)
-    contrasts[:, pivot] -= constant / constant[pivot]
-    contrasts = np.delete(contrasts, pivot, axis=0)
+    contrasts = np.eye(indices.size)
+    if variance.constant is not None:
+        # Contrasts that vanish just where α is a multiple of `constant`; with an intercept, simply the slopes.
+        constant = np.pad(variance.constant, (0, variance.size))[indices]
+        pivot = 0 if variance.intercept else int(np.abs(variance.constant * variance.magnitudes).argmax())
+        contrasts[:, pivot] -= constant / constant[pivot]
+        contrasts = np.delete(contrasts, pivot, axis=0)
+    indices = indices + problem.spans[1].start
     places = np.argsort(np.argsort(np.select([problem.is_ordinary, problem.is_smooth], [0, 1], 2), kind="stable"))
     spread = contrasts @ cov.matrix[np.ix_(places[indices], places[indices])] @ contrasts.T
     return wald_statistic(contrasts @ point.theta[indices], spread, bool(cov.n_lost))

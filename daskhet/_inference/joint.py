@@ -16,14 +16,14 @@ from daskhet._types import Floats, Indices
 
 @dataclass(frozen=True)
 class Joint:
-    """Its coefficients are `params`, any tail, the smooths' and then the levels'."""
+    """Its coefficients are `params`, any shape, the smooths' and then the levels'."""
 
     smooths: Floats  # their rows of the covariance of all but the levels
     levels: Any  # their rows of the precision
     places: Indices  # of each smooth's and level's coefficient among those that have a slope in some column, or -1
 
     def variance(self, cov: Floats, of_params: Floats, of_effects: Floats) -> float:
-        """Of a linear function. `cov` and `of_params` end with the tail."""
+        """Of a linear function. `cov` and `of_params` end with the shape."""
         n_dense, gradient = self.smooths.shape[1], np.append(of_params, np.append(of_effects, 0)[self.places])
         dense, of_levels, given_dense = gradient[:n_dense], gradient[n_dense:], 0.0
         if of_levels.any():

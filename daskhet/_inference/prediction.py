@@ -1,6 +1,6 @@
-"""All that follows from the two predictors of some rows, whether they came from arrays or from a table."""
+"""All that follows from the predictors of some rows, whether they came from arrays or from a table."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -9,7 +9,7 @@ from scipy.special import ndtri_exp
 
 from daskhet._engine.merging import Spread
 from daskhet._errors import warn
-from daskhet._families.censoring import censored_rows, reaches, reversed_limits, stand_in
+from daskhet._families.censoring import OPEN, censored_rows, reaches, reversed_limits, stand_in
 from daskhet._families.family import Cases, Family
 from daskhet._inference.result import Result
 from daskhet._types import Floats
@@ -34,72 +34,102 @@ def check_quantiles(q: Any) -> Floats:
     return quantiles
 
 
+class Units(NamedTuple):
+    """Between a column and the response that a formula makes of it."""
+
+    to_response: Callable[[Floats], Floats] = np.positive
+    to_column: Callable[[Floats], Floats] = np.positive
+    is_rising: bool = True
+
+
+_quietly = np.errstate(all="ignore")  # of missing values, and of the ends of a support
+
+
 @dataclass(frozen=True)
 class Prediction:
     """A row of a table that misses a value has NaN."""
 
     family: Family
-    mean: Floats
-    log_variance: Floats
+    predictors: Sequence[Floats]
     y: Floats
     weight: Floats
     limits: Mapping[str, Floats] = field(default_factory=dict)
+    units: Units | None = None  # if forecasts are to be of the response as it is observed
 
     @classmethod
     def of(
-        cls, result: Result, predictors: Floats, vectors: Mapping[str, Floats | float] | None = None
+        cls, result: Result, predictors: Any, vectors: Mapping[str, Any] | None = None, units: Units | None = None
     ) -> "Prediction":
         """`vectors` may have y, sample_weight and the limits."""
-        (mean, log_variance), given = predictors, {"y": np.nan, "sample_weight": 1.0, **(vectors or {})}
-        lines = {name: np.broadcast_to(values, mean.shape) for name, values in given.items()}
+        given = {"y": np.nan, "sample_weight": 1.0, **(vectors or {})}
+        lines = {name: np.broadcast_to(values, predictors[0].shape) for name, values in given.items()}
         if len(lines) > 2 and (fault := reversed_limits(lines)) and fault[1].any():
             raise ValueError(
                 f"In some rows {fault[0]} cannot be right: the lower end is not below the upper. Correct them."
             )
-        return cls(result.distribution, mean, log_variance, lines.pop("y"), lines.pop("sample_weight"), lines)
+        predictors = list(predictors[: len(result.structure.parts)])
+        return cls(result.distribution, predictors, lines.pop("y"), lines.pop("sample_weight"), lines, units)
+
+    @classmethod
+    def of_no_rows(cls, result: Result) -> "Prediction":
+        return cls.of(result, np.empty((len(result.structure.parts), 0)))
 
     @property
-    def scale(self) -> Floats:
-        return np.exp(self.log_variance / 2)
+    def is_known(self) -> Any:
+        return ~np.isnan(self.predictors).any(axis=0)
 
-    @property
-    def std(self) -> Floats:
-        return self.family.moments(self._predictors)[1]
+    @_quietly
+    def mean(self) -> Floats:
+        return self._observed_moments(1)[0] if self._is_changed else self.family.mean(self.predictors)
 
+    @_quietly
     def mean_and_std(self) -> Floats:
-        return np.stack(self.family.moments(self._predictors)).T
+        return np.stack(self._observed_moments(2) if self._is_changed else self.family.moments(self.predictors)).T
 
+    @_quietly
     def quantile(self, q: Floats) -> Floats:
-        return self._observed(self.family.quantiles(q, self._predictors)).T
+        units = self.units or Units()
+        return units.to_column(self._within(self.family.quantiles(q if units.is_rising else 1 - q, self.predictors))).T
 
     def interval(self, tail: float) -> Floats:
         return self.quantile(np.array([tail, 1 - tail]))
 
+    @_quietly
     def cdf(self) -> Floats:
-        below = np.exp(self.family.log_tails(self._observed(y := self._exact()), self._predictors)[0])
+        y = self._exact()
+        if self.units and not self.units.is_rising:
+            before = np.where(y > self._limits[0], self.family.before(y), -np.inf)
+            above = np.exp(self.family.log_tails(before, self.predictors)[1])
+            return np.where(self.is_known & ~np.isnan(y), above * (y <= self._limits[1]), np.nan)
+        below = np.exp(self.family.log_tails(self._within(y), self.predictors)[0])
         within = np.where(reaches(y, self.limits, "right"), 1.0, below)
-        is_under = (y < self.limits.get("left", -np.inf)) & ~reaches(y, {"right": self.limits.get("left", y)}, "right")
+        is_under = (y < self._limits[0]) & ~reaches(y, {"right": self.limits.get("left", y)}, "right")
         return np.where(np.isnan(below), np.nan, np.where(is_under, 0.0, within))
 
+    @_quietly
     def crps(self) -> Floats:
-        limits = self.limits.get("left", -np.inf), self.limits.get("right", np.inf)
-        return self.family.crps(self._observed(self._exact()), self._predictors, *limits)
+        return self.family.crps(self._within(self._exact()), self.predictors, *self._limits)
 
+    @_quietly
     def standardized(self) -> Floats:
-        return (stand_in(self._vectors) - self.mean) / np.where(np.isinf(std := self.std), self.scale, std)
+        mean, std = self.family.moments(self.predictors)
+        return (stand_in(self._vectors) - mean) / np.where(np.isinf(std), np.exp(self.predictors[1] / 2), std)
 
+    @_quietly
     def z_scores(self) -> Floats:
-        """Normal if the model is right. A censored row's is drawn between those of its ends (Dunn and Smyth, 1996)."""
+        """Normal if the model is right. A row that has a range is drawn within it (Dunn and Smyth, 1996)."""
         ends = np.array([y := stand_in(self._vectors), y])
         if (censored := censored_rows(self._vectors)) is not None:
             ends[:, censored.rows] += np.array(censored[1:])
-        (below_low, below_high), (above_low, above_high) = self.family.log_tails(ends, self._predictors)
-        share = np.random.default_rng(np.array([np.nansum(self.mean)]).view(np.uint32)).uniform(1e-12, 1, y.size)
-        with np.errstate(invalid="ignore"):  # of missing values
-            below = np.logaddexp(below_low + np.log(share), below_high + np.log1p(-share))
-            above = np.logaddexp(above_low + np.log(share), above_high + np.log1p(-share))
+        ends[0] = self.family.before(ends[0])
+        (below_low, below_high), (above_low, above_high) = self.family.log_tails(ends, self.predictors)
+        seed = np.array([np.nansum(self.predictors[0]) + np.nansum(y) * self.family.is_discrete]).view(np.uint32)
+        share = np.random.default_rng(seed).uniform(1e-12, 1, y.size)
+        below = np.logaddexp(below_low + np.log(share), below_high + np.log1p(-share))
+        above = np.logaddexp(above_low + np.log(share), above_high + np.log1p(-share))
         return np.where(below < above, ndtri_exp(below), -ndtri_exp(above))
 
+    @_quietly
     def scores(self) -> "Scores | None":
         rows = self._complete()
         if rows.y.size < np.count_nonzero(self.weight):
@@ -108,20 +138,46 @@ class Prediction:
             return None
         y, censored = stand_in(rows._vectors), censored_rows(rows._vectors)
         family = replace(self.family, is_censored=censored is not None)
-        with np.errstate(all="ignore"):
-            loglik = family.derivatives(Cases(y, rows._predictors, rows.weight, censored)).loglik
-        return Scores(float(loglik), float((rows.weight * (y - rows.mean) ** 2).sum()), Spread.of(y, rows.weight))
+        loglik = family.derivatives(Cases(y, rows.predictors, rows.weight, censored)).loglik
+        if family.outside(rows._vectors).any():
+            warn("Some responses cannot occur in this family, so the log score is minus infinity.")
+            loglik = -np.inf
+        return Scores(float(loglik), float((rows.weight * (y - rows.mean()) ** 2).sum()), Spread.of(y, rows.weight))
 
     def sample(self) -> "Sample":
         rows = self._complete()
         y = stand_in(rows._vectors)
         rng = np.random.default_rng(np.array([y.sum()]).view(np.uint32))  # so that two models show the same rows
-        lines = np.array([rng.random(y.size), rows.mean, y - rows.mean, rows.z_scores()])
+        lines = np.array([rng.random(y.size), mean := rows.mean(), y - mean, rows.z_scores()])
         return Sample(np.empty((4, 0))) + Sample(lines)
 
     @property
-    def _predictors(self) -> list[Floats]:
-        return [self.mean, self.log_variance]
+    def _is_changed(self) -> bool:
+        return self.units is not None and (self.units != Units() or bool(self.limits))
+
+    def _observed_moments(self, count: int) -> list[Floats]:
+        """By quadrature. Where the very last of a tail that has no limit still counts, a moment is infinite."""
+        assert self.units is not None
+        median = self.quantile(np.array(0.5))
+        sums, of_ends = np.zeros((2, count, median.size))
+        for y, chance, side in self.family.masses(self.predictors, *self._limits):
+            gap = np.where(chance > 0, self.units.to_column(y) - median, 0)
+            sums += (shares := [chance * gap, chance * gap * gap][:count])
+            if side:
+                of_ends += np.abs(shares) * (y != self._limits[side > 0]) * (chance < 1e-11)
+        spread = np.abs(np.diff(self.quantile(np.array([0.01, 0.99])))[:, 0])
+        if (
+            is_infinite := np.isinf(sums)
+            | (of_ends > 1e-3 * (np.abs(sums) + [spread, spread**2][:count])) & (spread > 0)
+        ).any():
+            warn("The tails are so heavy that the observed mean or spread is infinite. Use predict_quantile.")
+        sums = np.where(is_infinite, np.inf * np.sign(sums), sums)
+        stds = (np.where(np.isinf(line), np.inf, np.sqrt(np.abs(line - sums[0] ** 2))) for line in sums[1:])
+        return [median + sums[0], *stds]
+
+    @property
+    def _limits(self) -> list[Any]:
+        return [self.limits.get(name, end) for name, end in OPEN.items()]
 
     @property
     def _vectors(self) -> dict[str, Floats]:
@@ -133,13 +189,15 @@ class Prediction:
         warn("Rows whose response is an interval get NaN. Score such rows with log_score.")
         return np.where(is_interval, np.nan, self.y)
 
-    def _observed(self, values: Floats) -> Floats:
-        return np.clip(values, self.limits.get("left", -np.inf), self.limits.get("right", np.inf))
+    def _within(self, values: Floats) -> Floats:
+        return np.clip(values, *self._limits)
 
     def _complete(self) -> "Prediction":
-        kept = ~np.isnan([self.mean, self.log_variance, *self._vectors.values()]).any(axis=0) & (self.weight > 0)
-        lines = {name: getattr(self, name)[kept] for name in ("mean", "log_variance", "y", "weight")}
-        return replace(self, **lines, limits={name: values[kept] for name, values in self.limits.items()})
+        kept = self.is_known & ~np.isnan(list(self._vectors.values())).any(axis=0) & (self.weight > 0)
+        limits = {name: values[kept] for name, values in self.limits.items()}
+        return Prediction(
+            self.family, [line[kept] for line in self.predictors], self.y[kept], self.weight[kept], limits
+        )
 
 
 class Predictions(Protocol):

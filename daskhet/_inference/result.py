@@ -1,6 +1,8 @@
 """All that a fitted model knows, and its form in a saved file."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,30 @@ from daskhet._data.sources import are_names
 from daskhet._families import FAMILIES, family_of
 from daskhet._families.family import Family
 from daskhet._inference.joint import Joint
-from daskhet._types import Floats, Indices
+from daskhet._types import Array, Floats, Indices
 
 STATUSES = ("converged", "loglik_tol", "max_iter", "stalled", "degenerate")
 TESTS = ("lr", "wald", "breusch_pagan")
 FEW_CLUSTERS = 30  # below the 30 to 50 that the literature asks for
+
+
+@dataclass(frozen=True)
+class Part:
+    """One predictor's share of `params`."""
+
+    name: str
+    intercept: bool
+    positions: list[int]  # among the columns of X, and then those of Z or of other formulas
+    features: list[str]
+    has_terms: bool = False  # random or smooth ones; known of shapes only
+
+    @property
+    def columns(self) -> Indices:
+        return np.array(self.positions, np.intp)
+
+    @property
+    def names(self) -> list[str]:
+        return ["Intercept"] * self.intercept + self.features
 
 
 @dataclass(frozen=True)
@@ -33,6 +54,8 @@ class Structure:
     has_variance_offset: bool
     limits: dict[str, str | None] = field(default_factory=dict)  # a number as text, or None if it differs by row
     has_weights: bool = False  # known of arrays only
+    shapes: list[Part] = field(default_factory=list)
+    outcomes: list[str] | None = None  # the labels of a binary response's 0 and 1
 
     @property
     def constants(self) -> dict[str, float]:
@@ -44,13 +67,23 @@ class Structure:
 
     @property
     def n_params(self) -> int:
-        return self.n_mean + self.variance_intercept + self.n_variance_features
+        return sum(part.intercept + len(part.positions) for part in self.parts)
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        x, shared = column_names(self.feature_names, "x", self.n_features), self.variance_features
+        z = column_names(self.z_names, "z", self.n_variance_features) if shared is None else [x[k] for k in shared]
+        positions = list(range(len(x), len(x) + len(z))) if shared is None else shared
+        mean = Part("mean", self.intercept, list(range(len(x))), x)
+        return [mean, Part("variance", self.variance_intercept, positions, z), *self.shapes]
 
     @property
-    def variance_positions(self) -> Indices:
-        """Among the columns of X and then Z."""
-        separate = range(self.n_features, self.n_features + self.n_variance_features)
-        return np.array(separate if self.variance_features is None else self.variance_features, np.intp)
+    def predictors(self) -> list[str]:
+        return ["mean", "variance", *(part.name for part in self.shapes)]
+
+    def split(self, params: Array) -> list[Array]:
+        """Along the last axis, each predictor's."""
+        return np.split(params, np.cumsum([part.intercept + len(part.positions) for part in self.parts[:-1]]), axis=-1)
 
     def check_enough_rows(self, n_rows: int, which: str = "rows") -> None:
         if self.n_mean > n_rows:
@@ -61,18 +94,10 @@ class Structure:
 
     @property
     def param_names(self) -> list[str]:
-        mean, variance = self.names()
-        return [*mean, *(f"variance: {name}" for name in variance)]
-
-    def names(self) -> tuple[list[str], list[str]]:
-        """The terms of the mean, and those of the variance."""
-        x = _names(self.feature_names, "x", self.n_features)
-        shared = self.variance_features
-        z = _names(self.z_names, "z", self.n_variance_features) if shared is None else [x[k] for k in shared]
-        return ["Intercept"] * self.intercept + x, ["Intercept"] * self.variance_intercept + z
+        return [f"{part.name}: " * bool(k) + name for k, part in enumerate(self.parts) for name in part.names]
 
 
-def _names(given: list[str] | None, letter: str, count: int) -> list[str]:
+def column_names(given: Sequence[str] | None, letter: str, count: int) -> list[str]:
     return list(given) if given and are_names(given) else [f"{letter}{k}" for k in range(count)]
 
 
@@ -103,43 +128,63 @@ class Result:
     edf: float | None = None  # of all coefficients, where there are more than `params`
     notes: list[str] = field(default_factory=list)
     family: str = "normal"
-    tail: float | None = None  # 1 / df, for Student's t
-    estimates_tail: bool = False
-    tail_cov: Floats | None = None  # its covariance with `params`, and last with itself
+    shape: float | None = None  # Student's 1 / df, or Tweedie's power
+    estimates_shape: bool = False
+    shape_cov: Floats | None = None  # its covariance with `params`, and last with itself
+    tally: float = 0.0  # the rows in which a predictor is at its limit
     censored: list[int] | None = None  # the rows: on the left, on the right, and in an interval
     n_spreads: int = 0  # of the variance's terms, which the likelihood ratio tests too
     joint: Joint | None = None  # where there are effects, unless it was too large or the format too old
 
     @property
     def degrees_of_freedom(self) -> float:
-        return (self.n_estimated if self.edf is None else self.edf) + self.estimates_tail
+        return (self.n_estimated if self.edf is None else self.edf) + self.estimates_shape
 
     @property
     def distribution(self) -> Family:
-        return family_of(self.family, self.df)
+        return family_of(self.family, self.shape, has_tail="tail" in self.structure.predictors)
 
     @property
-    def error_variance(self) -> float:
-        """Where the second predictor is 0."""
-        return float(self.distribution.moments([0.0, 0.0])[1] ** 2)
+    def titles(self) -> list[str]:
+        """Of its predictors, for people."""
+        return [*self.distribution.titles, *(part.name.capitalize() for part in self.structure.shapes)]
+
+    @property
+    def power(self) -> float | None:
+        return self.shape if self.family == "tweedie" else None
+
+    @property
+    def shape_error(self) -> float:
+        return np.nan if self.shape_cov is None else float(np.sqrt(abs(self.shape_cov[-1])))
 
     @property
     def df(self) -> float | None:
-        return None if self.tail is None else 1 / self.tail if self.tail else np.inf
+        """None unless the errors are Student's, with one df for all rows."""
+        if self._has_constant_log_df:
+            return np.inf if self.tally else float(np.exp(self.params[-1]))
+        return None if self.shape is None or self.power else 1 / self.shape if self.shape else np.inf
 
     @property
     def df_error(self) -> float:
-        variance = np.nan if self.tail_cov is None else abs(self.tail_cov[-1])
-        return float(np.sqrt(variance) / self.tail**2) if self.tail else np.nan
+        if self.df is None or np.isinf(self.df):
+            return np.nan
+        return float(self.df * self.bse[-1]) if self._has_constant_log_df else self.shape_error * self.df**2
+
+    @property
+    def _has_constant_log_df(self) -> bool:
+        last = self.structure.parts[-1]
+        return self.family != "shash" and last.name == "tail" and last.names == ["Intercept"] and not last.has_terms
 
     def coefficients(self, params: Floats) -> tuple[Floats, Floats]:
-        """Both intercepts; and the centre, β and α of each column of X and then Z."""
-        structure = self.structure
-        beta, alpha = np.split(params, [structure.n_mean])
-        levels = np.array([beta[: int(structure.intercept)].sum(), alpha[: int(structure.variance_intercept)].sum()])
-        by_column = np.zeros((3, max(structure.n_features, 1 + structure.variance_positions.max(initial=-1))))
-        by_column[1, : structure.n_features] = beta[int(structure.intercept) :]
-        by_column[2, structure.variance_positions] = alpha[int(structure.variance_intercept) :]
+        """The intercepts; and each column's centre and coefficients, for an even number of predictors."""
+        parts = self.structure.parts
+        levels = np.zeros(len(parts) + len(parts) % 2)
+        by_column = np.zeros((1 + levels.size, 1 + max(max(part.positions, default=-1) for part in parts)))
+        for k, (part, values) in enumerate(zip(parts, self.structure.split(params), strict=True)):
+            levels[k], by_column[1 + k, part.columns] = (
+                values[: int(part.intercept)].sum(),
+                values[int(part.intercept) :],
+            )
         return levels, by_column
 
     @property
@@ -161,17 +206,26 @@ class Result:
 
     @classmethod
     def from_document(cls, document: dict[str, Any]) -> "Result":
-        structure = Structure(**document["structure"])
+        shapes: Any = [Part(**part) for part in document["structure"].get("shapes", [])]
+        structure = Structure(**document["structure"] | {"shapes": shapes})
+        document = {name.replace("tail", "shape"): value for name, value in document.items()}  # as older files have it
         n = structure.n_params
-        if sum(map(len, structure.names())) != n or document["status"] not in STATUSES:
+        if (
+            len(structure.param_names) != n
+            or structure.n_variance_features != len(structure.parts[1].positions)
+            or document["status"] not in STATUSES
+        ):
             raise ValueError("its parts do not agree")
-        optional = ("cov", "alias", "tail_cov")
+        optional = ("cov", "alias", "shape_cov")
         shapes = {"params": (n,), "history": (-1, 3), "statistics": (len(TESTS),), "cov": (n, n), "alias": (n,)}
         converted: dict[str, Any] = {"structure": structure, "loglik": float(from_json(document["loglik"], ()))}
-        for name, shape in {**shapes, "tail_cov": (n + 1,)}.items():
+        for name, shape in {**shapes, "shape_cov": (n + 1,)}.items():
             if name not in optional or document.get(name) is not None:
                 converted[name] = from_json(document[name], shape, finite=name in ("params", "alias"))
         converted["joint"] = document.get("joint") and Joint.from_document(document["joint"], n)
         if document.get("family", "normal") not in FAMILIES:
             raise ValueError("its family is unknown")
-        return cls(**{**document, **converted})
+        result = cls(**{**document, **converted})
+        if result.distribution.names != structure.predictors:
+            raise ValueError("its family and its coefficients do not agree")
+        return result

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from daskhet._families.tweedie import POWERS
 from daskhet._inference.hypotheses import table_of_tests
 from daskhet._inference.prediction import check_level
 from daskhet._inference.result import FEW_CLUSTERS, Result
@@ -81,6 +82,9 @@ def summarize(result: Result, level: float, notes: list[str], components: pd.Dat
     if result.df is not None:
         error = f" ({result.df_error:.3g})" if result.df_error > 0 else ""
         right.append(("df (std err):" if error else "df:", f"{result.df:.4g}{error}"))
+    if result.power:
+        error = f" ({result.shape_error:.3g})" if result.shape_error > 0 else ""
+        right.append(("Power (std err):" if error else "Power:", f"{result.power:.4g}{error}"))
     if result.n_clusters:
         left.append(("No. Clusters:", str(result.n_clusters)))
     facts = [[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))]
@@ -94,14 +98,14 @@ def summarize(result: Result, level: float, notes: list[str], components: pd.Dat
 def _coefficient_tables(result: Result, level: float) -> list[Table]:
     rows, tail = coefficient_table(result, level).to_numpy(), check_level(level)
     tables, start = [], 0
-    for title, names in zip(("Mean", "Log-variance"), result.structure.names(), strict=True):
+    for title, names in zip(result.titles, (part.names for part in result.structure.parts), strict=True):
         table = [[title, "coef", "std err", "z", "P>|z|", f"[{tail:.4g}", f"{1 - tail:.4g}]"]]
         for name, row in zip(names[:_MOST_TERMS], rows[start:], strict=False):
             cells = [*map(number, row[:2]), f"{row[2]:.3f}", f"{row[3]:.3f}", *map(number, row[4:])]
             table.append([printable(name), *cells])
         if len(names) > _MOST_TERMS:
             table.append([f"({len(names) - _MOST_TERMS} more)", *[""] * 6])
-        tables.append(table)
+        tables += [table] * bool(names or result.distribution.has_variance_level)
         start += len(names)
     return tables
 
@@ -124,11 +128,17 @@ def _notes(result: Result) -> list[str]:
         texts = result.structure.limits.items()
         limits = ", ".join(f"{name}={float(text):g}" if text else f"{name} by row" for name, text in texts)
         notes.append(f"Censored rows ({limits}): {', '.join(f'{n:,} {kind}' for n, kind in kinds if n) or 'none'}.")
-    if result.family != "normal":
+    if outcomes := result.structure.outcomes:
+        notes.append(f"The response is 1 for {outcomes[1]!r}, and 0 for {outcomes[0]!r}.")
+    if result.family != "normal" and result.titles[1] == "Log-variance":
         notes.append("The log-variance is the log of the squared scale.")
-    if result.df == np.inf or (result.df and result.df > 30 and result.df_error > result.df / 2):
+    if result.estimates_shape and result.power in POWERS:
+        nearest = "gamma amounts" if result.power > 1.5 else 'counts, for which there is family="negative-binomial"'
+        notes.append(f"The power is at the end of its range, where the responses are nearly {nearest}.")
+    if not result.tally and (result.df == np.inf or (result.df and result.df > 30 and result.df_error > result.df / 2)):
+        simpler = "box-cox" if result.family == "box-cox-t" else "normal"
         how = "" if result.df == np.inf else " as far as the data can tell"
-        notes.append(f'The tails are normal{how}, so family="normal" fits as well.')
+        notes.append(f'The tails are normal{how}, so family="{simpler}" fits as well.')
     if result.why_no_cov:
         notes.append(f"No standard errors. {result.why_no_cov}")
     if (dropped := result.params.size - result.n_estimated) > 0:

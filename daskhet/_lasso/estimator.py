@@ -127,11 +127,18 @@ class HetLasso(ArrayForecasts):
         return self._fit(X, {"y": y, "covariates": covariates, "sample_weight": sample_weight}, storage_options)
 
     def predict(
-        self, X: Any, return_std: bool = False, *, covariates: Any = None, storage_options: StorageOptions = None
+        self,
+        X: Any,
+        return_std: bool = False,
+        *,
+        covariates: Any = None,
+        observed: bool = False,
+        storage_options: StorageOptions = None,
     ) -> Any:
         """The mean of each row of X, or the mean and the standard deviation. Dask arrays if X is lazy or stored.
 
-        Variants are matched by identifier and allele, and other named columns by name.
+        Variants are matched by identifier and allele, and other named columns by name. `observed` changes nothing,
+        since a lasso has no limits.
         """
         return self._mean(self._forecasts(X=X, covariates=covariates, storage_options=storage_options), return_std)
 

@@ -50,7 +50,7 @@ class LassoPredictions:
             for name, default in (("y", tables["y"] if "y" in tables.keys() - arrays else np.nan), ("sample_weight", 1))
         )
         mean, log_variance = predictors + result.levels[:, None]
-        self._prediction = Prediction(Normal(), mean, log_variance, y, np.nan_to_num(weight))
+        self._prediction = Prediction(Normal(), [mean, log_variance], y, np.nan_to_num(weight))
 
     def each(self, function: Callable[[Prediction], Floats]) -> Any:
         found = function(self._prediction)

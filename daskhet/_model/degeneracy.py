@@ -102,6 +102,8 @@ class Watch:
         return float(2 * np.log(_FLOOR * self.problem.resolutions(theta)[1] + of_gram))
 
     def suspects(self, want: Want) -> list[Suspects]:
+        if self.problem.family.is_discrete:
+            return []
         if Want.CLOSING in want:
             possible = filter(self._may_set_a_row_apart, self._suspects)
             return [replace(suspects, score=max(0.01, 4 * self.tol)) for suspects in possible]
@@ -116,7 +118,11 @@ class Watch:
             return Degeneracy(reason, free, len(free))
         is_lopsided = totals.depth > (LOPSIDED if is_singular else _VANISHED if self.problem.has_effects else np.inf)
         has_vanished = totals.least.value < self.floor(theta) or is_lopsided
-        return Degeneracy(EXACT_FIT) if self.problem.variance.size and has_vanished else None
+        return (
+            Degeneracy(EXACT_FIT)
+            if self.problem.variance.size and has_vanished and not self.problem.family.is_discrete
+            else None
+        )
 
     def _may_set_a_row_apart(self, suspects: Suspects) -> bool:
         """Whether the columns' ranges allow a leverage of 1."""

@@ -36,11 +36,7 @@ class Scores:
         """A line that has no owner is not needed, and gives no scores."""
         self._problem = problem
         self._predictors = {line: problem.predictors[k] for line, k in enumerate(owners) if k is not None}
-        wide = [
-            line
-            for line, k in enumerate(owners)
-            if k is not None and (k < 2 or problem.predictors[k].n_coefficients > 1)
-        ]
+        wide = [line for line, k in enumerate(owners) if k is not None and (k < 2 or problem.predictors[k].has_columns)]
         of_levels = {block.first: number for number, block in enumerate(problem.engine.stored) if block.has_levels}
         self._spans: list[tuple[slice, Any]] = []
         for start, stop in problem.engine.spans:

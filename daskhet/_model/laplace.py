@@ -15,7 +15,8 @@ import numpy as np
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.levels import Window
 from daskhet._curvature.blocks import BlockCurvature
-from daskhet._families.family import LOG_2PI, Information
+from daskhet._families.family import Information
+from daskhet._kernels.densities import LOG_2PI
 from daskhet._model.predictor import Predictor
 from daskhet._model.rows import LikelihoodRule, Rows, Whitening, with_levels
 from daskhet._types import Floats
@@ -41,7 +42,8 @@ class LaplaceRule(LikelihoodRule):
         scores, adjustments = list(rows.scores), dict[int, Floats]()
         variances = {j: of_batch(batch) for j, of_batch in self.variances.items()}
         if self.damping:
-            scores[1] = scores[1] + variances.get(0, 0.0) * rows.step_weights(0, self.damping) / 2
+            leverage = variances.get(0, 0.0) * rows.step_weights(0, self.damping)
+            scores[1] = scores[1] + leverage * self.family.scale_share(rows.cases) / 2
             return replace(rows, scores=scores, variances=variances)
         shifts = self.shifts and with_levels(batch.forward(self.shifts[0]), self.shifts[1])
         for j, variance in variances.items():

@@ -12,6 +12,7 @@ from daskhet._blocks.levels import LevelBlock
 from daskhet._data.faults import LARGEST, Fault, bad_values
 from daskhet._engine.merging import Least
 from daskhet._families.censoring import Kinds, censored_rows, count_kinds, may_be_infinite, reversed_limits, stand_in
+from daskhet._families.family import Family
 from daskhet._kernels.grams import UNWEIGHTED, Notes
 from daskhet._model.clusters import LabelSketch, clusterings
 from daskhet._model.reductions import WholeRows
@@ -19,6 +20,7 @@ from daskhet._model.rows import response, vector
 from daskhet._types import Array, Floats, Indices
 
 _RESPONSE = 1 << 40  # a position beyond any column's
+SUPPORT = "the support"  # names a fault
 
 
 @dataclass(frozen=True)
@@ -96,15 +98,17 @@ class Counts(NamedTuple):
 @dataclass(frozen=True)
 class FirstRule:
     reads_columns: bool  # as a sample does
+    family: Family
 
     def __call__(self, batch: MatrixBatch, predictors: None) -> tuple[FirstRows, Counts]:
         ends = may_be_infinite(batch.vectors)
         marked = {name: bad_values(name, values, name in ends) for name, values in batch.vectors.items()}
         marked.update(filter(None, [reversed_limits(batch.vectors)]))
-        firsts = {name: (int(bad.argmax()), bad) for name, bad in marked.items() if bad.any()}
-        values = {name: float(batch.vectors.get(name, bad)[row]) for name, (row, bad) in firsts.items()}
-        faults = [Fault(int(batch.numbers(row)), -1, name, values[name]) for name, (row, _) in firsts.items()]
         weight, offset = vector(batch, "sample_weight"), vector(batch, "variance_offset")
+        marked[SUPPORT] = self.family.outside(batch.vectors) & ~marked["y"] & (weight is None or weight > 0)
+        firsts = {name: int(bad.argmax()) for name, bad in marked.items() if bad.any()}
+        values = {name: float(batch.vectors.get(name, batch.vectors["y"])[row]) for name, row in firsts.items()}
+        faults = [Fault(int(batch.numbers(row)), -1, name, values[name]) for name, row in firsts.items()]
         present = None if weight is None or weight.all() else np.flatnonzero(weight)
         kept = slice(None) if present is None else present
         precision = weight if offset is None else np.exp(-offset) * (1.0 if weight is None else weight)
@@ -116,7 +120,7 @@ class FirstRule:
         censored = count_kinds(censored_rows(batch.vectors), weight)
         heaviest = Least(-1.0 if weight is None else -weight.max())
         counts = Counts(n_rows, sum(size.sum() for size in sizes), clusters, fault, censored, heaviest)
-        return FirstRows(response(batch), present, weight, precision, leverage), counts
+        return FirstRows(response(batch, self.family.is_location), present, weight, precision, leverage), counts
 
 
 class Checked(NamedTuple):

@@ -3,8 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from daskhet._curvature.blocks import BlockCurvature
+from daskhet._curvature.blocks import BlockCurvature, Whitener
+from daskhet._families.compiled import Compiled
 from daskhet._families.family import Family
 from daskhet._model.evaluation import Evaluation
 from daskhet._model.objective import Objective, Reductions
@@ -103,6 +105,10 @@ class NewtonObjective(Objective):
         matrix, is_held = observed.copy(), self.at_bounds(point.theta, point.score)
         matrix[of_variance, of_variance] = (observed[of_variance, of_variance] + share * expected) / (1 + share)
         matrix[is_held], matrix[:, is_held], matrix[is_held, is_held] = 0, 0, 1
+        if isinstance(self.family, Compiled):
+            if (joint := BlockCurvature.of([matrix], False)).singular:
+                point, joint = replace(point, observed=None), self._turned(matrix, point)
+            return replace(point, joint=joint, informed_at=point.theta)
         # Far from the optimum the predictors together may curve upwards, though none does alone.
         for coupling in (1.0, 0.5, 0.0) if (np.diag(matrix) > 0).all() else ():
             matrix[of_mean, of_mean.stop :] *= coupling
@@ -112,6 +118,14 @@ class NewtonObjective(Objective):
                 point = point if is_exact else replace(point, observed=None)
                 return replace(point, joint=joint, informed_at=point.theta)
         return replace(point, observed=None)
+
+    def _turned(self, matrix: Floats, point: Evaluation) -> BlockCurvature:
+        """With each direction in which the likelihood curves upwards turned over, so that a step climbs there too."""
+        both = zip(self.problem.predictors, point.totals.information / point.totals.weight, strict=True)
+        whitener = block_diag(*(BlockCurvature.of([p.gram * size], False).blocks[0].matrix for p, size in both))
+        values, vectors = np.linalg.eigh(whitener @ matrix @ whitener.T)
+        root = (vectors / np.sqrt(np.maximum(np.abs(values), 1e-14))).T @ whitener
+        return BlockCurvature(None, [Whitener(np.zeros(len(root)), root)], False)
 
     def _reach(self, point: Point) -> float:
         """About how far a typical row is from its optimum."""

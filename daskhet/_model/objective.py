@@ -18,15 +18,14 @@ from daskhet._curvature.regression import Regression
 from daskhet._curvature.sparse import SingularError, SparseGram
 from daskhet._engine.memory import return_freed
 from daskhet._engine.tasks import Alongside, Job, Reduction, Sums
-from daskhet._families.family import Family
 from daskhet._model.degeneracy import EXACT_FIT, LOPSIDED, Watch, blamed
 from daskhet._model.evaluation import Evaluation, PowerSums, Scores, grams_of
 from daskhet._model.laplace import DenseIntegral, LaplaceRule
-from daskhet._model.problem import Problem
-from daskhet._model.reductions import SQUARED_ERRORS, StepWeights, Weights
+from daskhet._model.reductions import SQUARED_ERRORS, TALLY, StepWeights, Weights
 from daskhet._model.rows import LikelihoodRule, Rows, Totals
-from daskhet._model.separation import all_censored
+from daskhet._model.separation import separated
 from daskhet._model.sketch import Sketch, can_widen, sketching
+from daskhet._model.steering import SETTLED, Steering
 from daskhet._solvers.plain import ORDER
 from daskhet._solvers.point import Degeneracy, Point, Want
 from daskhet._types import EPSILON, Array, Floats
@@ -35,14 +34,10 @@ from daskhet._types import EPSILON, Array, Floats
 _DAMPING = 0.05  # of the expected information in α's observed curvature, which tiny residuals make tiny
 _SAFE = 0.5  # the same where a single level may be far from its optimum
 _FAR = 10.0  # one is, while its step gains this much
-_MEAN_FIRST = 0.3  # of the squared residuals
-_MOST_DRIFT = 8.0  # of a log-variance in one step; beyond it a quadratic says little about an exponential
 _MOST_NOISE = 0.05  # in standard errors, however bad the rounding
 _SAMPLED_NOISE = 0.003  # well below the error of a seeded sample of the inverse
 _MANY = 1 << 25  # pairs, whose sums then take much of the memory
 _LEAST_SHIFT = -15.0  # beyond it, scaling the variance's score up would bring out its rounding
-
-_SETTLED = BlockCurvature(None, [], False)  # of a predictor that each evaluation takes to its optimum: it has no step
 
 Reductions = Sequence[Reduction[Any]]
 
@@ -61,22 +56,13 @@ class _Request:
 
 
 @dataclass
-class Objective:
-    problem: Problem
-    family: Family
-    tol: float
-    is_restricted: bool = False
+class Objective(Steering):
     closing: Reductions = ()  # what a read that may be the last should bring for the results
     stays_damped: bool = False
 
     def __post_init__(self) -> None:
-        problem, is_quadratic = self.problem, self.family.is_quadratic
-        self.mean, self.variance, self.foresight = problem.mean, problem.variance, 0.0
-        penalized = {k for k, predictor in enumerate(problem.predictors) if predictor.n_penalties}
-        self._integrated = sorted(penalized | {0} if self.is_restricted else penalized)
-        self._solves_mean = is_quadratic and problem.has_effects
-        self.is_exact = is_quadratic and not any(self._integrated)  # whether the score is the very gradient
-        self._watch, self._n_points = Watch(problem, self.tol), 0
+        super().__post_init__()
+        self._watch, self._n_points = Watch(self.problem, self.tol), 0
         self._kept: dict[int, Array] = {}  # the coefficients that the others do not explain
         self._last_grams: dict[int, SparseGram] = {}
 
@@ -110,7 +96,7 @@ class Objective:
             point = finish(self.problem.engine.run(job))
         except SingularError:
             return _overflowed(base, theta)
-        # Rows that are all censored never stop a fit that drifts after them, so a long one is checked as it goes.
+        # Separated rows never stop a fit that drifts after them, so a long one is checked as it goes.
         if self._n_points >= 16 and not self._n_points % 8 and (self.problem.has_effects or self.is_restricted):
             return replace(point, degeneracy=point.degeneracy or self.separation(point))
         return point
@@ -134,10 +120,6 @@ class Objective:
         powers = PowerSums(self.problem, 1, Rows.squares, ORDER + 2, tilts)
         return powers.of(self.read(point.theta, self.rule(point.theta, point), powers.reductions))
 
-    def at_bounds(self, theta: Floats, score: Floats) -> Array:
-        """The parameters that only a bound holds back."""
-        return (theta <= self.problem.bounds[0]) & (score <= 0)
-
     def estimated(self, point: Evaluation) -> Array:
         """The parameters that are neither at a bound, nor explained by the others."""
         is_free = ~self.at_bounds(point.theta, point.score)
@@ -148,48 +130,9 @@ class Objective:
     def diagnosis(self, point: Evaluation, status: str) -> Degeneracy | None:
         """Why the last point is no maximum, if the likelihood has none."""
         is_stuck = status == "stalled" and self.problem.has_effects and point.totals.depth > LOPSIDED
-        separation = None if point.degeneracy and point.degeneracy.is_censored else self.separation(point)
+        separation = None if point.degeneracy and point.degeneracy.is_separation else self.separation(point)
         degeneracy = separation or point.degeneracy or (Degeneracy(EXACT_FIT) if is_stuck else None)
         return degeneracy and blamed(degeneracy, point.totals, partial(self.read, point.theta, self.rule(point.theta)))
-
-    def drift(self, theta: Floats, other: Floats) -> float:
-        return self.variance.reach((theta - other)[self.problem.spans[1]], self.problem.n_rows)
-
-    def shares(self, curvature: Any) -> tuple[float, float]:
-        """Of k blocks, each may safely take 1/k of its step, and all of it if they are uncorrelated.
-
-        Beside a mean's effects, the variance's curvature leaves out their leverages.
-        """
-        is_off = self._solves_mean and curvature is not _SETTLED and isinstance(curvature, BlockCurvature)
-        return (0.5, 2.0) if is_off else (1 / curvature.n_blocks, 1.0)
-
-    def waits(self, point: Point) -> bool:
-        """In blocks the mean starts far from least squares, and until it is near its residuals say little."""
-        span, is_in_blocks = self.problem.spans[0], bool(self.mean.blocks[1:])
-        return (
-            is_in_blocks
-            and float(point.score[span] @ point.scoring_step[span]) > _MEAN_FIRST * self.problem.total_weight
-        )
-
-    def restrained(self, point: Point, step: Floats) -> Floats:
-        step = np.where(self.at_bounds(point.theta, point.score), 0.0, step)
-        if self.waits(point):
-            step = np.pad(step[: self.mean.size], (0, step.size - self.mean.size))
-        if rough := [c.n_blocks for c in point.surrogates if isinstance(c, LowRankCurvature) and c.is_rough]:
-            step = step / np.sqrt(max(rough))  # a step that fails would waste its sketch
-        return step * min(1.0, _MOST_DRIFT / max(self.drift(point.theta, point.theta + step), 1e-300))
-
-    def shortened(self, step: Floats, share: float) -> Floats:
-        """Small effects go with their variance, so that is what moves by this share, and not its log."""
-        return np.where(self.problem.is_penalty, -np.log1p(share * np.expm1(-step)), share * step)
-
-    def outdates(self, point: Point, later: Point) -> bool:
-        if self._integrated or self.problem.has_effects:  # the curvature is always fresh, but leaves something out
-            step = 0.0 if self.is_exact else np.abs(later.theta - point.theta)[self.problem.is_penalty].max(initial=0)
-            is_long = point.distance**2 > (0.2 if self.is_exact else 0.02) * self.problem.total_weight + 25 or step > 1
-            return is_long or later.damping != point.damping
-        is_fresh = later.weighted_at is not point.weighted_at and self.problem.is_one_block
-        return is_fresh or not (0.5 < later.total_precision / point.total_precision < 2 or self.waits(point))
 
     def _integrate(self, request: _Request) -> _Request:
         """The read before the scores', if one is needed: it makes any moves in closed form, and finds the integrals."""
@@ -213,7 +156,7 @@ class Objective:
             theta[span], shift = mean.parameters, np.log(mean.scale)
         elif Want.RESCALE in request.want and (shift := self._best_shift(totals, theta)):
             integrals[0] = DenseIntegral(self.mean, integrals[0].curvature.times(np.exp(-shift)))
-        return replace(request, theta=problem.with_variance_shifted(theta, shift), integrals=integrals)
+        return replace(request, theta=problem.shifted(theta, shift), integrals=integrals)
 
     def _job(self, request: _Request, others: Reductions = ()) -> tuple[Job[Totals], Callable[[Sums[Totals]], Point]]:
         """A read, and what makes a point of its sums."""
@@ -222,7 +165,7 @@ class Objective:
         is_linear = self.family.is_quadratic and 1 not in integrals
         is_adjusted = isinstance(rule, LaplaceRule) and not (rule.damping or is_linear)
         adjusted, n_predictors = sorted(integrals) * is_adjusted, len(problem.predictors)
-        due = [k for k, p in enumerate(problem.predictors) if k not in integrals and (p.n_coefficients > 1 or not k)]
+        due = [k for k, p in enumerate(problem.predictors) if k not in integrals and (p.has_columns or not k)]
         sketches = {k: sketch for k in due if (sketch := self._sketch(k, request))}
         due = [k for k in due if problem.has_effects or _gram_of(k) in want or k in sketches]
         grams = {k: self._grams(k, request.damping) for k in due}
@@ -232,7 +175,12 @@ class Objective:
         scores, suspects = Scores(problem, owners), self._watch.suspects(want)
         kinds = [(Want.MEAN_POWERS, Rows.precision, 2), (Want.VARIANCE_POWERS, Rows.squares, ORDER + 2)]
         powers = {k: PowerSums(problem, k, *kind[1:]) for k, kind in enumerate(kinds) if kind[0] in want}
-        asked: list[Any] = [*scores.reductions, *suspects, *others, *(self.closing if Want.CLOSING in want else ())]
+        asked: list[Any] = [
+            *scores.reductions,
+            *suspects,
+            *others,
+            *([*self.closing, TALLY] if Want.CLOSING in want else ()),
+        ]
         asked += [block for blocks in (*grams.values(), *(p.reductions for p in powers.values())) for block in blocks]
         asked += [SQUARED_ERRORS] * (problem.has_effects and bool(want & (Want.OPENING | Want.CLOSING)))
 
@@ -270,7 +218,7 @@ class Objective:
     ) -> Evaluation:
         problem, base, theta, totals, factor = self.problem, request.base, request.theta.copy(), sums.totals, 1.0
         if Want.RESCALE in request.want and not request.integrals and (shift := self._best_shift(totals, theta)):
-            theta, totals, factor = problem.with_variance_shifted(theta, shift), totals.shifted(shift), np.exp(-shift)
+            theta, totals, factor = problem.shifted(theta, shift), totals.shifted(shift), np.exp(-shift)
             scores = [factor * scores[0], factor * scores[1] + (factor - 1) * self.variance.totals / 2]
         weighted = base.weighted if isinstance(base, Evaluation) else (self.mean.curvature, self.mean.total)
         integrals, shifts, tolerance = dict(request.integrals), np.zeros(theta.size), self._tolerance(base)
@@ -284,7 +232,7 @@ class Objective:
             elif k in grams:
                 fresh = grams[k].times(factor)
             if k == 0 and self._solves_mean and not adjustments:
-                scores[0], measure = np.zeros(predictor.size), _SETTLED
+                scores[0], measure = np.zeros(predictor.size), SETTLED
             elif k in integrals:
                 scores[k], moves, measure = integrals[k].surrogate(scores[k], adjustments.get(k), tolerance)
                 shifts[span][: moves.size] = moves
@@ -385,9 +333,11 @@ class Objective:
         return regression
 
     def _typical(self, k: int, theta: Floats, totals: Totals) -> BlockCurvature:
-        """A predictor's expected information without censoring, brought halfway to the observed in size."""
+        """A predictor's typical information. That of symmetric errors is brought halfway to the observed in size."""
         problem = self.problem
-        size = self.family.typical_information(problem.levels(theta)[2:])[k]
+        if not (sizes := self.family.typical_information(problem.levels(theta)[2:])):
+            return problem.predictors[k].curvature.times(max(totals.information[k] / totals.weight, 1e-300))
+        size = sizes[k]
         if not self.family.is_quadratic:
             share = 1 - 0.7 * (problem.censored.left + problem.censored.right) / problem.n_rows
             size = (size * share + max(totals.information[k], 0) / totals.weight) / 2
@@ -408,10 +358,11 @@ class Objective:
         return float(max(best, _LEAST_SHIFT, min(self._watch.floor(theta) - 1 - totals.least.value, 0.0)))
 
     def separation(self, point: Point) -> Degeneracy | None:
-        """Rows that are all censored, and have a parameter to themselves. Looking takes a read."""
-        if not (any(self.problem.censored[:2]) and isinstance(point, Evaluation) and np.isfinite(point.loglik)):
+        """Rows that have a parameter to themselves, and whose likelihood has no maximum. Looking takes a read."""
+        may_be = any(self.problem.censored[:2]) or self.family.extremes
+        if not (may_be and isinstance(point, Evaluation) and np.isfinite(point.loglik)):
             return None
-        return all_censored(self.problem, point, partial(self.read, point.theta, self.rule(point.theta)))
+        return separated(self.problem, point, partial(self.read, point.theta, self.rule(point.theta)))
 
 
 def _gram_of(k: int) -> Want:

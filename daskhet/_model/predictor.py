@@ -100,6 +100,10 @@ class Predictor:
         return self.layout.size if self.layout else self.n_ordinary
 
     @property
+    def has_columns(self) -> bool:
+        return self.n_coefficients > self.intercept
+
+    @property
     def n_penalties(self) -> int:
         return len(self.layout.penalized) if self.layout else 0
 

@@ -16,8 +16,8 @@ from daskhet._engine.engine import Engine
 from daskhet._engine.merging import merge
 from daskhet._engine.tasks import Job
 from daskhet._families.censoring import Kinds
-from daskhet._families.family import Pair, Shape, pairs_of
-from daskhet._model.moments import BlockMoments, FirstRule, Moments, TermSums
+from daskhet._families.family import Family, Pair, Shape, pairs_of
+from daskhet._model.moments import SUPPORT, BlockMoments, FirstRule, Moments, TermSums
 from daskhet._model.predictor import Predictor
 from daskhet._model.sampling import RowSample, joined_sample, sampling_share
 from daskhet._types import EPSILON, Array, Floats, Indices
@@ -57,6 +57,7 @@ class Problem:
     """The solvers' parameters, θ, are each predictor's in turn: the mean's, the variance's and any others'."""
 
     engine: Engine
+    family: Family
     sides: Sequence[Side]
     predictors: Sequence[Predictor]
     moments: Sequence[BlocksOfMoments]  # of each; the mean's are weighted by the offset's precision too
@@ -71,7 +72,13 @@ class Problem:
 
     @classmethod
     def prepare(
-        cls, engine: Engine, sides: Sequence[Side], one_block_limit: int, names: Names, sampling: bool = False
+        cls,
+        engine: Engine,
+        family: Family,
+        sides: Sequence[Side],
+        one_block_limit: int,
+        names: Names,
+        sampling: bool = False,
     ) -> "Problem":
         """Make the first read. A predictor is one block if it has at most `one_block_limit` columns."""
         mean, width = sides[0], engine.spans[-1][1] if engine.spans else 0
@@ -90,10 +97,14 @@ class Problem:
         share = sampling_share(engine, sum(side.positions.size for side in sides)) if sampling else 0.0
         samples = [RowSample(mean.positions, share)] * bool(share)
         term_sums = [TermSums()] * any(side.terms for side in sides)
-        sums = engine.run(Job(None, FirstRule(bool(share)), [*distinct, *samples, *term_sums]))
+        sums = engine.run(Job(None, FirstRule(bool(share), family), [*distinct, *samples, *term_sums]))
         counts = sums.totals
         if least := merge(counts.fault, *(sums[block].fault for block in distinct)):
             row, position, vector, value = least.value
+            if vector == SUPPORT:
+                raise ValueError(
+                    f"The response is {value:.15g} in {names.row(row)}, but the family needs {family.refusal(value)}"
+                )
             raise ValueError(describe_fault(vector or _in_commas(names.column(position)), value, names.row(row)))
         if not counts.n_rows:
             raise ValueError("sample_weight is zero in every row, so there is nothing to fit. Give some rows a weight.")
@@ -123,7 +134,7 @@ class Problem:
         size = counts.response_size / counts.n_rows
         of_rows = counts.n_rows, clusters, counts.censored, -counts.heaviest.value
         extras = sums[term_sums[0]] if term_sums else None, joined_sample(pieces) if is_ample else ()
-        return cls(engine, sides, predictors, moments, response_mean, size, *of_rows, *extras)
+        return cls(engine, family, sides, predictors, moments, response_mean, size, *of_rows, *extras)
 
     def sampled(self) -> "Problem | None":
         """The same model of its sample."""
@@ -132,15 +143,16 @@ class Problem:
         both = zip(self.sides, self.predictors, strict=True)
         sides = [replace(side, intercept=predictor.asked_intercept) for side, predictor in both]
         try:
-            return Problem.prepare(self.engine.holding(self.sample), sides, self.centres.size, Names())
+            return Problem.prepare(self.engine.holding(self.sample), self.family, sides, self.centres.size, Names())
         except ValueError:  # as for a column whose few large values were all missed
             return None
 
     def with_constant_variance(self) -> "Problem":
         sides, predictors, moments = list(self.sides), list(self.predictors), list(self.moments)
-        sides[1] = replace(sides[1], positions=np.empty(0, np.intp), intercept=True, terms=())
+        has_level = self.family.has_variance_level
+        sides[1] = replace(sides[1], positions=np.empty(0, np.intp), intercept=has_level, terms=())
         moments[1] = _no_columns(moments[1])
-        predictors[1] = Predictor.of(moments[1], self.centres, True)
+        predictors[1] = Predictor.of(moments[1], self.centres, has_level)
         return replace(self, sides=sides, predictors=predictors, moments=moments)
 
     @property
@@ -150,6 +162,12 @@ class Problem:
     @property
     def variance(self) -> Predictor:
         return self.predictors[1]
+
+    @property
+    def shown(self) -> list[Predictor]:
+        """The predictors that have formulas. Any other is one number, and comes last."""
+        both = zip(self.sides, self.predictors, strict=True)
+        return [predictor for side, predictor in both if not (side.shape and side.shape.bounds)]
 
     @property
     def has_effects(self) -> bool:
@@ -180,8 +198,8 @@ class Problem:
     def bounds(self) -> Floats:
         bounds = np.repeat([[-np.inf], [np.inf]], self.size, axis=1)
         for side, span in zip(self.sides, self.spans, strict=True):
-            if side.shape:
-                bounds[:, span.start] = side.shape.low, side.shape.high
+            if side.shape and side.shape.bounds:
+                bounds[:, span.start] = side.shape.bounds
         return bounds
 
     @property
@@ -190,8 +208,9 @@ class Problem:
 
     @property
     def tolerance_factor(self) -> float:
-        """Tiny weights make standard errors huge, which must not loosen a stop."""
-        return min(1.0, float(np.sqrt(self.total_weight / self.n_rows)))
+        """Tiny weights make standard errors huge, which must not loosen a stop. So do Poisson's tiny responses."""
+        size = 1.0 if self.family.has_variance else min(self.response_mean, 1.0)
+        return min(1.0, float(np.sqrt(size * self.total_weight / self.n_rows)))
 
     @property
     def centres(self) -> Floats:
@@ -200,7 +219,7 @@ class Problem:
     @property
     def response_centre(self) -> float:
         """What is taken off the response."""
-        return self.response_mean if self.mean.intercept else 0.0
+        return self.response_mean if self.mean.intercept and self.family.is_location else 0.0
 
     @cached_property
     def is_one_block(self) -> bool:
@@ -227,7 +246,7 @@ class Problem:
 
     def coefficients(self, theta: Floats) -> Floats:
         """As `MatrixBatch.forward` takes them, as far as the last predictor that has columns."""
-        wide = [k for k, predictor in enumerate(self.predictors) if k < 2 or predictor.n_coefficients > 1]
+        wide = [k for k, predictor in enumerate(self.predictors) if k < 2 or predictor.has_columns]
         lines = np.zeros((3 + wide[-1] // 2 * 2, self.centres.size))
         lines[0] = self.centres
         for line, (predictor, part) in zip(lines[1:], self.split(theta), strict=False):
@@ -236,10 +255,11 @@ class Problem:
                 line[predictor.layout.positions] = part[predictor.n_ordinary : predictor.n_coefficients]
         return lines
 
-    def with_variance_shifted(self, theta: Floats, shift: float) -> Floats:
-        if not shift or (constant := self.variance.constant) is None:
+    def shifted(self, theta: Floats, shift: float, k: int = 1) -> Floats:
+        """With a predictor, by default the variance, moved in every row if it can be."""
+        if not shift or (constant := self.predictors[k].constant) is None:
             return theta
-        return theta + shift * np.pad(constant, (start := self.spans[1].start, self.size - start - constant.size))
+        return theta + shift * np.pad(constant, (start := self.spans[k].start, self.size - start - constant.size))
 
     def contract(self, parts: Mapping[Pair, Any]) -> Floats:
         """A symmetric matrix over θ, from its parts over each two predictors' intercepts and centred columns."""
@@ -271,12 +291,16 @@ class Problem:
 
     def least_squares(self) -> Floats:
         """The start, with a constant variance. The mean is 0 beside effects, and its level alone in several blocks."""
-        (beta, squares), theta = self._least_squares, np.where(self.is_penalty, np.nan, 0.0)
+        (beta, squares), theta = self._least_squares, self.origin()
         theta[: beta.size] = 0.0 if self.has_effects else beta
-        for side, span in zip(self.sides, self.spans, strict=True):
-            if side.shape:
-                theta[span.start] = side.shape.start
-        return self.with_variance_shifted(theta, np.log(squares / self.total_weight))
+        return self.shifted(theta, np.log(squares / self.total_weight))
+
+    def origin(self) -> Floats:
+        """With the mean and the log-variance at 0, the shapes at their starts, and NaN for the penalties."""
+        theta = np.where(self.is_penalty, np.nan, 0.0)
+        for k, side in enumerate(self.sides):
+            theta = self.shifted(theta, side.shape.start, k) if side.shape else theta
+        return theta
 
     def squared_errors(self, theta: Floats) -> tuple[float, float]:
         """What least squares minimizes, at its minimum and at θ, for a plain mean in one block."""
@@ -285,7 +309,8 @@ class Problem:
 
     @property
     def residual_size(self) -> float:
-        return float(np.sqrt(self._least_squares[1] / self.mean.total))
+        """Of the response, unless the mean is on another scale."""
+        return float(np.sqrt(self._least_squares[1] / self.mean.total)) if self.family.is_location else 0.0
 
     @cached_property
     def _least_squares(self) -> tuple[Floats, float]:
@@ -301,8 +326,10 @@ class Problem:
     def resolutions(self, theta: Floats) -> tuple[float, float]:
         """The rounding error of a residual as it is computed, and the error that it carries in from the data."""
         mean, slopes = self.mean, np.abs(self.mean.slopes(theta))
-        computed = abs(mean.level(theta)) + slopes @ mean.spreads + np.sqrt(mean.grams[0][-1, -1] / mean.total)
-        carried = computed + self.response_size + slopes @ np.abs(mean.centre)
+        of_response = np.sqrt(mean.grams[0][-1, -1] / mean.total), self.response_size
+        spread, size = of_response if self.family.is_location else (1.0, 1.0)
+        computed = abs(mean.level(theta)) + slopes @ mean.spreads + spread
+        carried = computed + size + slopes @ np.abs(mean.centre)
         return EPSILON * float(computed), max(EPSILON * float(carried), 1e-95)
 
 

@@ -132,7 +132,12 @@ class _SquaredErrors(WholeRows):
         return rows.cases.total(rows.residual**2 * (1.0 if offset is None else np.exp(-offset)))
 
 
-SQUARED_ERRORS = _SquaredErrors()
+class _Tally(WholeRows):
+    def __call__(self, batch: MatrixBatch, rows: Rows) -> float:
+        return rows.family.tally(rows.cases)
+
+
+SQUARED_ERRORS, TALLY = _SquaredErrors(), _Tally()
 
 
 @dataclass(frozen=True)

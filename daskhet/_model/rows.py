@@ -24,7 +24,7 @@ class Totals(NamedTuple):
     log_variance: float
     loglik: float
     scores: Floats  # of `Rows.all_scores`
-    information: Floats  # of the mean's precision, and each other predictor's observed information
+    information: Floats  # of the mean's precision, and each other predictor's typical or else observed information
     least: Least
 
     @property
@@ -142,19 +142,22 @@ class LikelihoodRule:
     reads_columns = False
 
     def __call__(self, batch: MatrixBatch, predictors: Any) -> tuple[Rows, Totals]:
-        weight, y = vector(batch, "sample_weight"), response(batch) - self.response_centre
-        predictors = with_levels(predictors, self.levels)
+        weight, y = vector(batch, "sample_weight"), response(batch, is_location := self.family.is_location)
+        y, predictors = y - self.response_centre if is_location else y, with_levels(predictors, self.levels)
+        if not is_location and "offset" in batch.vectors:
+            predictors[0] += batch.vectors["offset"]
         if (offset := vector(batch, "variance_offset")) is not None:
             predictors[1] += offset
         counted = predictors[1]
         if weight is not None and not (present := weight > 0).all():
             # A dropped row may be wild enough to overflow, and 0 × infinity is not 0.
-            counted, y = counted[present], np.where(present, y, 0.0)
+            counted, y = counted[present], np.where(present, y, 0.0 if is_location else 0.5)
             predictors = [np.where(present, values, 0.0) if np.ndim(values) else values for values in predictors]
         cases = Cases(y, predictors, weight, censored_rows(batch.vectors) if self.family.is_censored else None)
         derivatives = self.family.derivatives(cases)
         rows = self.adjust(batch, Rows(self.family, cases, derivatives, batch.vectors, derivatives.scores))
         diagonal = [derivatives.precision, *(derivatives.information[k, k] for k in range(1, len(predictors)))]
+        diagonal = list(derivatives.typical) or diagonal
         weight_sum, least = batch.n_rows if weight is None else weight.sum(), Least(counted.min(initial=np.inf))
         scores, information = (np.array([line.sum() for line in lines]) for lines in (rows.all_scores, diagonal))
         return rows, Totals(weight_sum, cases.total(predictors[1]), derivatives.loglik, scores, information, least)
@@ -173,6 +176,6 @@ def vector(batch: MatrixBatch, name: str) -> Floats | None:
     return np.ascontiguousarray(batch.vectors[name], np.float64) if name in batch.vectors else None
 
 
-def response(batch: MatrixBatch) -> Floats:
+def response(batch: MatrixBatch, is_location: bool) -> Floats:
     y = stand_in(batch.vectors)
-    return y - batch.vectors["offset"] if "offset" in batch.vectors else y
+    return y - batch.vectors["offset"] if is_location and "offset" in batch.vectors else y

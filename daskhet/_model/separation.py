@@ -1,7 +1,11 @@
-"""Finds censored rows that have a parameter to themselves, which has gone so far that they tell nothing of it."""
+"""Finds rows that have a parameter to themselves, which has gone so far that they tell nothing of it.
+
+Their likelihood rises for ever that way: they are censored on one side, or are counts of 0, or have one outcome of two.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
@@ -20,38 +24,54 @@ _SUSPECT, _NO_INFORMATION = 1e-3, 1e-5  # a direction's information, over that o
 _UNKNOWN = 1e6  # the variance of a row's predictor
 
 
-def all_censored(problem: Problem, point: Evaluation, read: Read) -> Degeneracy | None:
+def separated(problem: Problem, point: Evaluation, read: Read) -> Degeneracy | None:
     for apart in _suspects(problem, point, read):
-        if (rows := read([apart])[apart]).count:
-            reason = "some rows have a parameter to themselves, and all of them are censored"
-            return Degeneracy(reason, rows.numbers.tolist(), rows.count, is_censored=True)
+        rows, n_informed = read([apart])[apart]
+        if rows.count and not (n_informed and problem.family.extremes):
+            kinds = [problem.family.extremes] * bool(problem.family.extremes) + ["censored"] * any(problem.censored[:2])
+            reason = f"some rows have a parameter to themselves, and all of them are {' or '.join(kinds)}"
+            return Degeneracy(
+                reason + " (separation)" * bool(problem.family.extremes), rows.numbers.tolist(), rows.count, True
+            )
     return None
 
 
 def _suspects(problem: Problem, point: Evaluation, read: Read) -> Iterator["_SetApart"]:
     for k, regression in point.integrals.items():
-        if problem.is_smooth[problem.spans[k]].any():  # whose levels and slopes have no penalty
-            yield _SetApart(SparseVariances(regression.layout.slots, regression.unpenalized.inverse()[0]), _UNKNOWN, k)
+        if not problem.predictors[k].layout:
+            continue
+        # A smooth's level and slope have no penalty. Absorbed levels may be set apart together, or with a column.
+        if problem.is_smooth[problem.spans[k]].any() or (
+            problem.family.extremes and regression.layout.is_absorbed.any()
+        ):
+            yield _SetApart(
+                SparseVariances(regression.layout.slots, regression.unpenalized.inverse()[0]), _UNKNOWN, k, True
+            )
     predictors = [(k, predictor) for k, predictor in enumerate(problem.predictors[:2]) if predictor.positions.size]
+    floor = bool(problem.family.extremes) / problem.total_weight  # since every row may be set apart
     observed, spans = point.observed, problem.spans  # which spares the read unless some direction has little of it
-    if predictors and (observed is None or any(_has_a_gap(observed[spans[k], spans[k]], p) for k, p in predictors)):
+    if predictors and (
+        observed is None or any(_has_a_gap(observed[spans[k], spans[k]], p, floor) for k, p in predictors)
+    ):
         grams = {k: grams_of(replace(predictor, layout=None), _Informed(k)) for k, predictor in predictors}
         sums = read([gram for blocks in grams.values() for gram in blocks])
         for k, predictor in predictors:
             for directions in _lost_directions(predictor, [np.asarray(sums[gram][0]) for gram in grams[k]]):
-                yield _SetApart(directions, 0.01 / predictor.total, 1, directions.columns.positions)
+                yield _SetApart(directions, 0.01 / predictor.total, k, False, directions.columns.positions)
 
 
-def _has_a_gap(information: Floats, predictor: Predictor) -> bool:
+def _has_a_gap(information: Floats, predictor: Predictor, floor: float) -> bool:
     shares = np.abs(eigh(information, predictor.gram + 1e-13 * np.diag(np.diag(predictor.gram)), eigvals_only=True))
-    return bool(shares.min() <= _SUSPECT * shares.max())
+    return bool(shares.min() <= _SUSPECT * max(shares.max(), floor))
 
 
 def _lost_directions(predictor: Predictor, grams: list[Floats]) -> Iterator[Whitening]:
     for whitening, gram in zip(predictor.whitenings(predictor.curvature), grams, strict=True):
         values, directions = eigh(whitening.matrix @ gram @ whitening.matrix.T)
-        if (is_lost := values < _NO_INFORMATION * values.max(initial=0)).any():
+        if (is_lost := values < _NO_INFORMATION * values.max(initial=1 / predictor.total)).any():
             yield Whitening(whitening.columns, directions[:, is_lost].T @ whitening.matrix)
+        if is_lost[1:].any():  # the others may be those of rare events
+            yield Whitening(whitening.columns, directions[:, :1].T @ whitening.matrix)
     if not (predictor.intercept and grams[1:]):
         return
     # A reference level is the intercept less a run of dummies, which may lie in several blocks.
@@ -68,15 +88,13 @@ def _lost_directions(predictor: Predictor, grams: list[Floats]) -> Iterator[Whit
 
 @dataclass(frozen=True)
 class _Informed:
-    """1 for a row with two ends. For one that is censored on one side, the size of its scores, up to 1."""
+    """1 for a row whose likelihood has a maximum. For any other, the size of its scores, up to 1."""
 
     predictor: int
 
     def __call__(self, rows: Rows) -> list[Floats]:
-        weights, censored, scores = rows.weights.copy(), rows.cases.censored, rows.derivatives.scores
-        assert censored is not None
-        open_ended = censored.rows[np.isinf(censored.above - censored.below)]
-        size = 2 * np.abs(scores[1])
+        weights, scores = rows.weights.copy(), rows.derivatives.scores
+        open_ended, size = rows.family.open_ends(rows.cases.y, rows.cases.censored).any(axis=0), 2 * np.abs(scores[1])
         if not self.predictor:  # at the limit itself only the mean has a score
             size += np.abs(scores[0]) * rows.family.unit(0, rows.cases)
         weights[open_ended] = np.minimum(size, weights)[open_ended]
@@ -85,13 +103,22 @@ class _Informed:
 
 @dataclass(frozen=True)
 class _SetApart:
-    """The rows whose leverage or variance is above a limit, in the units of a predictor."""
+    """The rows whose leverage or variance is above a limit, and how many of them tell of the predictor."""
 
     sizes: Callable[[MatrixBatch], Floats]
     limit: float
     predictor: int
+    is_variance: bool  # and so in the units of the predictor
     positions: Indices = field(default_factory=lambda: np.empty(0, np.intp))
 
-    def __call__(self, batch: MatrixBatch, rows: Rows) -> SomeRows:
-        limit = self.limit * rows.family.unit(self.predictor, rows.cases) ** 2
-        return SomeRows.where(batch, (self.sizes(batch) > limit) & (rows.weights > 0))
+    def __call__(self, batch: MatrixBatch, rows: Rows) -> "_Apart":
+        limit = self.limit * (rows.family.unit(self.predictor, rows.cases) ** 2 if self.is_variance else 1)
+        is_apart, [informed] = (self.sizes(batch) > limit) & (rows.weights > 0), _Informed(self.predictor)(rows)
+        return _Apart(
+            SomeRows.where(batch, is_apart), np.count_nonzero(is_apart & (informed > _SUSPECT * rows.weights))
+        )
+
+
+class _Apart(NamedTuple):
+    rows: SomeRows
+    n_informed: Any

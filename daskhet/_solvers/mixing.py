@@ -40,6 +40,7 @@ class Mixing:
             step = self._objective.shortened(step, self._share)
         self._history.append(_record(point))
         for attempt, share in enumerate(_SHARES):
+            step = self._objective.limited(point, step)
             trial = self._objective.evaluate(point.theta + step, replace(point, carried=point.carried + change))
             is_near = trial.distance < (2 * distance + 0.05 if attempt < 2 else 10 * distance + 1)
             is_sound = is_near and trial.loglik > point.loglik - 5 * (distance + 1) ** 2

@@ -46,7 +46,7 @@ class Degeneracy:
     reason: str
     rows: Sequence[int] = ()
     n_rows: int = 0
-    is_censored: bool = False  # whether that is the cause
+    is_separation: bool = False  # whether a predictor is infinite in those rows, and not their precision
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ class Climbable(Protocol):
         """One read for Σ s·uᵏ·exp(-tilt·u), k = 1, 2, …, where u is a raw variance column over its magnitude."""
 
     def drift(self, theta: Floats, other: Floats) -> float:
-        """About the most that a row's log-variance differs, beyond a common shift, between two points."""
+        """About the most that the log of a row's precision differs, beyond a common shift, between two points."""
 
     def shares(self, curvature: Curvature) -> tuple[float, float]:
         """Bounds on the share of a surrogate's step that is best."""
@@ -131,6 +131,9 @@ class Climbable(Protocol):
 
     def restrained(self, point: Point, step: Floats) -> Floats:
         """As much of a step as its quadratic can vouch for."""
+
+    def limited(self, point: Point, step: Floats) -> Floats:
+        """The same for a surrogate that is safe in the variance of symmetric errors."""
 
     def shortened(self, step: Floats, share: float) -> Floats: ...
 

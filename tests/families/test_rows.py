@@ -100,7 +100,7 @@ def test_forty_scales_out_keeps_its_digits(density, log_density, end):
 def test_forecasts_against_scipy_and_quadrature(density, reference, left, right):
     y, mean, scale = np.array([-3, 0.4, 5]), 0.3, 1.7
     limits = {"left": np.full(3, left), "right": np.full(3, right)}
-    prediction = Prediction(density, np.full(3, mean), np.full(3, 2 * np.log(scale)), y, np.ones(3), limits)
+    prediction = Prediction(density, [np.full(3, mean), np.full(3, 2 * np.log(scale))], y, np.ones(3), limits)
 
     def cdf(x):
         return reference.cdf((x - mean) / scale)
@@ -114,4 +114,4 @@ def test_forecasts_against_scipy_and_quadrature(density, reference, left, right)
     assert_allclose(prediction.cdf(), np.where(y >= right, 1, cdf(seen) * (y >= left)))
     q = np.array([0.05, 0.6, 0.99])
     assert_allclose(prediction.quantile(q)[0], np.clip(mean + scale * reference.ppf(q), left, right))
-    assert_allclose(prediction.std, scale * np.nan_to_num(reference.std(), nan=np.inf, posinf=np.inf))
+    assert_allclose(prediction.mean_and_std()[:, 1], scale * np.nan_to_num(reference.std(), nan=np.inf, posinf=np.inf))

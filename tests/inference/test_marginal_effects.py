@@ -48,11 +48,11 @@ def test_effects_and_errors_through_transforms_splines_and_interactions(options)
 
     result, size = model._result, model.params_.size
     at, cov = result.params, result.cov
-    if result.tail_cov is not None:
-        at, cov = np.append(at, result.tail), np.block([[cov, result.tail_cov[:-1, None]], [result.tail_cov]])
+    if result.shape_cov is not None:
+        at, cov = np.append(at, result.shape), np.block([[cov, result.shape_cov[:-1, None]], [result.shape_cov]])
 
     def moved(params):
-        model._result = replace(result, params=params[:size], tail=result.tail and params[-1])
+        model._result = replace(result, params=params[:size], shape=result.shape and params[-1])
         return differences(model).ravel()
 
     gradient = reference.jacobian(moved, at, 1e-3)
