@@ -16,6 +16,7 @@ import numpy as np
 from benchmarks import datasets
 from benchmarks.harness import Figure, check_same, race
 from benchmarks.peers import Unavailable, least_squares, mgcv, numpy_scoring, ondil
+from benchmarks.responses import real_responses
 from daskhet import HetRegressor
 
 
@@ -84,6 +85,7 @@ def real_tables(folder: Path) -> Iterator[Figure]:
     yield Figure("degenerate", sum(model.status_ == "degenerate" for model in models))
     yield Figure("median reads", statistics.median(model.n_reads_ for model in models), at_most=9)
     yield Figure("reads that nine in ten converged fits are within", np.quantile(reads, 0.9))
+    yield from real_responses()
 
 
 _LEAST_SQUARES = """

@@ -8,7 +8,7 @@ from benchmarks.peers import Unavailable
 
 
 def run(package: str, code: str, write: Callable[[Path], object], *arguments: object) -> tuple[float, float]:
-    missing = Unavailable(f"R with {package} is not installed (Debian: r-cran-{package})")
+    missing = Unavailable(f"R with {package} is not installed (conda-forge: r-{package.lower()})")
     if not shutil.which("Rscript"):
         raise missing
     with tempfile.TemporaryDirectory() as folder:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from daskhet._families.compiled import Compiled, instead_of
+from daskhet._families.compiled import Compiled, both_tails, instead_of
 from daskhet._kernels.densities import LOG_2PI, exp_rest, stirling, store
 from daskhet._kernels.jit import exact_kernel
 from daskhet._types import Floats
@@ -72,7 +72,7 @@ class Beta(Compiled):
         return [self.link(mean), special.logit(share)]
 
     def tails(self, y: Floats, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
-        return special.betainc(*(shapes := _shapes(*predictors)), y), special.betaincc(*shapes, y)
+        return both_tails(special.betainc, special.betaincc, *_shapes(*predictors), y)
 
     def quantiles(self, q: Floats, predictors: Sequence[Any]) -> Floats:
         return special.betaincinv(*_shapes(*predictors), q[..., None])

@@ -1,7 +1,7 @@
 """Families that give a kernel for their rows and a distribution function. All else follows from those two."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations, pairwise
 from typing import Any
@@ -119,11 +119,7 @@ class Compiled(Family):
     def step_weights(self, k: int, cases: Cases, derivatives: Derivatives, score: Floats, damping: float) -> Floats:
         observed, typical = derivatives.information[k, k], derivatives.typical[k]
         if k:
-            return (
-                np.maximum(observed, 0) * (1 - damping) + damping * typical
-                if k == 1 and self.is_concave[1]
-                else typical
-            )
+            return np.maximum(observed, 0) * (1 - damping) + damping * typical if self._is_observed(k) else typical
         weights = np.maximum(observed, typical * (1e-12 if self.is_concave[0] else _LEAST_SHARE))
         # No level then moves by more than three units.
         return (
@@ -131,6 +127,14 @@ class Compiled(Family):
             if damping
             else weights
         )
+
+    def third_derivatives(self, k: int, cases: Cases, derivatives: Derivatives) -> Mapping[int, Floats]:
+        """A determinant of typical information is taken as constant, since it does not move as the observed does."""
+        return super().third_derivatives(k, cases, derivatives) if self._is_observed(k) else {k: np.zeros(cases.y.size)}
+
+    def _is_observed(self, k: int) -> bool:
+        """Whether a predictor's Gram matrices can have the observed information, which may be negative in others."""
+        return not k or (k == 1 and self.is_concave[1])
 
     def expected_information(self, cases: Cases, limits: Mapping[str, Floats]) -> Information:
         totals = {pair: np.zeros(cases.y.size) for pair in pairs_of(len(cases.predictors))}
@@ -201,6 +205,14 @@ class Compiled(Family):
 
 def _of_rows(predictors: Sequence[Any], rows: Array) -> list[Any]:
     return [line[rows] if np.ndim(line) else line for line in predictors]
+
+
+def both_tails(lower: Callable[..., Floats], upper: Callable[..., Floats], *arguments: Any) -> tuple[Floats, Floats]:
+    """The upper tail is worked out only where 1 less the lower would lack its digits."""
+    above = 1 - (below := lower(*arguments))
+    is_far = above < 1e-3
+    above[is_far] = upper(*(line[is_far] for line in np.broadcast_arrays(*arguments)))
+    return below, above
 
 
 def at_a_limit(tally: float, n_obs: float, what: str, predictor: str, simpler: str) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from daskhet._families.compiled import Compiled, instead_of
+from daskhet._families.compiled import Compiled, both_tails, instead_of
 from daskhet._kernels.densities import LOG_2PI, exp_rest, stirling, store
 from daskhet._kernels.jit import exact_kernel
 from daskhet._types import Floats
@@ -44,7 +44,7 @@ class Gamma(Compiled):
 
     def tails(self, y: Floats, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
         shape, x = np.exp(-predictors[1]), y * np.exp(-predictors[0] - predictors[1])
-        return special.gammainc(shape, x), special.gammaincc(shape, x)
+        return both_tails(special.gammainc, special.gammaincc, shape, x)
 
     def quantiles(self, q: Floats, predictors: Sequence[Any]) -> Floats:
         return special.gammaincinv(np.exp(-predictors[1]), q[..., None]) * np.exp(predictors[0] + predictors[1])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from daskhet._families.compiled import at_a_limit, instead_of
+from daskhet._families.compiled import at_a_limit, both_tails, instead_of
 from daskhet._families.family import Cases
 from daskhet._families.gamma import Gamma
 from daskhet._families.nonnegative import NonNegative
@@ -88,5 +88,5 @@ class NegativeBinomial(NonNegative):
         # Of the two chances, the smaller has the digits.
         is_low, chance, size = m + v < 0, special.expit(-np.abs(m + v)), np.exp(-v)
         shapes = np.where(is_low, y + 1, size), np.where(is_low, size, y + 1)
-        one, other = special.betainc(*shapes, chance), special.betaincc(*shapes, chance)
+        one, other = both_tails(special.betainc, special.betaincc, *shapes, chance)
         return np.where(is_low, other, one), np.where(is_low, one, other)

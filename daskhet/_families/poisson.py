@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from daskhet._families.compiled import both_tails
 from daskhet._families.family import Cases, Information
 from daskhet._families.nonnegative import NonNegative
 from daskhet._kernels.densities import LOG_2PI, LOG_FACTORIALS, exp_rest, stirling, store
@@ -56,4 +57,4 @@ class Poisson(NonNegative):
         return [predictors[0] + variance / 2, predictors[1]]
 
     def tails(self, y: Floats, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
-        return special.gammaincc(y + 1, mean := np.exp(predictors[0])), special.gammainc(y + 1, mean)
+        return both_tails(special.gammaincc, special.gammainc, y + 1, np.exp(predictors[0]))

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from daskhet._curvature.sparse import SingularError
 from daskhet._families.symmetric import Symmetric
 from daskhet._fitting.estimates import Estimate, alias_of, estimates_of
 from daskhet._fitting.notices import SIMPLER
 from daskhet._fitting.options import AUTO_COVARIANCE_PARAMETERS, Options
 from daskhet._inference import hypotheses
-from daskhet._inference.covariance import Covariance, NoCovariance, covariance
+from daskhet._inference.covariance import NO_MAXIMUM, Covariance, NoCovariance, covariance
 from daskhet._inference.effects_covariance import EffectsCovariance
 from daskhet._inference.joint import Joint
 from daskhet._inference.result import TESTS, Result, Structure
@@ -126,6 +127,8 @@ def _covariance(
         return covariance(objective, point, cov_type), None
     except NoCovariance as reason:
         return None, str(reason)
+    except SingularError:
+        return None, NO_MAXIMUM
 
 
 def _misfit(objective: Objective, point: Evaluation, least: float, edf: float) -> list[str]:

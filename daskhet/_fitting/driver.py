@@ -20,7 +20,7 @@ from daskhet._fitting.limits import check_censored
 from daskhet._fitting.notices import Wording
 from daskhet._fitting.options import Options
 from daskhet._fitting.refusals import check_combination, check_response, one_block_limit
-from daskhet._fitting.start import constant_scale, first_guess, sampled_start
+from daskhet._fitting.start import centred_start, constant_scale, first_guess, sampled_start
 from daskhet._inference.covariance import closing_sums
 from daskhet._inference.hypotheses import Baseline, why_untestable
 from daskhet._inference.result import Part, Structure
@@ -77,6 +77,7 @@ def fit(
         fitted = conclude(objective, solution, baseline, structure, options)
     if has_effects:
         notices.warn_of_effects(objective, point, wording)
+    notices.warn_of_shapes(objective, point, fitted.result)
     notices.warn_of_status(fitted.result, point.distance)
     notices.warn_of_covariance(fitted.result)
     return fitted
@@ -118,7 +119,11 @@ def _solve(
         nearby, constant = constant_scale(objective, objective_of, guess) or (None, np.nan)
     tol = options.tol * problem.tolerance_factor
     solver, rule = SOLVERS[options.solver](objective, tol), StopRule(tol, options.loglik_tol, options.max_iter)
-    sampled = None if saved else sampled_start(problem, objective_of)
+    variance, is_fresh = problem.variance, not saved and start is None
+    if is_fresh and nearby and not (objective.family.has_variance_level or variance.layout) and variance.is_off_centre:
+        sampled: Floats | None = centred_start(problem, objective_of, nearby.theta, rule, trace)
+    else:
+        sampled = None if saved else sampled_start(problem, objective_of)
     if saved:
         params, trace = saved
         theta = problem.adopt(np.where(np.isnan(params), problem.report(guess()), params))
@@ -137,7 +142,9 @@ def _solve(
     else:
         other = None if sampled is None else objective.begin(sampled, solver.first_read)
         other = other if other and np.isfinite(other.loglik) and not other.degeneracy else None
-        first = nearby or other or objective.begin(guess(), solver.first_read | Want.OPENING)
+        # From the limit of a constant dispersion, no score would show that some rows are far from it.
+        is_at_limit = objective.family.has_a_limit and objective.family.is_discrete and nearby and _is_low(nearby)
+        first = (None if is_at_limit else nearby) or other or objective.begin(guess(), solver.first_read | Want.OPENING)
         first = other if other and other.loglik > first.loglik else first
         least_squares = first if is_quadratic else nearby
     if not np.isfinite(first.loglik):
@@ -170,6 +177,10 @@ def _solve(
     if checkpoint:
         checkpoint.write(problem.report(solution.point.theta), solution.trace)
     return solution, baseline
+
+
+def _is_low(point: Point) -> bool:
+    return isinstance(point, Evaluation) and point.totals.information[1] < 1e-4 * point.totals.weight
 
 
 def check_size(problem: Problem, structure: Structure, options: Options) -> None:

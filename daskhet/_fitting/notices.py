@@ -8,10 +8,12 @@ import numpy as np
 from daskhet._errors import warn
 from daskhet._families.binary import Binary
 from daskhet._families.box_cox import BoxCox, BoxCoxT
+from daskhet._families.compiled import Compiled
 from daskhet._families.family import Family
 from daskhet._families.normal import Normal
 from daskhet._families.student import Student
 from daskhet._families.varying_tail import VaryingTail
+from daskhet._inference.covariance import NO_MAXIMUM
 from daskhet._inference.result import FEW_CLUSTERS, Result
 from daskhet._model.evaluation import Evaluation
 from daskhet._model.objective import Objective
@@ -118,6 +120,23 @@ def warn_of_effects(objective: Objective, point: Evaluation, wording: Wording) -
             f"The weights sum to {n:,.6g} in {problem.n_rows:,} rows. They count rows, so small ones leave the effects "
             "few observations, which inflates the variance or shrinks them too far. Scale sampling weights to a mean "
             'of 1, and give precision weights as variance_offset="-log(w)".'
+        )
+
+
+def warn_of_shapes(objective: Objective, point: Evaluation, result: Result) -> None:
+    family, level = objective.family, objective.problem.levels(point.theta)[1]
+    if result.status == "degenerate" or not isinstance(family, Compiled):
+        return
+    if isinstance(family, Binary) and abs(level) > 10:
+        warn(
+            f"The variance's terms lie far from 0, where the scale is 1. So the mean's coefficients are scaled by "
+            f"exp({level / 2:.3g}), and their errors mean little. Forecasts are right. Centre those terms."
+        )
+    if result.why_no_cov == NO_MAXIMUM or (family.shapes and result.status != "converged"):
+        fixed = ", fix the skew at 0 with skew='~ 0'" * ("skew" in family.names)
+        warn(
+            "The fit ended on a ridge, where the data do not determine all of the parameters. Give the variance fewer "
+            f"terms{fixed}, or choose a simpler family."
         )
 
 

@@ -40,14 +40,7 @@ def check_response(problem: Problem, options: Options) -> None:
         raise ValueError(
             f"The response is {response.low[0]:g} in every row, so there is nothing to fit. Check the data."
         )
-    if family.has_variance_level or not problem.variance.size:
-        return
-    if problem.variance.constant is not None:
-        raise ValueError(
-            f"The variance's columns add up to a constant, which family={options.family!r} cannot tell from the size "
-            "of the mean. Leave the constant, or one level, out of them."
-        )
-    if options.method == "reml":
+    if problem.variance.size and not family.has_variance_level and options.method == "reml":
         raise ValueError("In a binary model, REML would depend on the origin of the variance's terms. Use ml.")
 
 

@@ -18,6 +18,7 @@ from daskhet._types import Floats
 
 _NEAR, _MOST_CYCLES = 0.2, 40  # chance leaves the sample's optimum √parameters of its standard errors away anyway
 _LEAST_GAIN = 0.05  # a larger one is not foreseen to four places
+_MOST_LEVEL = 300.0
 
 ObjectiveOf = Callable[[Problem, float], Objective]  # from a tolerance too
 
@@ -66,6 +67,28 @@ def sampled_start(problem: Problem, objective_of: ObjectiveOf) -> Floats | None:
         return None
     point, status, _ = maximize(objective, Accelerated(objective, 0.0), first, rule, Trace())
     return None if status == "degenerate" else problem.adopt(sample.report(point.theta))
+
+
+def centred_start(problem: Problem, objective_of: ObjectiveOf, theta: Floats, rule: StopRule, trace: Trace) -> Floats:
+    """The optimum of a binary model, from θ with a constant variance.
+
+    Where the variance's columns lie far from 0, the mean must grow with their exponential, along a curved ridge that
+    no quadratic can follow. With centred columns there is none.
+    """
+    centred, (of_mean, of_variance) = problem.with_centred_variance(), problem.spans
+    objective, sampled = objective_of(centred, rule.tol), sampled_start(centred, objective_of)
+    first = objective.begin(np.insert(theta, of_variance.start, 0) if sampled is None else sampled, Want.NOTHING)
+    if not np.isfinite(first.loglik):
+        return theta
+    point = maximize(objective, Accelerated(objective, 0.0), first, rule._replace(closes=False), trace).point
+    theta = np.delete(point.theta, of_variance.start)
+    if abs(level := problem.variance.level(theta[of_variance])) > _MOST_LEVEL:
+        raise ValueError(
+            "The variance's terms are so far from 0, or its slopes so steep, that the mean's coefficients would "
+            f"overflow (by a factor of exp({level / 2:.0f})). Centre those terms, or give the variance fewer."
+        )
+    theta[of_mean] = np.where(problem.is_penalty[of_mean], theta[of_mean] - level, theta[of_mean] * np.exp(level / 2))
+    return theta
 
 
 def constant_scale(

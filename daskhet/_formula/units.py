@@ -31,6 +31,11 @@ def _cube(x: Floats) -> Floats:
     return x**3
 
 
+def _raised(power: float, y: Floats) -> Floats:
+    """A negative value lies below all that the response can have come from."""
+    return np.where(y < 0, -np.inf * power, _to_the(power, y))
+
+
 def _sine(x: Floats) -> Floats:
     return np.sin(np.clip(x, -np.pi / 2, np.pi / 2))
 
@@ -44,7 +49,7 @@ def _linear(slope: float, level: float) -> Units:
 
 
 def _power(power: float) -> Units:
-    return Units(partial(_to_the, power), partial(_to_the, 1 / power), power > 0)
+    return Units(partial(_raised, power), partial(_to_the, 1 / power), power > 0)
 
 
 _FUNCTIONS: dict[Any, list[Units]] = {

@@ -25,6 +25,10 @@ CLUSTER_TABLE_BYTES = 256 << 20
 LEAST_INFORMATION = 1e-6  # of a predictor that may be at its limit, where it has none, or a little less
 _MOST_HAT_ENTRIES = 1 << 25
 _LOG_CHI2_VARIANCE = np.pi**2 / 2  # 4.9348
+NO_MAXIMUM = (
+    "The information matrix is not positive definite here, so this point is not a proper maximum. "
+    'Try another start or a simpler model, or use cov_type="expected".'
+)
 
 
 class NoCovariance(Exception):
@@ -123,10 +127,7 @@ def inverse_root(information: Floats) -> Floats:
     sizes[sizes == 0] = 1
     factor, failed = lapack.dpotrf(information / np.outer(sizes, sizes), lower=True, clean=True)
     if failed or not np.diag(factor).min() ** 2 > 1e-15:
-        raise NoCovariance(
-            "The information matrix is not positive definite here, so this point is not a proper maximum. "
-            'Try another start or a simpler model, or use cov_type="expected".'
-        )
+        raise NoCovariance(NO_MAXIMUM)
     return lapack.dtrtri(factor, lower=True)[0] / sizes
 
 

@@ -23,7 +23,7 @@ from daskhet._model.evaluation import Evaluation, PowerSums, Scores, grams_of
 from daskhet._model.laplace import DenseIntegral, LaplaceRule
 from daskhet._model.reductions import SQUARED_ERRORS, TALLY, StepWeights, Weights
 from daskhet._model.rows import LikelihoodRule, Rows, Totals
-from daskhet._model.separation import separated
+from daskhet._model.separation import run_away, separated
 from daskhet._model.sketch import Sketch, can_widen, sketching
 from daskhet._model.steering import SETTLED, Steering
 from daskhet._solvers.plain import ORDER
@@ -37,6 +37,7 @@ _FAR = 10.0  # one is, while its step gains this much
 _MOST_NOISE = 0.05  # in standard errors, however bad the rounding
 _SAMPLED_NOISE = 0.003  # well below the error of a seeded sample of the inverse
 _MANY = 1 << 25  # pairs, whose sums then take much of the memory
+_MANY_POINTS = 96  # a fit with a maximum has found it by then
 _LEAST_SHIFT = -15.0  # beyond it, scaling the variance's score up would bring out its rounding
 
 Reductions = Sequence[Reduction[Any]]
@@ -97,7 +98,10 @@ class Objective(Steering):
         except SingularError:
             return _overflowed(base, theta)
         # Separated rows never stop a fit that drifts after them, so a long one is checked as it goes.
-        if self._n_points >= 16 and not self._n_points % 8 and (self.problem.has_effects or self.is_restricted):
+        is_slow = (
+            self.problem.has_effects or self.is_restricted or (self.family.extremes and self._n_points >= _MANY_POINTS)
+        )
+        if self._n_points >= 16 and not self._n_points % 8 and is_slow:
             return replace(point, degeneracy=point.degeneracy or self.separation(point))
         return point
 
@@ -138,7 +142,7 @@ class Objective(Steering):
         """The read before the scores', if one is needed: it makes any moves in closed form, and finds the integrals."""
         problem, base, theta, span = self.problem, request.base, request.theta.copy(), self.problem.spans[0]
         early = {k for k in self._integrated if not k or isinstance(base, Evaluation)}
-        if not (grams := {k: self._grams(k, request.damping) for k in sorted({*early, *[0] * self._solves_mean})}):
+        if not (grams := {k: self._grams(k, request) for k in sorted({*early, *[0] * self._solves_mean})}):
             return request
         if self._solves_mean:
             theta[self.mean.n_coefficients : span.stop] = base.theta[self.mean.n_coefficients : span.stop]
@@ -168,7 +172,7 @@ class Objective(Steering):
         due = [k for k, p in enumerate(problem.predictors) if k not in integrals and (p.has_columns or not k)]
         sketches = {k: sketch for k in due if (sketch := self._sketch(k, request))}
         due = [k for k in due if problem.has_effects or _gram_of(k) in want or k in sketches]
-        grams = {k: self._grams(k, request.damping) for k in due}
+        grams = {k: self._grams(k, request) for k in due}
         if 0 in sketches and self.family.is_quadratic and not self._is_uneven(request.theta):
             grams[0] = []  # the first read's still hold, but for a factor
         owners = [None if self._solves_mean and not adjusted else 0, *range(1, n_predictors), *adjusted]
@@ -210,7 +214,7 @@ class Objective(Steering):
         last, want = request.base.surrogates[k], request.want
         widens = Want.RANK in want and can_widen(last)
         if widens or (isinstance(last, LowRankCurvature) and (last.is_rough or _gram_of(k) in want)):
-            return Sketch(self.problem, k, self._weights(k, request.damping), last, widens)
+            return Sketch(self.problem, k, self._weights(k, request), last, widens)
         return None
 
     def _point(
@@ -308,15 +312,18 @@ class Objective(Steering):
         least = max(self.tol * self.problem.tolerance_factor / 10, 1e-8)
         return min(max(least, base.distance / 300), 0.1) if isinstance(base, Evaluation) else 0.01
 
-    def _grams(self, k: int, damping: float) -> list[Any]:
-        return grams_of(self.problem.predictors[k], self._weights(k, damping))
+    def _grams(self, k: int, request: _Request) -> list[Any]:
+        return grams_of(self.problem.predictors[k], self._weights(k, request))
 
-    def _weights(self, k: int, damping: float) -> Weights:
-        predictor = self.problem.predictors[k]
+    def _weights(self, k: int, request: _Request) -> Weights:
+        predictor, damping, floor = self.problem.predictors[k], request.damping, 0.0
+        if k and self.family.has_a_limit and predictor.intercept and isinstance(base := request.base, Evaluation):
+            # On the way to a limit, the rows that are nearest to it would otherwise ask for the longest steps.
+            floor = abs(base.totals.scores[k]) / base.totals.weight / 4
         if not predictor.layout:
             damping = 0.0 if k in self._integrated else _SAFE if self.problem.has_effects else _DAMPING
         is_typical = not (k or predictor.layout or self._integrated)
-        return Rows.precision if is_typical else StepWeights(k, min(damping, _SAFE))
+        return Rows.precision if is_typical else StepWeights(k, min(damping, _SAFE), floor)
 
     def _integral(self, k: int, theta: Floats, gram: Any) -> Any:
         predictor = self.problem.predictors[k]
@@ -362,7 +369,9 @@ class Objective(Steering):
         may_be = any(self.problem.censored[:2]) or self.family.extremes
         if not (may_be and isinstance(point, Evaluation) and np.isfinite(point.loglik)):
             return None
-        return separated(self.problem, point, partial(self.read, point.theta, self.rule(point.theta)))
+        read = partial(self.read, point.theta, self.rule(point.theta))
+        is_endless = self._n_points >= _MANY_POINTS and point.distance > max(3 * self.tol, point.noise)
+        return separated(self.problem, point, read) or (run_away(self.problem, point, read) if is_endless else None)
 
 
 def _gram_of(k: int) -> Want:

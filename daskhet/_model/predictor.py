@@ -6,7 +6,7 @@ of their own columns, not centred.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -71,6 +71,10 @@ class Predictor:
         alias = np.concatenate([[level] * asked_intercept, alias[offered]]) / size
         least, most = np.concatenate(low), np.concatenate(high)
         return cls(offered, asked_intercept, anchor, centres, blocks, grams, least, most, alias)
+
+    def without_level(self) -> "Predictor":
+        """With neither its intercept nor the columns that could stand in for that."""
+        return replace(self, asked_intercept=False, alias=self.alias[1:] * (abs(self.alias[0]) < 1e-9))
 
     @property
     def intercept(self) -> bool:
@@ -141,6 +145,10 @@ class Predictor:
     @cached_property
     def spreads(self) -> Floats:
         return np.sqrt(np.concatenate([np.diag(gram)[1:-1] for gram in self.grams]) / self.total)
+
+    @property
+    def is_off_centre(self) -> bool:
+        return bool(np.linalg.norm(self.centre / self.spreads) > 1.5)
 
     @property
     def lone_columns(self) -> Indices:

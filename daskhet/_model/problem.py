@@ -124,6 +124,8 @@ class Problem:
             predictor = predictors[0] if is_shared else Predictor.of(of_side, centres, bool(side.intercept))
             is_short = side.intercept is None and predictor.constant is None
             predictors.append(Predictor.of(of_side, centres, True) if is_short else predictor)
+        if not family.has_variance_level and not sides[1].intercept:
+            predictors[1] = Predictor.of(moments[1], centres, True).without_level()
         for k, (side, predictor) in enumerate(zip(sides, predictors, strict=True)):
             if side.terms or (term_sums and not k):
                 layout = Layout.of(engine.stored, predictor.kept, predictor.intercept, side.terms)
@@ -154,6 +156,13 @@ class Problem:
         moments[1] = _no_columns(moments[1])
         predictors[1] = Predictor.of(moments[1], self.centres, has_level)
         return replace(self, sides=sides, predictors=predictors, moments=moments)
+
+    def with_centred_variance(self) -> "Problem":
+        """A variance that has no level is then 0 where its columns are at their centres, and not at their origin."""
+        sides, predictors = list(self.sides), list(self.predictors)
+        sides[1] = replace(sides[1], intercept=True, shape=Shape("level", 0.0, (0.0, 0.0)))
+        predictors[1] = Predictor.of(self.moments[1], self.centres, True)
+        return replace(self, sides=sides, predictors=predictors)
 
     @property
     def mean(self) -> Predictor:

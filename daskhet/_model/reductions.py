@@ -62,9 +62,11 @@ class LevelScores(WholeRows):
 class StepWeights:
     predictor: int
     damping: float
+    floor: float = 0.0
 
     def __call__(self, rows: Rows) -> list[Floats]:
-        return [rows.step_weights(self.predictor, self.damping)]
+        weights = rows.step_weights(self.predictor, self.damping)
+        return [weights + rows.cases.weighted(self.floor) if self.floor else weights]
 
 
 @dataclass(frozen=True)

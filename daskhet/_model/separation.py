@@ -16,11 +16,13 @@ from daskhet._model.degeneracy import Read, SomeRows
 from daskhet._model.evaluation import Evaluation, grams_of
 from daskhet._model.predictor import Predictor
 from daskhet._model.problem import Problem
+from daskhet._model.reductions import WholeRows
 from daskhet._model.rows import Rows, Whitening
 from daskhet._solvers.point import Degeneracy
 from daskhet._types import Floats, Indices
 
 _SUSPECT, _NO_INFORMATION = 1e-3, 1e-5  # a direction's information, over that of the best
+_RUNAWAY = 14.0  # of a log-variance
 _UNKNOWN = 1e6  # the variance of a row's predictor
 
 
@@ -34,6 +36,17 @@ def separated(problem: Problem, point: Evaluation, read: Read) -> Degeneracy | N
                 reason + " (separation)" * bool(problem.family.extremes), rows.numbers.tolist(), rows.count, True
             )
     return None
+
+
+def run_away(problem: Problem, point: Evaluation, read: Read) -> Degeneracy | None:
+    """For a fit that does not end. In one that does, such rows may only be far out in some column."""
+    if not (problem.family.is_discrete and problem.variance.has_columns):
+        return None
+    typical = point.totals.log_variance / point.totals.weight
+    bounds = (-np.inf, _RUNAWAY) if problem.family.has_variance_level else (typical - _RUNAWAY, typical + _RUNAWAY)
+    rows = read([runaway := _Runaway(*bounds)])[runaway]
+    reason = "the variance of some rows runs off without end (separation)"
+    return Degeneracy(reason, rows.numbers.tolist(), rows.count, is_separation=True) if rows.count else None
 
 
 def _suspects(problem: Problem, point: Evaluation, read: Read) -> Iterator["_SetApart"]:
@@ -99,6 +112,18 @@ class _Informed:
             size += np.abs(scores[0]) * rows.family.unit(0, rows.cases)
         weights[open_ended] = np.minimum(size, weights)[open_ended]
         return [weights]
+
+
+@dataclass(frozen=True)
+class _Runaway(WholeRows):
+    """The rows whose log-variance is out of bounds."""
+
+    low: float
+    high: float
+
+    def __call__(self, batch: MatrixBatch, rows: Rows) -> SomeRows:
+        log_variance = rows.cases.predictors[1]
+        return SomeRows.where(batch, ((log_variance < self.low) | (log_variance > self.high)) & (rows.weights > 0))
 
 
 @dataclass(frozen=True)
