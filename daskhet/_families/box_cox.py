@@ -124,22 +124,28 @@ class BoxCox(Compiled):
         return np.maximum(below - low, 0) / (1 - low - high), np.maximum(above - high, 0) / (1 - low - high)
 
     def quantiles(self, q: Floats, predictors: Sequence[Any]) -> Floats:
-        return _response(_errors(q[..., None], predictors), predictors)
+        (df, low, high), q = _cut_off(predictors), q[..., None]
+        below, above = low + q * (1 - low - high), high + (1 - q) * (1 - low - high)
+        far = special.ndtri(np.minimum(below, above)) if df is None else special.stdtrit(df, np.minimum(below, above))
+        r = np.sign(above - below) * far * np.exp(predictors[1] / 2)
+        x = np.maximum(predictors[2] * r, -1)
+        return np.exp(predictors[0] + r * np.where(x == 0, 1, np.log1p(x) / x))
 
     def landmarks(self, predictors: Sequence[Any]) -> Floats:
         return self.quantiles(np.minimum(LANDMARKS, 1 - CAPPED), predictors)
 
     def moments(self, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
-        """By quadrature over z."""
-        (df, *cut), about_1 = _cut_off(predictors), [0.0, *predictors[1:]]
-        low, high = np.arcsinh(ends := _errors(np.array([[1e-9], [1 - CAPPED]]), predictors))
-        sums = CAPPED * (_response(ends[1], about_1) - 1) ** np.array([[1], [2]])
+        """By quadrature over the log of the response."""
+        (df, *cut), sigma, skew = _cut_off(predictors), np.exp(predictors[1] / 2), predictors[2]
+        ends = self.quantiles(np.array([1e-9, 1 - CAPPED]), [0.0, *predictors[1:]])
+        low, high = np.arcsinh(np.log(np.maximum(ends, 1e-100)) / sigma)
+        sums = CAPPED * (ends[1] - 1) ** np.array([[1], [2]])
         peak = np.exp(-LOG_2PI / 2) if df is None else special.poch(df / 2, 0.5) / np.sqrt(df * np.pi)
         for node, weight in zip(_NODES, _WEIGHTS, strict=True):
-            z = np.sinh((low + high + node * (high - low)) / 2)
-            density = np.exp(z * z / -2 if df is None else np.log1p(z * z / df) * (df + 1) / -2)
-            gap = _response(z, about_1) - 1
-            share = weight * (high - low) / 2 * np.hypot(1, z) * peak * density / (1 - sum(cut)) * gap
+            t = np.sinh((low + high + node * (high - low)) / 2)
+            z, gap = t * special.exprel(log_slope := skew * sigma * t), np.expm1(sigma * t)
+            density = np.exp(log_slope - (z * z if df is None else np.log1p(z * z / df) * (df + 1)) / 2)
+            share = weight * (high - low) / 2 * np.hypot(1, t) * peak * density / (1 - sum(cut)) * gap
             sums += [share, share * gap]
         return np.exp(predictors[0]) * (1 + sums[0]), np.exp(predictors[0]) * np.sqrt(sums[1] - sums[0] ** 2)
 
@@ -160,16 +166,3 @@ def _cut_off(predictors: Sequence[Any]) -> tuple[Any, Floats, Floats]:
     df, skew = df_of(predictors[3]) if len(predictors) > 3 else None, predictors[2]
     lost = student_tails(df, np.exp(predictors[1] / -2) / np.abs(skew))[1]
     return df, lost * (skew > 0), lost * (skew < 0)
-
-
-def _errors(q: Floats, predictors: Sequence[Any]) -> Floats:
-    df, low, high = _cut_off(predictors)
-    below, above = low + q * (1 - low - high), high + (1 - q) * (1 - low - high)
-    tail = np.minimum(below, above)
-    return np.sign(above - below) * (special.ndtri(tail) if df is None else special.stdtrit(df, tail))
-
-
-def _response(z: Floats, predictors: Sequence[Any]) -> Floats:
-    r = z * np.exp(predictors[1] / 2)
-    x = np.maximum(predictors[2] * r, -1)
-    return np.exp(predictors[0] + r * np.where(x == 0, 1, np.log1p(x) / x))

@@ -39,7 +39,7 @@ class Poisson(NonNegative):
         return np.nan if self.is_censored else cases.total((cases.y - mean) ** 2 / mean)
 
     def remarks(self, tally: float, n_obs: float) -> list[str]:
-        if not abs(np.log(max(tally / n_obs, 1e-300))) > 0.2 + 3 * np.sqrt(2 / n_obs):
+        if not abs(np.log(max(tally / n_obs, 1e-300))) > 0.1 + 3 * np.sqrt(2 / n_obs):
             return []
         return [
             f"The responses vary {tally / n_obs:.3g} times as much as Poisson's would. Forecasts of their spread "

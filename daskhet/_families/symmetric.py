@@ -3,26 +3,17 @@
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from daskhet._families.censoring import OPEN, beyond
 from daskhet._families.family import Cases, Derivatives, Family, Information, Mass, pairs_of
-from daskhet._types import Floats, Indices
+from daskhet._kernels import location_scale
+from daskhet._types import Floats
 
-_NARROW = 1e-4  # a shorter interval is taken as its midpoint, since the probabilities at its ends would cancel
-_NODES = 96
+_NODES, _STEP = 96, 2e-5
 _LEAST_SHARE = 0.1  # of the safe weight, where the log density is not concave
-
-
-class Ends(NamedTuple):
-    """Of the censored rows, in units of their scales."""
-
-    rows: Indices
-    low: Floats
-    high: Floats
-    width: Floats
 
 
 @dataclass(frozen=True)
@@ -55,70 +46,36 @@ class Symmetric(Family):
     def derivatives(self, cases: Cases) -> Derivatives:
         error, log_variance = self.given(cases.predictors[2:]), cases.predictors[1]
         inverse = np.exp(log_variance * -0.5)
-        z, ends = (cases.y - cases.predictors[0]) * inverse, None
+        z, typical = (cases.y - cases.predictors[0]) * inverse, self.typical_information(cases.predictors[2:])[0]
+        log_density, *scores, of_mean, across, of_variance, precision = lines = error.lines(cases, z, inverse, typical)
+        information = {(0, 0): of_mean, (0, 1): across, (1, 1): of_variance}
+        if self.shapes:  # by differences, whose errors are below 1e-4 standard errors in a million rows
+            a, b = _STEP, 2 * _STEP if cases.predictors[2] < _STEP else -_STEP
+            near, far = (
+                self.given([cases.predictors[2] + move]).lines(cases, z, inverse) - lines[:3] for move in (a, b)
+            )
+            slopes = near * (-b / a / (b - a)) + far * (a / b / (b - a))
+            scores.append(-slopes[0])
+            information |= {(0, 2): slopes[1], (1, 2): slopes[2], (2, 2): (near[0] / a - far[0] / b) * (2 / (b - a))}
+        return Derivatives(log_density.sum() - cases.total(log_variance) / 2, scores, information, precision)
+
+    def lines(self, cases: Cases, z: Floats, inverse: Floats, typical: float = 0.0) -> Floats:
+        """As `location_scale` has them. Without the mean's typical information, only the first three."""
+        out, error = np.empty((7 if typical else 3, z.size + 24)), self.log_density(z)
+        weight = np.empty(0) if cases.weight is None else np.array(cases.weight, float)
+        location_scale.exact_rows(z, inverse, weight, error, float(typical), out)
         if cases.censored is not None:
             rows, below, above = cases.censored
-            at, by = z[rows], inverse[rows]
-            ends = Ends(rows, at + below * by, at + above * by, (above - below) * by)
-        log_density, of_mean, of_variance, *observed = standard = error.standard_terms(z, log_variance, ends, True)
-        once = cases.weighted(inverse)
-        twice, precision = once * inverse, np.full(z.size, self.typical_information(cases.predictors[2:])[0])
-        if ends is not None:
-            precision[ends.rows] = np.abs(observed[0][ends.rows])
-        scores = [of_mean * once, cases.weighted(of_variance)]
-        information = {(0, 0): observed[0] * twice, (0, 1): observed[1] * once, (1, 1): cases.weighted(observed[2])}
-        if self.shapes:
-            slopes, bend = self.by_shape(cases.predictors[2], standard[:3], z, log_variance, ends)
-            scores.append(cases.weighted(slopes[0]))
-            information[0, 2], information[1, 2] = slopes[1] * -once, cases.weighted(-slopes[2])
-            information[2, 2] = cases.weighted(-bend)
-        loglik = cases.total(log_density) - cases.total(log_variance) / 2
-        return Derivatives(loglik, scores, information, precision * twice)
-
-    def standard_terms(self, z: Floats, log_variance: Floats, ends: Ends | None, is_whole: bool) -> list[Floats]:
-        """For a scale of 1: the log density, the two scores, and if `is_whole`, the observed information."""
-        log_density, slope, bend = self.log_density(z)
-        terms = [log_density, slope.copy(), (z * slope - 1) / 2]
-        if is_whole:
-            across = (slope + z * bend) / 2
-            terms += [bend, across, z * across / 2]
-        if ends is None:
-            return terms
-
-        rows, low, high, width = ends
-        if (is_narrow := width * (1 + np.abs(slope[rows])) < _NARROW).any():
-            narrow = rows[is_narrow]
-            terms[0][narrow] += np.log(width[is_narrow]) + log_variance[narrow] / 2
-            rows, low, high = rows[~is_narrow], low[~is_narrow], high[~is_narrow]
-        # Mirrored into the lower tail, where the distribution function keeps its digits.
-        sign = np.where(low + high > 0, -1.0, 1.0)
-        low, high = np.minimum(sign * low, sign * high), np.maximum(sign * low, sign * high)
-        log_share, two = self.log_cdf(high), np.flatnonzero(np.isfinite(low))
-        log_share[two] += np.log(-np.expm1(self.log_cdf(low[two]) - log_share[two]))
-        sums = -self._at_an_end(high, log_share)
-        sums[:, two] += self._at_an_end(low[two], log_share[two])
-        mean, spread = sums[:2]
-        of_censored = [log_share + log_variance[rows] / 2, sign * mean, spread / 2, mean * mean - sums[2]]
-        of_censored += [sign * (mean * spread + mean - sums[3]) / 2, (spread * spread + spread - sums[4]) / 4]
-        for line, values in zip(terms, of_censored, strict=False):
-            line[rows] = values
-        return terms
-
-    def by_shape(
-        self, shape: float, here: list[Floats], z: Floats, log_variance: Floats, ends: Ends | None
-    ) -> tuple[list[Floats], Floats]:
-        """The slopes of `here` in a third predictor, and the first one's bend, by differences."""
-        step = 2e-5  # leaves errors below 1e-4 standard errors in a million rows
-        a, b = step, 2 * step if shape < step else -step
-        near, far = (self.given([shape + move]).standard_terms(z, log_variance, ends, False) for move in (a, b))
-        gaps = [(one - value, other - value) for value, one, other in zip(here, near, far, strict=False)]
-        slopes = [one * (b / a / (b - a)) - other * (a / b / (b - a)) for one, other in gaps]
-        return slopes, (gaps[0][1] / b - gaps[0][0] / a) * (2 / (b - a))
-
-    def _at_an_end(self, end: Floats, log_share: Floats) -> Floats:
-        log_density, slope, _ = self.log_density(end)
-        hazard = np.exp(log_density - log_share)
-        return np.array([hazard, (moment := end * hazard), slope * hazard, (bent := slope * moment), end * bent])
+            low, high, signs = location_scale.mirrored_ends(z, inverse, error[1], rows, below, above)
+            log_share, two, sums = self.log_cdf(high), np.flatnonzero(np.isfinite(low)), np.zeros((rows.size, 5))
+            log_share[two] += np.log(-np.expm1(self.log_cdf(low := low[two]) - log_share[two]))
+            for which, sign, ends in ((np.arange(rows.size), -1.0, high), (two, 1.0, low)):
+                location_scale.add_an_end(sums, which, sign, ends, *self.log_density(ends)[:2], log_share)
+            log_variance = np.array(cases.predictors[1])
+            location_scale.censored_rows(
+                rows, signs, log_share, sums, above - below, log_variance, inverse, weight, out
+            )
+        return out[:, : z.size]
 
     def expected_information(self, cases: Cases, limits: Mapping[str, Floats]) -> Information:
         (_, log_variance, *shapes), error = cases.predictors, self.given(cases.predictors[2:])

@@ -146,7 +146,7 @@ def test_forecasts(family, tmp_path):
             squares = area(lambda x, cdf: 2 * x * (1 - cdf), 0, right) - area(lambda x, cdf: 2 * x * cdf, start, 0)
             limits = {} if right == cap else {"observed": True, "right": right}
             moments = np.array(loaded.predict(few, return_std=True, **limits))[:, k]
-            assert_allclose(moments, [mean, np.sqrt(squares - mean**2)], rtol=0.01 if family == "box-cox-t" else 5e-4)
+            assert_allclose(moments, [mean, np.sqrt(squares - mean**2)], rtol=5e-4)
 
     gaps = table[:3].assign(x=[np.nan, 0, 1])
     for values in (
