@@ -1,12 +1,14 @@
 """Every kind of model on a long table and on ten times its rows and levels."""
 
 import os
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from distributions import SLOPE_OF_U, TRUTHS, draws, formulas
 
 from benchmarks.effects import fit, jobs
 from benchmarks.harness import Figure, check_same, in_fresh_process, timed
@@ -50,7 +52,7 @@ def write_jobs(folder: Path, n_rows: int, order: str = "shuffled", moving: float
 
 def _warm_fit(path: Path, options: dict[str, Any], repeats: int) -> tuple[float, int, float]:
     options = {"formula": "y ~ a + b", **options}
-    fit(table=jobs(20_000, 1000, 0.1), **options)
+    fit(table=draws(options["family"], 200_000) if "u" in options["formula"] else jobs(20_000, 1000, 0.1), **options)
     seconds = []
     for _ in range(repeats):
         elapsed, model = timed(lambda: fit(table=path, **options))
@@ -74,15 +76,36 @@ def ladder(folder: Path) -> Iterator[Figure]:
     """With no cache, which would otherwise grow with the rows as far as it may."""
     for name, options in RUNGS.items():
         short, long = _climb(folder, {**options, "cache": 0})
-        yield Figure(f"{name}: seconds", long.seconds)
-        yield Figure(f"{name}: time over that of a tenth", long.seconds / short.seconds, at_most=11)
-        yield Figure(f"{name}: reads", long.reads, at_most=short.reads)
-        yield Figure(f"{name}: peak memory, GiB", long.peak)
-        if "worker" in str(options):
-            growth = (long.peak - short.peak) * 2**30 / ((LONG - SHORT) / 10)
-            yield Figure(f"{name}: bytes for each further worker", growth)
-        else:
-            yield Figure(f"{name}: memory over that of a tenth", long.peak / short.peak, at_most=1.5)
+        yield from _rung(name, short, long, short.reads, "worker" in str(options))
+
+
+def family_ladder(folder: Path) -> Iterator[Figure]:
+    """Every predictor has a slope. The absorbed levels have ten rows each."""
+    rungs = [(family, {}) for family in TRUTHS] + [(family, {"absorb": "g"}) for family in ("poisson", "gamma")]
+    for family, effects in rungs:
+        options, costs = {"formula": "y ~ x + u", "cache": 0, **formulas(family), **effects}, []
+        (path := folder / "draws").mkdir()
+        for parts, repeats in ((range(SHORT // PART_ROWS), 3), (range(SHORT // PART_ROWS, LONG // PART_ROWS), 1)):
+            for k in parts:
+                table = draws(family, PART_ROWS, seed=k, rows=10, spread=0.5 * bool(effects))
+                table.assign(g=table["g"] + k * PART_ROWS).drop(columns="t").to_parquet(path / f"{k:03}.parquet")
+            os.sync()
+            costs.append(_cost(path, options, repeats))
+            check_same("The slope of u", costs[-1].slope, SLOPE_OF_U, 0.01)
+        shutil.rmtree(path)
+        most_reads = costs[0].reads if effects else 12 if len(TRUTHS[family]) <= 2 else 20
+        yield from _rung(family + ", absorbed" * bool(effects), costs[0], costs[1], most_reads, bool(effects))
+
+
+def _rung(name: str, short: Cost, long: Cost, most_reads: int, has_workers: bool) -> Iterator[Figure]:
+    yield Figure(f"{name}: seconds", long.seconds)
+    yield Figure(f"{name}: time over that of a tenth", long.seconds / short.seconds, at_most=11)
+    yield Figure(f"{name}: reads", long.reads, at_most=most_reads)
+    yield Figure(f"{name}: peak memory, GiB", long.peak)
+    if has_workers:
+        yield Figure(f"{name}: bytes for each further worker", (long.peak - short.peak) * 2**30 / ((LONG - SHORT) / 10))
+    else:
+        yield Figure(f"{name}: memory over that of a tenth", long.peak / short.peak, at_most=1.5)
 
 
 def many_levels(folder: Path) -> Iterator[Figure]:
