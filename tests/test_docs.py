@@ -110,6 +110,21 @@ def test_the_rain_example_beats_the_raw_ensemble(run_example):
     assert (crps[1:] < 0.8 * crps["the raw ensemble"]).all()
 
 
+@pytest.mark.slow
+def test_the_tariff_example_prices_the_whole_book(run_example):
+    namespace, _ = run_example("tariff.py", "tariff.png")
+    model, years = namespace["model"], namespace["years"]
+    assert model.converged_
+    assert model.predict(years).mean() == pytest.approx(years["cost"].mean(), rel=0.02)
+
+
+def test_the_growth_example_gives_each_centile_its_share(run_example):
+    namespace, printed = run_example("growth_chart.py", "growth.png")
+    centiles = namespace["model"].predict_cdf(namespace["children"])
+    assert [(centiles < q).mean() for q in (0.1, 0.5, 0.9)] == pytest.approx([0.1, 0.5, 0.9], abs=0.04)
+    assert f"centile {100 * namespace['model'].predict_cdf(namespace['child'])[0]:.0f}" in printed
+
+
 def test_the_diagnostics_example_finds_heteroscedasticity(run_example):
     assert (run_example("diagnostics.py", "plots.png")[0]["model"].tests()["pvalue"] < 1e-6).all()
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from daskhet._errors import warn
+from daskhet._families.beta import Beta
 from daskhet._families.binary import Binary
 from daskhet._families.box_cox import BoxCox, BoxCoxT
 from daskhet._families.compiled import Compiled
@@ -101,11 +102,11 @@ def warn_of_effects(objective: Objective, point: Evaluation, wording: Wording) -
     n_random = max([0, *(k.size for k, edf in terms if edf > k.size / 10 and mean.layout.is_level[k[0]])])
     is_normal, censored = isinstance(objective.family, Normal), sum(problem.censored[:2]) / problem.n_rows
     least = max(0.03, 0.5 * np.sqrt(2 / (n * (1 - censored) + 1)))
-    is_glm = not (family.is_location or isinstance(family, BoxCox))
+    is_glm = not (family.is_location or isinstance(family, BoxCox | Beta))
     if objective.is_restricted and 2 * censored * levels / n + (not (is_normal or is_glm)) * (levels / n) ** 2 > least:
         warn(
             f"With {n / levels:.3g} rows for each absorbed level, and errors that are censored or not normal, even "
-            'REML is biased: it overstates the scale, and with censoring the slopes too. method="ml" gets the slopes '
+            'REML is biased: in the scale, and with censoring it overstates the slopes. method="ml" gets the slopes '
             "about right, but understates the scale. Random levels, (1 | g), have little bias."
         )
     elif objective.stays_damped and not point.degeneracy:

@@ -61,7 +61,8 @@ class EffectsCovariance:
             raise NoCovariance("There are too many levels for this many other coefficients. Absorb more categories.")
         # Otherwise the mean's own Gram matrix is its information, or near enough, and it needs no directions.
         n_reported, n_mean = self._is_reported.sum(), self._is_reported[self._spans[0]].sum()
-        is_coupled = not self._is_quadratic or (1 in self._regressions and self._affords(n_reported))
+        is_alone = not objective.family.has_variance and not problem.mean.n_penalties
+        is_coupled = not (self._is_quadratic or is_alone) or (1 in self._regressions and self._affords(n_reported))
         self._is_whole = is_coupled and not self._is_expected and n_mean <= _MOST_DIRECTIONS
         if self._is_expected and not self._is_quadratic:
             mean, gram = self._regressions[0], EntryGram(self._layouts[0].slots, _expected_precision)
@@ -141,6 +142,8 @@ class EffectsCovariance:
     def _information(self, directions: Floats, is_exact: bool) -> tuple[Floats, bool, set[int]]:
         """Adds the reactions to the directions. Also says if it is the average one, and what is nested."""
         mean, is_whole = self._regressions[0], self._is_whole
+        if not (directions.size or self._problem.n_clusters or self._is_quadratic):
+            return np.empty((0, 0)), False, set()
         reacting = sorted(self._regressions, reverse=True) if is_whole else [0]
         sums = self._sums(directions, is_exact and not is_whole, reacting)
         for k, of_entries in zip(reacting, sums.cross, strict=True):

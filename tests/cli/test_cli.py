@@ -46,6 +46,21 @@ def run(capsys, tmp_path, monkeypatch):
     return run
 
 
+def test_families_their_shapes_and_observed_forecasts(run):
+    table = TABLE.assign(cost=np.exp(TABLE.y / 3000), zeros=np.maximum(TABLE.y, 0) / 1000)
+    table.to_csv("t.csv", index=False)
+    report = json.loads(run("fit", "t.csv", "zeros ~ x", "--family", "tweedie", "--power", "1.3", "--json").out)
+    assert report["power"] == 1.3
+    assert_allclose(report["params"], daskhet.fit_formula("zeros ~ x", table, family="tweedie", power=1.3).params_)
+    shapes = {"family": "shash", "skew": "~ x", "tail": "~ g"}
+    flags = [word for name, text in shapes.items() for word in (f"--{name}", text)]
+    assert "Skew" in run("fit", "t.csv", "log(cost) ~ x", *flags, "--save", "model.json").out
+    means = pd.read_csv(io.StringIO(run("predict", "model.json", "t.csv", "--observed", "--right", "2").out))["mean"]
+    model = daskhet.fit_formula("log(cost) ~ x", table, **shapes)
+    assert_allclose(means, model.predict(table, observed=True, right=2), rtol=1e-6)
+    assert "without --observed" in run("predict", "model.json", "t.csv", "--observed", "--crps", status=1).err
+
+
 FIT = ("fit", "t.csv", "y ~ x + g", "--variance", "~ x")
 
 

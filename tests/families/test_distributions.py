@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cache
 
 import dask.array as da
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -236,3 +237,49 @@ def test_extreme_sizes_keep_their_digits(family, m, v):
     assert model.loglik_ == pytest.approx(exact_log_density(family, y, *predictors).sum(), abs=1e-5)
     assert (np.abs(model.params_ - [m, 0.5, v, 0.25][: model.params_.size]) < 3.5 * model.bse_).all()
     assert stats.kstest(model.z_scores(x[:, None], y), "norm").pvalue > 0.01
+
+
+@pytest.mark.cluster
+@pytest.mark.parametrize("family", ["tweedie", "probit", "box-cox-t"])
+def test_a_cluster_a_store_and_a_checkpoint_give_the_same_fit(family, cluster, tmp_path):
+    table, options, expected = fitted(family)
+    table.to_parquet(tmp_path / "rows.parquet")
+    options = options | {"checkpoint": tmp_path / "checkpoint"}
+    with pytest.warns(UserWarning, match="max_iter|ridge"):
+        fit_formula("y ~ x + u", table, max_iter=1, **options)
+    resumed = fit_formula("y ~ x + u", tmp_path / "rows.parquet", scheduler=cluster.address, **options)
+    assert_allclose(resumed.params_, expected.params_, atol=1e-5)
+    with pytest.raises(daskhet.StoreError, match="another model"):
+        fit_formula("y ~ x + u", table, **options | {list(TRUTHS[family])[-1]: "~ u"})
+
+    daskhet.to_zarr(table[["x", "u"]], tmp_path / "X.zarr", chunks=(500, 1))
+    features = {f"{part}_features": ["x"] for part in list(TRUTHS[family])[1:]}
+    model = HetRegressor(family=family, scheduler=cluster.address, tol=1e-7, **features)
+    model.fit(tmp_path / "X.zarr", table.y, sample_weight=table.w, offset=table.o)
+    assert_allclose(model.params_, expected.params_, atol=1e-5)
+
+
+@pytest.mark.parametrize("family", ["negative-binomial", "logit", "shash"])
+def test_a_fit_in_blocks_leaves_no_score(family):
+    table, rng = draws(family, 30_000), np.random.default_rng(1)
+    X = sparse.hstack(
+        [table[["x", "u"]].to_numpy(), sparse.random_array((30_000, 1600), density=0.004, rng=rng)], "csr"
+    )
+    features = {f"{part}_features": [0] for part in list(TRUTHS[family])[1:]}
+    model = HetRegressor(family=family, cov_type=None, **features).fit(X, table.y)
+    predictors = [model.intercept_ + X @ model.coef_]
+    predictors += [part[:-1].sum() + part[-1] * table.x for part in np.array_split(model.params_[1603:], len(features))]
+    nudges = (DISTRIBUTIONS[family](predictors[0] + step, *predictors[1:]) for step in (1e-5, -1e-5))
+    scores = np.subtract(*(log_density(rows, table.y) for rows in nudges)) / 2e-5
+    assert model.converged_
+    assert np.abs(X.T @ scores / np.sqrt(X.T**2 @ scores**2)).max() < 1e-3
+
+
+@each_family
+def test_the_plots_draw(family):
+    table, _, model = fitted(family)
+    curves, residuals = model.plot_fit(table, "x", q=[0.1, 0.9]), model.plot_diagnostics(table)
+    _, low, high = (line.get_ydata() for line in curves.axes[0].lines)
+    assert (low <= high).all()
+    assert np.std(residuals.axes[2].lines[-1].get_ydata()) == pytest.approx(1, abs=0.1)
+    plt.close("all")
