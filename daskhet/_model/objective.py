@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from daskhet._curvature.blocks import BlockCurvature
+from daskhet._curvature.coupled import Coupled
 from daskhet._curvature.low_rank import LowRankCurvature
 from daskhet._curvature.regression import Regression
 from daskhet._curvature.sparse import SingularError, SparseGram
@@ -274,6 +275,14 @@ class Objective(Steering):
             integrals=integrals,
             carried=carried if self._integrated and not self.is_exact else None,
         )
+        if problem.has_effects and totals.coupling.size:
+            is_held, firsts = self.at_bounds(theta, score), [span.start for span in problem.spans]
+            free = [
+                k for k, predictor in enumerate(problem.predictors) if predictor.intercept and not is_held[firsts[k]]
+            ]
+            point = replace(
+                point, joint=Coupled.of(information, problem.spans, free, totals.coupling, totals.information)
+            )
         return self._with_errors(point)
 
     def _with_errors(self, point: Evaluation) -> Evaluation:

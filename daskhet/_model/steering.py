@@ -17,6 +17,7 @@ from daskhet._types import Array, Floats
 _MEAN_FIRST = 0.3  # of the squared residuals
 _MOST_DRIFT = 8.0  # of a log-variance in one step; beyond it a quadratic says little about an exponential
 _MOST_SHIFT = 3.0  # of a compiled family's predictor in a whole level, or in all rows
+_MOST_LOSS = 30.0  # beyond it a compiled family may not find its way back
 
 SETTLED = BlockCurvature(None, [], False)  # of a predictor that each evaluation takes to its optimum: it has no step
 
@@ -31,6 +32,7 @@ class Steering:
     def __post_init__(self) -> None:
         problem, is_quadratic = self.problem, self.family.is_quadratic
         self.mean, self.variance, self.foresight = problem.mean, problem.variance, 0.0
+        self.most_loss = _MOST_LOSS if isinstance(self.family, Compiled) else np.inf
         penalized = {k for k, predictor in enumerate(problem.predictors) if predictor.n_penalties}
         self._integrated = sorted(penalized | {0} if self.is_restricted else penalized)
         self._solves_mean = is_quadratic and problem.has_effects

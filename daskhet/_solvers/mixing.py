@@ -43,7 +43,7 @@ class Mixing:
             step = self._objective.limited(point, step)
             trial = self._objective.evaluate(point.theta + step, replace(point, carried=point.carried + change))
             is_near = trial.distance < (2 * distance + 0.05 if attempt < 2 else 10 * distance + 1)
-            is_sound = is_near and trial.loglik > point.loglik - 5 * (distance + 1) ** 2
+            is_sound = is_near and trial.loglik > point.loglik - min(5 * (distance + 1) ** 2, self._objective.most_loss)
             if np.isfinite(trial.loglik) and (is_sound or attempt > 3 or trial.damping != point.damping):
                 if self._objective.outdates(point, trial):
                     self._history.clear()

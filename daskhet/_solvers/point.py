@@ -107,6 +107,7 @@ class Climbable(Protocol):
     """The objective, as a solver sees it."""
 
     foresight: float  # within this distance of the optimum, a last step may need no read
+    most_loss: float  # of a step that mixing may accept, however far the optimum is
 
     @property
     def mean(self) -> RawColumns: ...
