@@ -15,7 +15,7 @@ def in_order(labels: Sequence[str], name: str) -> list[str]:
             f"A binary response needs two labels, and {name} has {len(labels):,}: {listed}. To say what counts as 1, "
             f"make it a condition, such as I({name} == {labels[-1]!r})."
         )
-    return sorted(labels, key=lambda label: label.strip().lower() in ("yes", "true"))
+    return sorted(labels, key=lambda label: label.strip().lower() in ("yes", "y", "true", "1", "1.0"))
 
 
 def outcomes_of(y: Any) -> list[str] | None:

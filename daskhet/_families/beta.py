@@ -64,13 +64,6 @@ class Beta(Compiled):
         mean, slope = self.inverse_link(predictors[0])
         return mean, np.sqrt(slope * special.expit(predictors[1]))
 
-    def widened(self, predictors: Sequence[Any], variance: Floats) -> list[Any]:
-        nodes, weights = np.polynomial.hermite_e.hermegauss(16)
-        means, stds = self.moments([predictors[0] + np.outer(nodes, np.sqrt(variance)), predictors[1]])
-        mean = np.average(means, 0, weights)
-        share = np.average(stds**2 + (means - mean) ** 2, 0, weights) / (mean * (1 - mean))
-        return [self.link(mean), special.logit(share)]
-
     def tails(self, y: Floats, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
         return both_tails(special.betainc, special.betaincc, *_shapes(*predictors), y)
 

@@ -92,9 +92,6 @@ class Binary(Compiled):
         of_0, of_1 = self.tails(predictors[0], predictors)
         return of_1, np.sqrt(of_0 * of_1)
 
-    def widened(self, predictors: Sequence[Any], variance: Floats) -> list[Any]:
-        return [predictors[0], np.logaddexp(predictors[1], np.log(variance / self.normal_scale**2))]
-
     def tails(self, y: Floats, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
         return self.cdf(-(t := predictors[0] * np.exp(predictors[1] / -2))), self.cdf(t)
 

@@ -115,9 +115,6 @@ class BoxCox(Compiled):
     def unit(self, k: int, cases: Cases) -> Any:
         return 1.0 if k else np.minimum(np.exp(cases.predictors[1] / 2), 1)
 
-    def widened(self, predictors: Sequence[Any], variance: Floats) -> list[Any]:
-        return [predictors[0], np.logaddexp(predictors[1], np.log(variance)), *predictors[2:]]
-
     def tails(self, y: Floats, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
         r, (df, low, high) = np.log(y) - predictors[0], _cut_off(predictors)
         below, above = student_tails(df, r * special.exprel(predictors[2] * r) * np.exp(predictors[1] / -2))

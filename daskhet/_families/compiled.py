@@ -7,7 +7,7 @@ from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from daskhet._families.censoring import OPEN, beyond, censored_rows, stand_in
 from daskhet._families.family import Cases, Derivatives, Family, Information, Mass, pairs_of
@@ -140,7 +140,7 @@ class Compiled(Family):
         totals = {pair: np.zeros(cases.y.size) for pair in pairs_of(len(cases.predictors))}
         for y, chance, side in self.masses(cases.predictors, *(limits.get(name, end) for name, end in OPEN.items())):
             if (rows := np.flatnonzero(chance > 1e-11)).size:
-                some = Cases(y[rows], _of_rows(cases.predictors, rows), None, beyond(side, rows.size))
+                some = Cases(y[rows], of_rows(cases.predictors, rows), None, beyond(side, rows.size))
                 scores = self.derivatives(some).scores
                 for (j, k), total in totals.items():
                     total[rows] += chance[rows] * scores[j] * scores[k]
@@ -155,6 +155,26 @@ class Compiled(Family):
         """Lines of values near the quantiles `LANDMARKS`."""
         return self.quantiles(LANDMARKS, predictors)
 
+    def _solved_quantiles(self, q: Floats, predictors: Sequence[Any], start: Floats, width: Floats) -> Floats:
+        """From the distribution function, and a guess at their links."""
+        from scipy.optimize.elementwise import bracket_root, find_root
+
+        def excess(link: Floats, score: Floats, *lines: Floats) -> Floats:
+            below, above = self._whole_tails(self.inverse_link(link)[0], lines, True)
+            return np.clip(np.where(below < above, ndtri(below), -ndtri(above)), -40, 40) - score
+
+        at_the_end = self._whole_tails(np.full(predictors[0].size, self.support[0]), predictors)[0]
+        is_inside, lines = q[..., None] > at_the_end, (start, width, ndtri(q)[..., None], *predictors)
+        start, width, *arguments = (np.broadcast_to(line, is_inside.shape)[is_inside] for line in lines)
+        bracket = bracket_root(excess, start - width, start + width, args=tuple(arguments)).bracket
+        root = find_root(excess, bracket, args=tuple(arguments), tolerances={"fatol": 1e-11})
+        quantiles = np.zeros(is_inside.shape) * at_the_end
+        quantiles[is_inside] = self.inverse_link(root.x)[0]
+        if not self.is_discrete:
+            return quantiles
+        nearest = np.round(quantiles)
+        return nearest + (self._whole_tails(nearest, predictors)[0] < q[..., None])
+
     def log_tails(self, y: Any, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
         below, above = self._whole_tails(np.broadcast_to(y, np.broadcast(y, predictors[0]).shape), predictors)
         return np.log(np.maximum(below, 5e-324)), np.log(np.maximum(above, 5e-324))
@@ -163,17 +183,17 @@ class Compiled(Family):
         """For any y."""
         y = np.floor(y) if self.is_discrete and not is_smooth else y
         is_inside = (y > self.support[0]) & (y < self.support[1]) | (y == 0) & bool(self.extremes)
-        below = np.where(np.isnan(y + predictors[0] + predictors[1]), np.nan, y >= self.support[1])
+        below = np.where(np.isnan(y) | np.isnan(sum(predictors)), np.nan, y >= self.support[1])
         above, inner = 1 - below, [np.broadcast_to(line, y.shape)[is_inside] for line in predictors]
         below[is_inside], above[is_inside] = self.tails(y[is_inside], inner)
         return below, above
 
     def crps(self, y: Floats, predictors: Sequence[Any], left: Any, right: Any) -> Floats:
-        area, edges = 0 * (y + predictors[0] + predictors[1]), np.vstack([self.landmarks(predictors), y])
+        area, edges = 0 * (y + sum(predictors)), np.vstack([self.landmarks(predictors), y])
         edges = np.sort(np.clip(edges, left, right), axis=0)
         for low, high in pairwise(np.floor(edges) if self.is_discrete else edges):
             for rows, x, weight in self._nodes(low, high):
-                below, above = self._whole_tails(x, _of_rows(predictors, rows), True)
+                below, above = self._whole_tails(x, of_rows(predictors, rows), True)
                 area[rows] += weight * np.where(high[rows] <= y[rows], below, above) ** 2
         return area + (y % 1) * (2 * self._whole_tails(y, predictors)[0] - 1) if self.is_discrete else area
 
@@ -187,7 +207,7 @@ class Compiled(Family):
             for rows, x, weight in self._nodes(low, high):
                 y, chance = edges[0].copy(), np.zeros(low.size)
                 y[rows], slope = (x, 1.0) if self.is_discrete else self.inverse_link(x)
-                chance[rows] = weight * slope * np.exp(self.lines(y[rows], _of_rows(predictors, rows))[0])
+                chance[rows] = weight * slope * np.exp(self.lines(y[rows], of_rows(predictors, rows))[0])
                 yield Mass(y, np.nan_to_num(chance, posinf=0.0))  # at the very end of the support
         last = np.maximum(edges[-1], edges[0] + 1) if self.is_discrete else edges[-1]
         yield Mass(last, self._whole_tails(self.before(last), predictors)[1], 1)
@@ -203,7 +223,7 @@ class Compiled(Family):
             yield rows, x[rows], weights[rows]
 
 
-def _of_rows(predictors: Sequence[Any], rows: Array) -> list[Any]:
+def of_rows(predictors: Sequence[Any], rows: Array) -> list[Any]:
     return [line[rows] if np.ndim(line) else line for line in predictors]
 
 

@@ -135,9 +135,13 @@ class Family(ABC):
         """With its precision: their regression starts the fit, unless the family is one of location."""
         raise NotImplementedError
 
-    def scale_share(self, cases: Cases) -> Any:
-        """How fast the log of the mean's information falls with the second predictor."""
-        return 1.0
+    def precision_slopes(self, cases: Cases) -> Mapping[int, Any]:
+        """About those of the log of the mean's information, in the later predictors."""
+        return {1: -1.0}
+
+    def least_log_variance(self, levels: Sequence[float]) -> float:
+        """Below which its density has no digits left."""
+        return -np.inf
 
     @abstractmethod
     def step_weights(self, k: int, cases: Cases, derivatives: Derivatives, score: Floats, damping: float) -> Floats:
@@ -160,6 +164,9 @@ class Family(ABC):
     def moments(self, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
         """The mean and the standard deviation."""
 
+    def loglik(self, cases: Cases) -> float:
+        return self.derivatives(cases).loglik
+
     def mean(self, predictors: Sequence[Any]) -> Floats:
         return self.moments(predictors)[0]
 
@@ -171,11 +178,6 @@ class Family(ABC):
             above, below = (np.array(self.moments(cases.moved(k, move).predictors)) for move in (step, -step))
             slopes.append((above - below) / (2 * step))
         return np.stack(slopes, axis=1)
-
-    def widened(self, predictors: Sequence[Any], variance: Floats) -> list[Any]:
-        """The predictors that about give the moments of a response whose first predictor has this variance too."""
-        at_zero = self.moments([np.zeros(1), np.zeros(1), *predictors[2:]])[1] ** 2
-        return [predictors[0], np.logaddexp(predictors[1], np.log(variance / np.minimum(at_zero, 4))), *predictors[2:]]
 
     def before(self, y: Floats) -> Floats:
         """The value whose cdf is the probability of less than y."""

@@ -39,9 +39,6 @@ class Gamma(Compiled):
     def moments(self, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
         return np.exp(predictors[0]), np.exp(predictors[0] + predictors[1] / 2)
 
-    def widened(self, predictors: Sequence[Any], variance: Floats) -> list[Any]:
-        return [predictors[0] + variance / 2, np.logaddexp(predictors[1] + variance, np.log(np.expm1(variance)))]
-
     def tails(self, y: Floats, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
         shape, x = np.exp(-predictors[1]), y * np.exp(-predictors[0] - predictors[1])
         return both_tails(special.gammainc, special.gammaincc, shape, x)

@@ -1,7 +1,7 @@
 """Counts with the mean μ = exp(m) and the variance μ + exp(v) μ², in the saddle-point form of Loader (2000)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,6 @@ from scipy import special
 
 from daskhet._families.compiled import at_a_limit, both_tails, instead_of
 from daskhet._families.family import Cases
-from daskhet._families.gamma import Gamma
 from daskhet._families.nonnegative import NonNegative
 from daskhet._kernels.densities import AT_A_LIMIT, LOG_2PI, exp_rest, stirling, store
 from daskhet._kernels.jit import exact_kernel
@@ -67,8 +66,8 @@ class NegativeBinomial(NonNegative):
     def working_precision(self, mean: Floats) -> Floats:
         return mean / (1 + mean)
 
-    def scale_share(self, cases: Cases) -> Any:
-        return special.expit(cases.predictors[0] + cases.predictors[1])
+    def precision_slopes(self, cases: Cases) -> Mapping[int, Any]:
+        return {1: -special.expit(cases.predictors[0] + cases.predictors[1])}
 
     def tally(self, cases: Cases) -> float:
         return cases.total(1.0 * (cases.predictors[1] + np.maximum(cases.predictors[0], 0) < np.log(1e-6)))
@@ -79,9 +78,6 @@ class NegativeBinomial(NonNegative):
     def moments(self, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
         m, v = predictors
         return np.exp(m), np.exp(np.logaddexp(m, 2 * m + v) / 2)
-
-    def widened(self, predictors: Sequence[Any], variance: Floats) -> list[Any]:
-        return Gamma().widened(predictors, variance)
 
     def tails(self, y: Floats, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
         m, v = predictors[0], np.maximum(predictors[1], -30 - np.maximum(predictors[0], 0))

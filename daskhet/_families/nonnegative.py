@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaincinv, ndtri
+from scipy.special import gammaincinv
 
 from daskhet._families.censoring import Censored
 from daskhet._families.compiled import LANDMARKS, Compiled, instead_of
@@ -53,23 +53,6 @@ class NonNegative(Compiled):
         return gammaincinv((mean / std) ** 2, q[..., None]) * (std / mean * std)
 
     def quantiles(self, q: Floats, predictors: Sequence[Any]) -> Floats:
-        from scipy.optimize.elementwise import bracket_root, find_root
-
-        def excess(log_y: Floats, score: Floats, *lines: Floats) -> Floats:
-            below, above = self._whole_tails(np.exp(log_y), lines, True)
-            return np.clip(np.where(below < above, ndtri(below), -ndtri(above)), -40, 40) - score
-
-        at_zero = self._whole_tails(np.zeros(predictors[0].size), predictors)[0]
-        is_positive, (mean, std) = q[..., None] > at_zero, self.moments(predictors)
+        mean, std = self.moments(predictors)
         start = np.log(np.maximum(self._near_quantiles(q, predictors), 1e-3 * np.minimum(mean, std)))
-        lines = start, np.minimum(std / mean, 1) / 4, ndtri(q)[..., None], *predictors
-        start, width, *arguments = (np.broadcast_to(line, is_positive.shape)[is_positive] for line in lines)
-        bracket = bracket_root(excess, start - width, start + width, args=tuple(arguments)).bracket
-        quantiles = np.zeros(is_positive.shape) * at_zero
-        quantiles[is_positive] = np.exp(
-            find_root(excess, bracket, args=tuple(arguments), tolerances={"fatol": 1e-11}).x
-        )
-        if not self.is_discrete:
-            return quantiles
-        nearest = np.round(quantiles)
-        return nearest + (self._whole_tails(nearest, predictors)[0] < q[..., None])
+        return self._solved_quantiles(q, predictors, start, np.minimum(std / mean, 1) / 4)

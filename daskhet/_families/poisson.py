@@ -44,7 +44,7 @@ class Poisson(NonNegative):
         return [
             f"The responses vary {tally / n_obs:.3g} times as much as Poisson's would. Forecasts of their spread "
             'are then wrong, and so are standard errors that are not "robust" or "cluster". To model the spread, use '
-            'family="negative-binomial" or "tweedie".'
+            'family="negative-binomial" or "tweedie". An exposure is an offset, not a weight.'
         ]
 
     def expected_information(self, cases: Cases, limits: Mapping[str, Floats]) -> Information:
@@ -52,9 +52,6 @@ class Poisson(NonNegative):
 
     def moments(self, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
         return np.exp(predictors[0]), np.exp(predictors[0] / 2)
-
-    def widened(self, predictors: Sequence[Any], variance: Floats) -> list[Any]:
-        return [predictors[0] + variance / 2, predictors[1]]
 
     def tails(self, y: Floats, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
         return both_tails(special.gammaincc, special.gammainc, y + 1, np.exp(predictors[0]))

@@ -1,7 +1,7 @@
 """Jones and Pewsey's (2009) sinh-arcsinh: with z = (y − m) / σ, sinh(exp(tail) asinh z − skew) is standard normal."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,9 @@ class Shash(Compiled):
 
     def unit(self, k: int, cases: Cases) -> Any:
         return 1.0 if k else np.exp(cases.predictors[1] / 2 - np.maximum(cases.predictors[3], 0))
+
+    def precision_slopes(self, cases: Cases) -> Mapping[int, Any]:
+        return {1: -1.0, 3: 2.0}
 
     def moments(self, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
         m, v, skew, tail = predictors

@@ -5,14 +5,14 @@ many terms count, every few of them give the same sum to rounding, so no row cos
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from daskhet._families.family import Shape
+from daskhet._families.family import Cases, Shape
 from daskhet._families.nonnegative import NonNegative
 from daskhet._families.poisson import Poisson
 from daskhet._kernels.densities import LOG_2PI, exp_rest, roughly, stirling, store
@@ -119,14 +119,15 @@ class Tweedie(NonNegative):
     def working_precision(self, mean: Floats) -> Floats:
         return mean ** (2 - (self.power or 1.5))
 
+    def precision_slopes(self, cases: Cases) -> Mapping[int, Any]:
+        return {1: -1.0, 2: -cases.predictors[0]} if self.shapes else {1: -1.0}
+
+    def least_log_variance(self, levels: Sequence[float]) -> float:
+        return (2 - (*levels, self.power or 1.5)[2]) * levels[0] - 28
+
     def moments(self, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
         m, v, p = (*predictors, self.power)[:3]
         return np.exp(m), np.exp((v + p * m) / 2)
-
-    def widened(self, predictors: Sequence[Any], variance: Floats) -> list[Any]:
-        m, p = predictors[0] + variance / 2, self.power
-        within = predictors[1] + p * (p - 1) * variance / 2
-        return [m, np.logaddexp(within, (2 - p) * m + np.log(np.expm1(variance)))]
 
     def tails(self, y: Floats, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
         """The tail that lies beyond y, as seen from the mean, is made of the same terms as the density."""

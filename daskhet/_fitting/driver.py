@@ -77,7 +77,7 @@ def fit(
         fitted = conclude(objective, solution, baseline, structure, options)
     if has_effects:
         notices.warn_of_effects(objective, point, wording)
-    notices.warn_of_shapes(objective, point, fitted.result)
+    notices.warn_of_shapes(objective, point, fitted.result, baseline.loglik)
     notices.warn_of_status(fitted.result, point.distance)
     notices.warn_of_covariance(fitted.result)
     return fitted

@@ -12,6 +12,7 @@ from daskhet._families.box_cox import BoxCox, BoxCoxT
 from daskhet._families.compiled import Compiled
 from daskhet._families.family import Family
 from daskhet._families.normal import Normal
+from daskhet._families.shash import Shash
 from daskhet._families.student import Student
 from daskhet._families.varying_tail import VaryingTail
 from daskhet._inference.covariance import NO_MAXIMUM
@@ -124,7 +125,8 @@ def warn_of_effects(objective: Objective, point: Evaluation, wording: Wording) -
         )
 
 
-def warn_of_shapes(objective: Objective, point: Evaluation, result: Result) -> None:
+def warn_of_shapes(objective: Objective, point: Evaluation, result: Result, constant: float) -> None:
+    """`constant` is the criterion with a constant variance."""
     family, level = objective.family, objective.problem.levels(point.theta)[1]
     if result.status == "degenerate" or not isinstance(family, Compiled):
         return
@@ -133,8 +135,10 @@ def warn_of_shapes(objective: Objective, point: Evaluation, result: Result) -> N
             f"The variance's terms lie far from 0, where the scale is 1. So the mean's coefficients are scaled by "
             f"exp({level / 2:.3g}), and their errors mean little. Forecasts are right. Centre those terms."
         )
+    if result.status == "converged" and point.loglik < constant - 1:
+        warn("The fit ended at a maximum below that of a constant variance. Leave start out, or try another.")
     if result.why_no_cov == NO_MAXIMUM or (family.shapes and result.status != "converged"):
-        fixed = ", fix the skew at 0 with skew='~ 0'" * ("skew" in family.names)
+        fixed = ", fix a shape at 0 as with tail='~ 0'" * isinstance(family, Shash)
         warn(
             "The fit ended on a ridge, where the data do not determine all of the parameters. Give the variance fewer "
             f"terms{fixed}, or choose a simpler family."

@@ -107,14 +107,14 @@ class MarginalEffects:
     def _slopes(self, rows: Batch, uses: list[Use], x: Floats, step: Floats | float) -> tuple[Floats, Floats]:
         """Of the predictors, and how far rounding may move them."""
         ends = (replace(self.predictor, vectors={}).of_uses(_nudged(rows, uses, end)) for end in (x + step, x - step))
-        above, below = (np.array(end.predictors) for end in ends)
+        above, below = (np.array(end.predictors[: len(self.predictor.specification.designs)]) for end in ends)
         intercepts = self.predictor.result.coefficients(self.predictor.result.params)[0][: len(above)]
         sizes = np.abs(above) + np.abs(intercepts)[:, None] + np.nanmax(np.abs(above), axis=1, keepdims=True, initial=0)
         return (above - below) / (2 * step), 16 * EPSILON * sizes / step
 
     def _sums(self, rows: Batch, weight: Floats, step: Floats | float = 1.0) -> Change:
         specification, prediction = self.predictor.specification, replace(self.predictor, vectors={}).of_uses(rows)
-        family, cases = with_shape(result := self.predictor.result, prediction.predictors)
+        family, cases = with_shape(self.predictor.result, prediction)
         slopes, of_params, of_effects = family.moment_slopes(cases.predictors) * (weight / step), [], []
         for k, design in enumerate(specification.designs):
             by_column, shares, top = np.zeros((2, len(design.names))), slopes[:, k], 0
@@ -124,7 +124,7 @@ class MarginalEffects:
             of_params += [*[shares.sum(axis=1)[:, None]] * design.has_intercept, by_column]
             sloped = (each for each in specification.effects.sides[k] if k or each.factors or not family.is_location)
             of_effects += [np.array([effect.gradient(rows, line) for line in shares]) for effect in sloped]
-        of_shape = slopes[:, -1:].sum(axis=2) if result.estimates_shape else np.zeros((2, 1))
+        of_shape = slopes[:, -1:].sum(axis=2) if family.shapes[len(prediction.predictors) - 2 :] else np.zeros((2, 1))
         moments = np.array(family.moments(cases.predictors)) * (weight / step)
         return Change(float(weight.sum()), moments, np.hstack([*of_params, of_shape, *of_effects]))
 

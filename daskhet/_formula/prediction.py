@@ -15,6 +15,7 @@ import pandas as pd
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._errors import warn
 from daskhet._families.censoring import may_be_infinite
+from daskhet._families.new_levels import with_new_levels
 from daskhet._formula.design import Design, blocks_of
 from daskhet._formula.factors import Factor, at_limits
 from daskhet._formula.specification import Specification
@@ -95,13 +96,13 @@ class BatchPredictor:
         # A new level's variance is the mean of a log-normal one, plus that of its own mean.
         predictors, given = np.array([mean, log_variance + spreads[1] / 2, *shapes]), {**self.constants, **vectors}
         with np.errstate(all="ignore"):
-            if (is_new := spreads[0] > 0).any():
-                predictors[:, is_new] = self.result.distribution.widened(
-                    list(predictors[:, is_new]), spreads[0][is_new]
-                )
             if self.units and "y" in given and self.vectors.get("y") != self.specification.response:
                 given["y"] = self.units.to_response(np.asarray(given["y"]))
-        return Prediction.of(self.result, predictors, given, self.units)
+            prediction = Prediction.of(self.result, predictors, given, self.units)
+            if not (spreads[0] > 0).any():
+                return prediction
+            family, widened = with_new_levels(prediction.family, prediction.predictors, np.nan_to_num(spreads[0]))
+        return replace(prediction, family=family, predictors=widened)
 
     def then(self, function: Callable[[Prediction], T], batch: Batch) -> T:
         return function(self(batch))

@@ -131,7 +131,7 @@ class ArrayPredictions:
 @np.errstate(all="ignore")
 def _weighted_slopes(result: Result, prediction: Prediction) -> Floats:
     """Each row's weight, and times that the slopes of the moments in each predictor, each with its own slopes."""
-    family, cases = with_shape(result, prediction.predictors)
+    family, cases = with_shape(result, prediction)
     slopes = [family.moment_slopes(cases.predictors)]
     for k in range(len(cases.predictors)):
         step = 1e-4 * family.unit(k, cases)

@@ -1,6 +1,6 @@
 """Average effects of a variable on the mean and on the standard deviation, with errors by the delta method."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from daskhet._errors import warn
 from daskhet._families import family_of
 from daskhet._families.family import Cases, Family
 from daskhet._inference.joint import quadratic_form
+from daskhet._inference.prediction import Prediction
 from daskhet._inference.result import Result
 from daskhet._types import Floats
 
@@ -22,10 +23,11 @@ class Change(NamedTuple):
     gradients: Floats
 
 
-def with_shape(result: Result, predictors: Sequence[Floats]) -> tuple[Family, Cases]:
+def with_shape(result: Result, prediction: Prediction) -> tuple[Family, Cases]:
     """A shape that was estimated becomes a predictor, since it has an error too."""
-    if not result.estimates_shape:
-        return result.distribution, Cases(predictors[0], predictors)
+    predictors = prediction.predictors
+    if not result.estimates_shape or predictors[2:]:
+        return prediction.family, Cases(predictors[0], predictors)
     return family_of(result.family), Cases(predictors[0], [*predictors, result.shape])
 
 

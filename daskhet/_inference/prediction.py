@@ -138,7 +138,7 @@ class Prediction:
             return None
         y, censored = stand_in(rows._vectors), censored_rows(rows._vectors)
         family = replace(self.family, is_censored=censored is not None)
-        loglik = family.derivatives(Cases(y, rows.predictors, rows.weight, censored)).loglik
+        loglik = family.loglik(Cases(y, rows.predictors, rows.weight, censored))
         if family.outside(rows._vectors).any():
             warn("Some responses cannot occur in this family, so the log score is minus infinity.")
             loglik = -np.inf
@@ -170,7 +170,9 @@ class Prediction:
             is_infinite := np.isinf(sums)
             | (of_ends > 1e-3 * (np.abs(sums) + [spread, spread**2][:count])) & (spread > 0)
         ).any():
-            warn("The tails are so heavy that the observed mean or spread is infinite. Use predict_quantile.")
+            warn(
+                "The tails are so heavy that the observed mean or spread is infinite, or nearly. Use predict_quantile."
+            )
         sums = np.where(is_infinite, np.inf * np.sign(sums), sums)
         stds = (np.where(np.isinf(line), np.inf, np.sqrt(np.abs(line - sums[0] ** 2))) for line in sums[1:])
         return [median + sums[0], *stds]

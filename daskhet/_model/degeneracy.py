@@ -99,8 +99,11 @@ class Watch:
 
     def floor(self, theta: Floats) -> float:
         """The log-variance that rounding alone would give. Sparse Gram matrices lose half of the digits."""
-        of_gram = 1e-7 * self.problem.residual_size * self.problem.has_effects
-        return float(2 * np.log(_FLOOR * self.problem.resolutions(theta)[1] + of_gram))
+        of_gram = 1e-7 * self.problem.residual_size * self.problem.has_effects + 1e-12 * (
+            not self.problem.family.is_location
+        )
+        of_rounding = float(2 * np.log(_FLOOR * self.problem.resolutions(theta)[1] + of_gram))
+        return max(of_rounding, self.problem.family.least_log_variance(self.problem.levels(theta)))
 
     def suspects(self, want: Want) -> list[Suspects]:
         if self.problem.family.is_discrete:

@@ -43,7 +43,8 @@ class LaplaceRule(LikelihoodRule):
         variances = {j: of_batch(batch) for j, of_batch in self.variances.items()}
         if self.damping:
             leverage = variances.get(0, 0.0) * rows.step_weights(0, self.damping)
-            scores[1] = scores[1] + leverage * self.family.scale_share(rows.cases) / 2
+            for k, slope in self.family.precision_slopes(rows.cases).items():
+                scores[k] = scores[k] - leverage * slope / 2
             return replace(rows, scores=scores, variances=variances)
         shifts = self.shifts and with_levels(batch.forward(self.shifts[0]), self.shifts[1])
         for j, variance in variances.items():
