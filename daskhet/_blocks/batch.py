@@ -60,10 +60,11 @@ class MatrixBatch:
             for rows, columns, tile in self._tiles(first, coefficients[0]):
                 predictors[:, rows] += coefficients[1:, columns] @ tile
             return predictors
-        for k in range(0, len(predictors), 2):
-            pair = coefficients[[0, k + 1, k + 2]] if k else coefficients[:3]
-            for block in self.blocks:
-                block.forward(pair, block.first - first, *predictors[k : k + 2])
+        for k, block in product(range(0, len(predictors), 2), self.blocks):
+            lines, start = coefficients[k : k + 3], block.first - first
+            if k and isinstance(block, DenseBlock):  # the others take no centres, and may be too wide to copy
+                lines, start = np.ascontiguousarray(coefficients[[0, k + 1, k + 2], start : start + block.width]), 0
+            block.forward(lines, start, *predictors[k : k + 2])
         return predictors
 
     def backward(self, first: int, centre: Floats, *vectors: Floats) -> Floats:

@@ -9,7 +9,6 @@ import numpy as np
 from daskhet._families.binary import Binary
 from daskhet._families.compiled import Compiled, of_rows
 from daskhet._families.family import Cases, Family
-from daskhet._families.gamma import Gamma
 from daskhet._types import Floats
 
 _REACH, _MOST_NODES = 7.0, 700
@@ -34,7 +33,7 @@ def _of_within(name: str) -> Any:
 class Mixture(Compiled):
     """For forecasts alone. Its last predictor is the standard deviation of the first."""
 
-    within: Compiled = field(default_factory=Gamma)
+    within: Compiled = field(kw_only=True)
 
     mean_needs_all = True
     kernel, support, is_discrete, is_location = map(_of_within, ("kernel", "support", "is_discrete", "is_location"))

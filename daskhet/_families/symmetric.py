@@ -101,7 +101,10 @@ class Symmetric(Family):
 
     def masses(self, predictors: Sequence[Any], left: Any, right: Any) -> Iterator[Mass]:
         ends, scale = (
-            (_standard(end, predictors) if np.ndim(end) else end for end in (left, right)),
+            (
+                _standard(end, predictors) if np.isfinite(end).any() else np.max(end, initial=-np.inf)
+                for end in (left, right)
+            ),
             np.exp(predictors[1] / 2),
         )
         for z, chance, side in self.standard_masses(ends, 1e-30):

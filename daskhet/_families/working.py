@@ -10,8 +10,8 @@ from daskhet._families.normal import Normal
 
 @dataclass(frozen=True)
 class Working(Normal):
-    family: Family = field(default_factory=Normal)
-    mean_response: float = 0.0
+    family: Family = field(kw_only=True)
+    mean_response: float = field(kw_only=True)
 
     is_location = False
 

@@ -30,30 +30,34 @@ def first_guess(objective: Objective) -> Floats:
     if family.is_quadratic:
         return theta
     shared = replace(problem, sides=problem.sides[:2], predictors=problem.predictors[:2])
-    normal = Normal() if family.is_location else Working(False, family, problem.response_mean)
+    normal = Normal() if family.is_location else Working(family=family, mean_response=problem.response_mean)
     if problem.has_effects:
         theta[: shared.size] = Objective(shared, normal, 0.1, True).in_closed_form(theta[: shared.size])
     elif not family.is_location:
-        point = Objective(shared, normal, 0.1).begin(
-            theta[: shared.size], Want.MEAN_GRAM if problem.is_one_block else Want.NOTHING
+        theta[: shared.size] = _regressed(Objective(shared, normal, 0.1), theta[: shared.size])
+    if not family.is_location:  # an exact fit starts just low enough to be known for one
+        return problem.shifted(
+            theta, max(family.least_log_variance(levels := problem.levels(theta)) - 1 - levels[1], 0)
         )
-        return _regressed(problem, theta, point) if isinstance(point, Evaluation) else theta
-    if not family.is_location:
-        return theta
     at_start = [np.zeros(1), np.zeros(1), *(shape.start for shape in family.shapes)]
     return problem.shifted(theta, -2 * np.log(min(family.moments(at_start)[1][0], 2)))
 
 
-def _regressed(problem: Problem, theta: Floats, point: Evaluation) -> Floats:
-    """The mean that is best from a point of the working regression, or in several blocks its best level."""
-    span, totals = problem.spans[0], point.totals
-    if problem.is_one_block:
-        theta[span], gain = point.scoring_step[span], point.scoring_step[span] @ point.score[span]
-    else:
-        theta, gain = problem.shifted(theta, level := totals.scores[0] / totals.precision, 0), level * totals.scores[0]
-    return problem.shifted(
-        theta, np.log(max(totals.squares - float(gain), 1e-14 * totals.squares, 1e-200) / totals.weight)
-    )
+def _regressed(working: Objective, theta: Floats) -> Floats:
+    """The working regression's mean, or in several blocks its level, and its variance's level."""
+    problem, span = working.problem, working.problem.spans[0]
+    for _ in range(3):  # again only if the residuals were lost in rounding
+        point = working.begin(theta, Want.MEAN_GRAM if problem.is_one_block else Want.NOTHING)
+        if not isinstance(point, Evaluation):
+            break
+        totals, step = point.totals, np.pad(point.scoring_step[span], (0, problem.variance.size))
+        if not problem.is_one_block:
+            step = problem.shifted(0 * theta, totals.scores[0] / totals.precision, 0)
+        squares, least = totals.squares - float(step @ point.score), 1e-12 * totals.squares
+        theta = problem.shifted(theta + step, np.log(max(squares, least, 1e-100) / totals.weight))
+        if squares > least:
+            break
+    return theta
 
 
 def sampled_start(problem: Problem, objective_of: ObjectiveOf) -> Floats | None:
