@@ -111,11 +111,11 @@ class Family(ABC):
             ends[:, censored.rows] = np.isinf(censored[1:])
         return ends
 
-    def tally(self, cases: Cases) -> float:
-        """A sum over the rows at the optimum, for `remarks`."""
+    def tally(self, cases: Cases) -> Any:
+        """Sums over the rows at the optimum, for `remarks`. The first counts the rows at a limit, if it has one."""
         return 0.0
 
-    def remarks(self, tally: float, n_obs: float) -> list[str]:
+    def remarks(self, tally: Any, n_obs: float) -> list[str]:
         """For the summary."""
         return []
 

@@ -69,11 +69,17 @@ class NegativeBinomial(NonNegative):
     def precision_slopes(self, cases: Cases) -> Mapping[int, Any]:
         return {1: -special.expit(cases.predictors[0] + cases.predictors[1])}
 
-    def tally(self, cases: Cases) -> float:
-        return cases.total(1.0 * (cases.predictors[1] + np.maximum(cases.predictors[0], 0) < np.log(1e-6)))
+    def tally(self, cases: Cases) -> Any:
+        """The rows at the limit; and the square of the dispersion over its error, were it small."""
+        m, v = cases.predictors
+        return np.array(
+            [cases.total(1.0 * (v + np.maximum(m, 0) < np.log(1e-6))), cases.total(np.exp(2 * (m + v))) / 2]
+        )
 
-    def remarks(self, tally: float, n_obs: float) -> list[str]:
-        return at_a_limit(tally, n_obs, "counts are not overdispersed", "variance", "poisson")
+    def remarks(self, tally: Any, n_obs: float) -> list[str]:
+        if tally[0] < n_obs * (1 - 1e-9) and tally[1] < 4:
+            return ['The counts are not overdispersed as far as the data can tell, so family="poisson" fits as well.']
+        return at_a_limit(tally[0], n_obs, "counts are not overdispersed", "variance", "poisson")
 
     def moments(self, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
         m, v = predictors

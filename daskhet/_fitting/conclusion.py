@@ -101,7 +101,7 @@ def conclude(
         shape=float(shape[0]) if shape.size else options.shape,
         estimates_shape=bool(shape.size),
         shape_cov=whole[shown.stop, first:n_reported] if shape.size and whole is not None else None,
-        tally=float(point.sums[TALLY]) if TALLY in point.sums and problem.family.has_a_limit else 0.0,
+        tally=float(np.ravel(point.sums[TALLY])[0]) if TALLY in point.sums and problem.family.has_a_limit else 0.0,
         censored=list(problem.censored) if structure.limits else None,
         joint=_joint(problem, point, is_free, whole, shown) if regressions and whole is not None else None,
     )

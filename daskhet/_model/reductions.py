@@ -135,7 +135,7 @@ class _SquaredErrors(WholeRows):
 
 
 class _Tally(WholeRows):
-    def __call__(self, batch: MatrixBatch, rows: Rows) -> float:
+    def __call__(self, batch: MatrixBatch, rows: Rows) -> Any:
         return rows.family.tally(rows.cases)
 
 

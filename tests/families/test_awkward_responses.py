@@ -126,6 +126,13 @@ def test_absorbed_poisson_has_pyfixests_sandwiches():
         assert_allclose(fit_formula("fatal ~ beertax + unemp", table, **options, **asked).bse_, expected, rtol=1e-4)
 
 
+def test_poissons_own_draws_are_said_to_be_so_and_overdispersed_ones_are_not():
+    for seed in range(6):
+        for family in ("poisson", "negative-binomial"):
+            model = fit_formula("y ~ x + u", draws(family, 500, seed), family="negative-binomial", **CONSTANT)
+            assert ('family="poisson" fits as well' in said(model)) == (family == "poisson")
+
+
 def test_a_few_overdispersed_rows_are_found_among_many_that_are_not():
     rng, is_wild = np.random.default_rng(0), np.arange(3000) < 150
     y = np.where(is_wild, rng.negative_binomial(4, 0.5, 3000), rng.binomial(8, 0.5, 3000))
