@@ -76,9 +76,6 @@ class Binary(Compiled):
     def open_ends(self, y: Floats, censored: Censored | None) -> Array:
         return np.array([y == 0, y == 1])
 
-    def before(self, y: Floats) -> Floats:
-        return np.ceil(y) - 1
-
     def unit(self, k: int, cases: Cases) -> Any:
         return 1.0 if k else np.exp(cases.predictors[1] / 2)
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from daskhet._families.compiled import LANDMARKS, Compiled, at_a_limit, instead_of
+from daskhet._families.compiled import LANDMARKS, Compiled, at_a_limit
 from daskhet._families.family import Cases, Shape
 from daskhet._families.varying_tail import MOST_LOG_DF, TAIL, VaryingTail, df_of, student_tails
 from daskhet._kernels.densities import LOG_2PI, Three, store, student, student_information, student_peak
@@ -108,9 +108,6 @@ class BoxCox(Compiled):
     is_concave = (False, True)
     shapes: Sequence[Shape] = (Shape("skew"),)
     titles = ("Log-median", "Log-variance")
-
-    def refusal(self, y: float) -> str:
-        return f"values above 0. {instead_of(y)}"
 
     def unit(self, k: int, cases: Cases) -> Any:
         return 1.0 if k else np.minimum(np.exp(cases.predictors[1] / 2), 1)

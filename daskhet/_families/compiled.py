@@ -52,7 +52,15 @@ class Compiled(Family):
             is_outside[censored.rows] &= (high <= self.support[0]) | (low >= self.support[1])
         return is_outside
 
+    def refusal(self, y: float) -> str:
+        """What it needs in place of a response outside its support, and what would fit that."""
+        return f"values above 0. {instead_of(y)}"
+
+    def before(self, y: Floats) -> Floats:
+        return np.ceil(y) - 1 if self.is_discrete else y
+
     def working_response(self, y: Floats, mean: float) -> tuple[Floats, Any]:
+        """With its precision: their regression starts the fit, unless the family is one of location."""
         return self.link(y), 1.0
 
     def unit(self, k: int, cases: Cases) -> Any:
@@ -107,7 +115,7 @@ class Compiled(Family):
         typical = np.abs(information[0]) + 1e-6 * lines[-count, rows]
         is_wide = ~(chance < _NARROW * tail) | self.is_discrete
         lines[0, rows[~is_wide]] += np.log((high - low)[~is_wide])
-        lines[: 1 - count or None, rows[is_wide]] = np.array([here, *scores, *information, typical])[:, is_wide]
+        lines[: 1 - count, rows[is_wide]] = np.array([here, *scores, *information, typical])[:, is_wide]
 
     def _between(self, low: Floats, high: Floats, predictors: Any) -> tuple[Floats, Floats]:
         """The probability, and that of the tail which it was taken from."""

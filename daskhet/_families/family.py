@@ -1,7 +1,7 @@
 """What every family does: from a response and K predictors to each row's derivatives, and to forecasts."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
@@ -100,16 +100,16 @@ class Family(ABC):
         """The rows whose response cannot occur."""
         return np.zeros(vectors["y"].size, bool)
 
-    def refusal(self, y: float) -> str:
-        """What it needs, and what would fit such a response."""
-        raise NotImplementedError
-
     def open_ends(self, y: Floats, censored: Censored | None) -> Array:
         """Two lines: the rows whose likelihood rises for ever as the mean falls, and as it rises."""
         ends = np.zeros((2, y.size), bool)
         if censored is not None:
             ends[:, censored.rows] = np.isinf(censored[1:])
         return ends
+
+    def open_kinds(self, has_limits: bool) -> str:
+        """What such rows are, in words. Empty if there can be none."""
+        return " or ".join(filter(None, [self.extremes, "censored" * has_limits]))
 
     def tally(self, cases: Cases) -> Any:
         """Sums over the rows at the optimum, for `remarks`. The first counts the rows at a limit, if it has one."""
@@ -130,10 +130,6 @@ class Family(ABC):
     def typical_information(self, shapes: Sequence[Any]) -> Sequence[float]:
         """About each predictor's, in an uncensored row of weight 1 and scale 1, unless `Derivatives` has it."""
         return ()
-
-    def working_response(self, y: Floats, mean: float) -> tuple[Floats, Any]:
-        """With its precision: their regression starts the fit, unless the family is one of location."""
-        raise NotImplementedError
 
     def precision_slopes(self, cases: Cases) -> Mapping[int, Any]:
         """About those of the log of the mean's information, in the later predictors."""
@@ -167,17 +163,21 @@ class Family(ABC):
     def loglik(self, cases: Cases) -> float:
         return self.derivatives(cases).loglik
 
-    def mean(self, predictors: Sequence[Any]) -> Floats:
-        return self.moments(predictors)[0]
+    @abstractmethod
+    def mean(self, predictors: Sequence[Any]) -> Floats: ...
 
     def moment_slopes(self, predictors: Sequence[Any]) -> Floats:
         """Of the two moments, in each predictor, for each row."""
-        cases, slopes = Cases(predictors[0], predictors), []
-        for k in range(len(predictors)):
+        return np.stack(self.slopes(self.moments, Cases(predictors[0], predictors)), axis=1)
+
+    def slopes(self, function: Callable[[Sequence[Any]], Any], cases: Cases) -> list[Floats]:
+        """Of a function of the predictors, in each of them, by differences."""
+        slopes = []
+        for k in range(len(cases.predictors)):
             step = 1e-4 * self.unit(k, cases)
-            above, below = (np.array(self.moments(cases.moved(k, move).predictors)) for move in (step, -step))
+            above, below = (np.array(function(cases.moved(k, move).predictors)) for move in (step, -step))
             slopes.append((above - below) / (2 * step))
-        return np.stack(slopes, axis=1)
+        return slopes
 
     def before(self, y: Floats) -> Floats:
         """The value whose cdf is the probability of less than y."""

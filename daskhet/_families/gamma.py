@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from daskhet._families.compiled import Compiled, both_tails, instead_of
+from daskhet._families.compiled import Compiled, both_tails
 from daskhet._kernels.densities import LOG_2PI, exp_rest, stirling, store
 from daskhet._kernels.jit import exact_kernel
 from daskhet._types import Floats
@@ -32,9 +32,6 @@ def _rows(given: Floats, out: Floats) -> None:
 class Gamma(Compiled):
     kernel = staticmethod(_rows)
     titles = ("Log-mean", "Log-dispersion")
-
-    def refusal(self, y: float) -> str:
-        return f"values above 0. {instead_of(y)}"
 
     def moments(self, predictors: Sequence[Any]) -> tuple[Floats, Floats]:
         return np.exp(predictors[0]), np.exp(predictors[0] + predictors[1] / 2)

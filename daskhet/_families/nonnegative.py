@@ -30,9 +30,6 @@ class NonNegative(Compiled):
         ends[0] |= lowest <= 0
         return ends
 
-    def before(self, y: Floats) -> Floats:
-        return np.ceil(y) - 1 if self.is_discrete else np.where(y > 0, y, -1.0)
-
     def working_precision(self, mean: Floats) -> Floats:
         return mean
 

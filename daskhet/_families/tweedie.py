@@ -116,6 +116,9 @@ class Tweedie(NonNegative):
             return super().lines(y, predictors)
         return super().lines(y, [*predictors, self.power])[[0, 1, 2, 4, 5, 7, 10, 11]]
 
+    def before(self, y: Floats) -> Floats:
+        return np.where(y > 0, y, -1.0)
+
     def working_precision(self, mean: Floats) -> Floats:
         return mean ** (2 - (self.power or 1.5))
 

@@ -4,13 +4,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from daskhet._families.family import Cases, Derivatives, Family
+from daskhet._families.compiled import Compiled
+from daskhet._families.family import Cases, Derivatives
 from daskhet._families.normal import Normal
 
 
 @dataclass(frozen=True)
 class Working(Normal):
-    family: Family = field(kw_only=True)
+    family: Compiled = field(kw_only=True)
     mean_response: float = field(kw_only=True)
 
     is_location = False

@@ -1,5 +1,6 @@
 """The one place where a combination of terms, family, limits, method, solver and covariance is refused."""
 
+from daskhet._families.binary import Binary
 from daskhet._families.family import Family
 from daskhet._fitting.options import MOST_DENSE_PARAMETERS, ONE_BLOCK_COLUMNS, ONE_BLOCK_COMPACT_COLUMNS, Options
 from daskhet._inference.result import Structure
@@ -17,7 +18,7 @@ def check_combination(options: Options, structure: Structure, family: Family, ha
             raise ValueError(f"solver={options.solver!r} {reason}. Leave solver out.")
         if options.method == "twostep":
             raise ValueError(f'method="twostep" {reason}. Use method="ml" or "reml".')
-    if structure.limits and not family.has_variance_level and family.has_variance:
+    if structure.limits and isinstance(family, Binary):
         raise ValueError(
             f"family={options.family!r} has only two outcomes, so it has no use for limits. Leave them out."
         )

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from daskhet._families.compiled import Compiled
 from daskhet._families.normal import Normal
 from daskhet._families.working import Working
 from daskhet._model.evaluation import Evaluation
@@ -26,19 +27,20 @@ ObjectiveOf = Callable[[Problem, float], Objective]  # from a tolerance too
 def first_guess(objective: Objective) -> Floats:
     """Least squares, of the response or of a working one. Normal errors find effects in closed form, and lend them."""
     problem, family = objective.problem, objective.family
-    theta = problem.least_squares() if family.is_location else problem.origin()
     if family.is_quadratic:
-        return theta
+        return problem.least_squares()
     shared = replace(problem, sides=problem.sides[:2], predictors=problem.predictors[:2])
-    normal = Normal() if family.is_location else Working(family=family, mean_response=problem.response_mean)
+    if isinstance(family, Compiled) and not family.is_location:
+        theta, working = problem.origin(), Working(family=family, mean_response=problem.response_mean)
+        if problem.has_effects:
+            theta[: shared.size] = Objective(shared, working, 0.1, True).in_closed_form(theta[: shared.size])
+        else:
+            theta[: shared.size] = _regressed(Objective(shared, working, 0.1), theta[: shared.size])
+        levels = problem.levels(theta)  # an exact fit starts just low enough to be known for one
+        return problem.shifted(theta, max(family.least_log_variance(levels) - 1 - levels[1], 0))
+    theta = problem.least_squares()
     if problem.has_effects:
-        theta[: shared.size] = Objective(shared, normal, 0.1, True).in_closed_form(theta[: shared.size])
-    elif not family.is_location:
-        theta[: shared.size] = _regressed(Objective(shared, normal, 0.1), theta[: shared.size])
-    if not family.is_location:  # an exact fit starts just low enough to be known for one
-        return problem.shifted(
-            theta, max(family.least_log_variance(levels := problem.levels(theta)) - 1 - levels[1], 0)
-        )
+        theta[: shared.size] = Objective(shared, Normal(), 0.1, True).in_closed_form(theta[: shared.size])
     at_start = [np.zeros(1), np.zeros(1), *(shape.start for shape in family.shapes)]
     return problem.shifted(theta, -2 * np.log(min(family.moments(at_start)[1][0], 2)))
 

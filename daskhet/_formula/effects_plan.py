@@ -75,12 +75,9 @@ class EffectsPlan:
                 )
             if effects.n_singletons:
                 warn(f"Dropped {effects.n_singletons:,} of {n_rows:,} rows that are alone in their level of {names}.")
-            if kinds := [
-                *filter(None, [self._family.extremes]),
-                *["censored"] * bool(limits or vectors.keys() & LIMITS),
-            ]:
+            if kinds := self._family.open_kinds(bool(limits or vectors.keys() & LIMITS)):
                 effects.n_censored = drop_open_ended(table, self.absorbed, self._family, vectors, limits)
-                effects.extremes = " or ".join(kinds)
+                effects.extremes = kinds
             if effects.n_censored and effects.n_censored + effects.n_singletons == counts[self.absorbed[0]].sum():
                 raise ValueError(
                     f"In each level of {names} all rows are {effects.extremes}. Check the response and any limits, or "

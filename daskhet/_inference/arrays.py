@@ -132,11 +132,7 @@ class ArrayPredictions:
 def _weighted_slopes(result: Result, prediction: Prediction) -> Floats:
     """Each row's weight, and times that the slopes of the moments in each predictor, each with its own slopes."""
     family, cases = with_shape(result, prediction)
-    slopes = [family.moment_slopes(cases.predictors)]
-    for k in range(len(cases.predictors)):
-        step = 1e-4 * family.unit(k, cases)
-        above, below = (family.moment_slopes(cases.moved(k, move).predictors) for move in (step, -step))
-        slopes.append((above - below) / (2 * step))
+    slopes = [family.moment_slopes(cases.predictors), *family.slopes(family.moment_slopes, cases)]
     lines = np.concatenate(np.concatenate(np.stack(slopes, axis=2)[:, : len(prediction.predictors)]))
     return np.vstack([prediction.weight, lines * prediction.weight]).T
 

@@ -79,12 +79,11 @@ def summarize(result: Result, level: float, notes: list[str], components: pd.Dat
     right += [("Log-Likelihood:", f"{result.loglik:.3f}"), ("AIC:", f"{result.aic:.3f}"), ("BIC:", f"{result.bic:.3f}")]
     if result.family != "normal":
         left.append(("Family:", result.family))
-    if result.df is not None:
-        error = f" ({result.df_error:.3g})" if result.df_error > 0 else ""
-        right.append(("df (std err):" if error else "df:", f"{result.df:.4g}{error}"))
-    if result.power:
-        error = f" ({result.shape_error:.3g})" if result.shape_error > 0 else ""
-        right.append(("Power (std err):" if error else "Power:", f"{result.power:.4g}{error}"))
+    for name, value, error in (("df", result.df, result.df_error), ("Power", result.power, result.shape_error)):
+        if value is not None:
+            right.append(
+                (f"{name} (std err):", f"{value:.4g} ({error:.3g})") if error > 0 else (f"{name}:", f"{value:.4g}")
+            )
     if result.n_clusters:
         left.append(("No. Clusters:", str(result.n_clusters)))
     facts = [[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))]

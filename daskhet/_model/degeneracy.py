@@ -99,11 +99,10 @@ class Watch:
 
     def floor(self, theta: Floats) -> float:
         """The log-variance that rounding alone would give. Sparse Gram matrices lose half of the digits."""
-        of_gram = 1e-7 * self.problem.residual_size * self.problem.has_effects + 1e-12 * (
-            not self.problem.family.is_location
-        )
-        of_rounding = float(2 * np.log(_FLOOR * self.problem.resolutions(theta)[1] + of_gram))
-        return max(of_rounding, self.problem.family.least_log_variance(self.problem.levels(theta)))
+        problem, of_link = self.problem, 0.0 if self.problem.family.is_location else 1e-12
+        of_gram = 1e-7 * problem.residual_size * problem.has_effects
+        of_rounding = float(2 * np.log(_FLOOR * problem.resolutions(theta)[1] + of_gram + of_link))
+        return max(of_rounding, problem.family.least_log_variance(problem.levels(theta)))
 
     def suspects(self, want: Want) -> list[Suspects]:
         if self.problem.family.is_discrete:
@@ -117,17 +116,15 @@ class Watch:
         return []
 
     def degeneracy(self, suspects: list[Any], theta: Floats, totals: Totals, is_singular: bool) -> Degeneracy | None:
+        if self.problem.family.is_discrete:
+            return None
         if free := sorted(row for rows in suspects if rows for row in _free_rows(rows)):
             reason = "some rows have a variance parameter to themselves, and their variance vanishes"
             return Degeneracy(reason, free, len(free))
         is_coarse = self.problem.has_effects or isinstance(self.problem.family, Compiled)
         is_lopsided = totals.depth > (LOPSIDED if is_singular else _VANISHED if is_coarse else np.inf)
         has_vanished = totals.least.value < self.floor(theta) or is_lopsided
-        return (
-            Degeneracy(EXACT_FIT)
-            if self.problem.variance.size and has_vanished and not self.problem.family.is_discrete
-            else None
-        )
+        return Degeneracy(EXACT_FIT) if self.problem.variance.size and has_vanished else None
 
     def _may_set_a_row_apart(self, suspects: Suspects) -> bool:
         """Whether the columns' ranges allow a leverage of 1."""

@@ -19,10 +19,11 @@ from daskhet._curvature.regression import Regression
 from daskhet._curvature.sparse import SingularError, SparseGram
 from daskhet._engine.memory import return_freed
 from daskhet._engine.tasks import Alongside, Job, Reduction, Sums
+from daskhet._families.compiled import Compiled
 from daskhet._model.degeneracy import EXACT_FIT, LOPSIDED, Watch, blamed
 from daskhet._model.evaluation import Evaluation, PowerSums, Scores, grams_of
 from daskhet._model.laplace import DenseIntegral, LaplaceRule
-from daskhet._model.reductions import SQUARED_ERRORS, TALLY, StepWeights, Weights
+from daskhet._model.reductions import COUPLING, SQUARED_ERRORS, TALLY, StepWeights, Weights
 from daskhet._model.rows import LikelihoodRule, Rows, Totals
 from daskhet._model.separation import run_away, separated
 from daskhet._model.sketch import Sketch, can_widen, sketching
@@ -188,6 +189,7 @@ class Objective(Steering):
         ]
         asked += [block for blocks in (*grams.values(), *(p.reductions for p in powers.values())) for block in blocks]
         asked += [SQUARED_ERRORS] * (problem.has_effects and bool(want & (Want.OPENING | Want.CLOSING)))
+        asked += [COUPLING] * (problem.has_effects and n_predictors > 2 and isinstance(self.family, Compiled))
 
         def curvature(k: int, sums: Sums[Totals]) -> Any:
             if (predictor := problem.predictors[k]).layout:
@@ -275,15 +277,13 @@ class Objective(Steering):
             integrals=integrals,
             carried=carried if self._integrated and not self.is_exact else None,
         )
-        if problem.has_effects and totals.coupling.size:
-            is_held, firsts = self.at_bounds(theta, score), [span.start for span in problem.spans]
-            free = [
-                k for k, predictor in enumerate(problem.predictors) if predictor.intercept and not is_held[firsts[k]]
-            ]
-            point = replace(
-                point, joint=Coupled.of(information, problem.spans, free, totals.coupling, totals.information)
-            )
-        return self._with_errors(point)
+        return self._with_errors(self._coupled(point) if COUPLING in sums else point)
+
+    def _coupled(self, point: Evaluation) -> Evaluation:
+        is_held, spans = self.at_bounds(point.theta, point.score), point.spans
+        free = [k for k, each in enumerate(self.problem.predictors) if each.intercept and not is_held[spans[k].start]]
+        joint = Coupled.of(point.information, spans, free, point.sums[COUPLING], point.totals.information)
+        return replace(point, joint=joint)
 
     def _with_errors(self, point: Evaluation) -> Evaluation:
         """How far its log-likelihood and its distance may be off."""

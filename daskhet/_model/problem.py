@@ -16,6 +16,7 @@ from daskhet._engine.engine import Engine
 from daskhet._engine.merging import merge
 from daskhet._engine.tasks import Job
 from daskhet._families.censoring import Kinds
+from daskhet._families.compiled import Compiled
 from daskhet._families.family import Family, Pair, Shape, pairs_of
 from daskhet._model.moments import SUPPORT, BlockMoments, FirstRule, Moments, TermSums
 from daskhet._model.predictor import Predictor
@@ -101,7 +102,7 @@ class Problem:
         counts = sums.totals
         if least := merge(counts.fault, *(sums[block].fault for block in distinct)):
             row, position, vector, value = least.value
-            if vector == SUPPORT:
+            if vector == SUPPORT and isinstance(family, Compiled):
                 raise ValueError(
                     f"The response is {value:.15g} in {names.row(row)}, but the family needs {family.refusal(value)}"
                 )

@@ -139,7 +139,15 @@ class _Tally(WholeRows):
         return rows.family.tally(rows.cases)
 
 
-SQUARED_ERRORS, TALLY = _SquaredErrors(), _Tally()
+class _Coupling(WholeRows):
+    """The information between the predictors' levels, as products of scores: those are positive wherever they are."""
+
+    def __call__(self, batch: MatrixBatch, rows: Rows) -> Floats:
+        scores = np.array(rows.derivatives.scores)
+        return scores / np.where(rows.weights > 0, rows.weights, 1) @ scores.T
+
+
+SQUARED_ERRORS, TALLY, COUPLING = _SquaredErrors(), _Tally(), _Coupling()
 
 
 @dataclass(frozen=True)

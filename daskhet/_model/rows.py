@@ -26,7 +26,6 @@ class Totals(NamedTuple):
     scores: Floats  # of `Rows.all_scores`
     information: Floats  # of the mean's precision, and each other predictor's typical or else observed information
     least: Least
-    coupling: Floats = np.empty(0)  # the information between the predictors, if a compiled family has shapes
 
     @property
     def precision(self) -> float:
@@ -161,11 +160,7 @@ class LikelihoodRule:
         diagonal = list(derivatives.typical) or diagonal
         weight_sum, least = batch.n_rows if weight is None else weight.sum(), Least(counted.min(initial=np.inf))
         scores, information = (np.array([line.sum() for line in lines]) for lines in (rows.all_scores, diagonal))
-        # The products of the scores, unlike the observed information, are positive however far the optimum is.
-        lines = np.array(derivatives.scores) if derivatives.typical[2:] else np.empty((0, y.size))
-        coupling = (lines if weight is None else lines / np.where(weight > 0, weight, 1)) @ lines.T
-        totals = weight_sum, cases.total(predictors[1]), derivatives.loglik, scores, information, least, coupling
-        return rows, Totals(*totals)
+        return rows, Totals(weight_sum, cases.total(predictors[1]), derivatives.loglik, scores, information, least)
 
     def adjust(self, batch: MatrixBatch, rows: Rows) -> Rows:
         """Where another method changes the scores."""

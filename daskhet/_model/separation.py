@@ -30,8 +30,8 @@ def separated(problem: Problem, point: Evaluation, read: Read) -> Degeneracy | N
     for apart in _suspects(problem, point, read):
         rows, n_informed = read([apart])[apart]
         if rows.count and not (n_informed and problem.family.extremes):
-            kinds = [problem.family.extremes] * bool(problem.family.extremes) + ["censored"] * any(problem.censored[:2])
-            reason = f"some rows have a parameter to themselves, and all of them are {' or '.join(kinds)}"
+            kinds = problem.family.open_kinds(any(problem.censored[:2]))
+            reason = f"some rows have a parameter to themselves, and all of them are {kinds}"
             return Degeneracy(
                 reason + " (separation)" * bool(problem.family.extremes), rows.numbers.tolist(), rows.count, True
             )
