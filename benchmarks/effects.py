@@ -90,6 +90,7 @@ def real_panels(folder: Path) -> Iterator[Figure]:
         table = _real(package, name)[columns].set_axis(["y", "x", "g"], axis=1).astype({"g": str}).dropna()[:6000]
         errors = [{"left": float(table["y"].quantile(0.3))}, {"family": "student-t"}, {"family": "logistic"}]
         cases = [(terms, {}) for terms in ("x + (1 | g)", "x + (x || g)", "s(x, k=5) + (1 | g)")]
+        cases += [("x + (x | g)", {}), ("x + (1 | p | g)", {})]
         cases += [("x + (1 | g)", {"method": "ml"}), ("x", {"absorb": "g", "variance": "~ x + (1 | g)"})]
         for options in errors:
             cases += [("x + (1 | g)", {**options, "variance": variance}) for variance in (None, "~ x")]
@@ -109,16 +110,18 @@ def shrunken(folder: Path) -> Iterator[Figure]:
     table = table.assign(y=table["arr_delay"])[["y", "dep_delay", "dest"]]
     fitted, later = table[:30_000], table[30_000:]
     known = later[later["dest"].isin(fitted["dest"])]
-    return _against_mgcv(fitted, known, "dep_delay + (1 | dest)", 'dep_delay + s(dest, bs = "re")')
+    return against_mgcv(fitted, known, "dep_delay + (1 | dest)", 'dep_delay + s(dest, bs = "re")')
 
 
 def smooths(folder: Path) -> Iterator[Figure]:
     table = _real("AER", "CPS1988").sample(frac=1, random_state=0)
     table = table.assign(y=np.log(table["wage"]))[["y", "experience", "education"]]
-    return _against_mgcv(table[:-5000], table[-5000:], *["s(experience) + s(education)"] * 2)
+    return against_mgcv(table[:-5000], table[-5000:], *["s(experience) + s(education)"] * 2)
 
 
-def _against_mgcv(table: pd.DataFrame, held_out: pd.DataFrame, terms: str, in_r: str) -> Iterator[Figure]:
+def against_mgcv(
+    table: pd.DataFrame, held_out: pd.DataFrame, terms: str, in_r: str, least: float = 50
+) -> Iterator[Figure]:
     seconds, found = race({"daskhet": lambda: fit(f"y ~ {terms}", table)})
     yield Figure("seconds", seconds["daskhet"])
     try:
@@ -128,7 +131,7 @@ def _against_mgcv(table: pd.DataFrame, held_out: pd.DataFrame, terms: str, in_r:
         return
     with warnings.catch_warnings(action="ignore"):
         score = found["daskhet"].log_score(held_out)
-    yield Figure("speed over mgcv", theirs / seconds["daskhet"], at_least=50)
+    yield Figure("speed over mgcv", theirs / seconds["daskhet"], at_least=least)
     yield Figure("held-out log score less mgcv's", score - their_score, at_least=-0.005)
 
 

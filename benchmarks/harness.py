@@ -28,7 +28,8 @@ class Figure(NamedTuple):
         line = f"  {self.name:<62}{self.value:>10.3g}"
         if self.at_most is None and self.at_least is None:
             return line
-        target = f"at most {self.at_most:g}" if self.at_least is None else f"at least {self.at_least:g}"
+        bounds = {"at least": self.at_least, "at most": self.at_most}
+        target = " and ".join(f"{name} {bound:g}" for name, bound in bounds.items() if bound is not None)
         return f"{line}   {target}: {'met' if self.met else 'MISSED'}"
 
 

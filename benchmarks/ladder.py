@@ -25,6 +25,11 @@ RUNGS: dict[str, dict[str, Any]] = {
     "random": {"formula": "y ~ a + b + (1 | firm)"},
     "random workers": {"formula": "y ~ a + b + (1 | worker)", "variance": "~ a + b"},
     "absorbed": ABSORBED,
+    "correlated slopes of workers": {"formula": "y ~ a + b + (b | worker)", "variance": "~ a + b"},
+    "location-scale": {"formula": "y ~ a + b + (1 | p | firm)"},
+    "surface": {"formula": "y ~ s(a, c, k=6) + b"},
+    "absorbed slopes": {"absorb": "worker[c] + firm"},
+    "sampling weights": {"absorb": "worker", "sample_weight": "1 + c", "weight_type": "sampling"},
 }
 
 
@@ -43,16 +48,23 @@ def write_parts(table: pd.DataFrame, folder: Path, part_rows: int = PART_ROWS) -
     return folder
 
 
+def _with_c(table: pd.DataFrame) -> pd.DataFrame:
+    return table.assign(c=np.random.default_rng(1).random(len(table), np.float32))
+
+
 def write_jobs(folder: Path, n_rows: int, order: str = "shuffled", moving: float = 0.1) -> Path:
     if not (path := folder / f"jobs-{n_rows}-{order}-{moving}").exists():
-        table = jobs(n_rows // 10, 1000, moving)
+        table = _with_c(jobs(n_rows // 10, 1000, moving))
         write_parts(table.sort_values("worker", kind="stable") if order == "sorted" else table, path)
     return path
 
 
 def _warm_fit(path: Path, options: dict[str, Any], repeats: int) -> tuple[float, int, float]:
     options = {"formula": "y ~ a + b", **options}
-    fit(table=draws(options["family"], 200_000) if "u" in options["formula"] else jobs(20_000, 1000, 0.1), **options)
+    fit(
+        table=draws(options["family"], 200_000) if "u" in options["formula"] else _with_c(jobs(20_000, 1000, 0.1)),
+        **options,
+    )
     seconds = []
     for _ in range(repeats):
         elapsed, model = timed(lambda: fit(table=path, **options))

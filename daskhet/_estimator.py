@@ -15,7 +15,7 @@ from daskhet._forecasts import ArrayForecasts
 from daskhet._inference import plots
 from daskhet._inference.arrays import ArrayPredictions
 from daskhet._inference.marginal import table_of_effects
-from daskhet._inference.prediction import check_quantiles
+from daskhet._inference.prediction import as_table, check_level, check_quantiles
 from daskhet._results import Model
 from daskhet._types import StorageOptions
 
@@ -47,6 +47,8 @@ class HetRegressor(Model, ArrayForecasts):
     cov_type : str or None
         "observed", "expected", "robust", "cluster", or None for no standard errors.
         "auto" is "cluster" with `groups`, and otherwise "observed" up to 2,000 parameters and None beyond.
+    weight_type : str
+        "frequency" weights count rows. The scale of "sampling" weights does not matter, and errors are then sandwiches.
     tol : float
         Stop when the score puts the optimum within this many standard errors.
     loglik_tol : float, optional
@@ -73,6 +75,8 @@ class HetRegressor(Model, ArrayForecasts):
         A name for each of `params_`.
     loglik_, aic_, bic_ : float
         The log-likelihood and the information criteria.
+    marginal_loglik_ : float
+        The criterion that the fit maximized: `loglik_` with any effects, and under REML the mean, integrated out.
     df_, df_se_ : float
         Of Student's t, where `df_` is infinite if the tails are normal. None and NaN if there is no one df.
     power_ : float
@@ -100,6 +104,7 @@ class HetRegressor(Model, ArrayForecasts):
         left: Any = None,
         right: Any = None,
         upper: Any = None,
+        event: Any = None,
         start: Any = None,
         storage_options: StorageOptions = None,
     ) -> Self:
@@ -116,7 +121,7 @@ class HetRegressor(Model, ArrayForecasts):
         Z : (n, q), optional
             The variance's columns, if they are not among those of X.
         sample_weight : (n,), optional
-            Frequency weights: 2 is the row twice, and 0 drops it.
+            By default frequency weights: 2 is the row twice, and 0 drops it.
         offset, variance_offset : (n,), optional
             Added to the mean and to the log-variance. Precision weights w are ``variance_offset=-log(w)``.
         groups : (n,) or (n, k), optional
@@ -125,6 +130,8 @@ class HetRegressor(Model, ArrayForecasts):
             A response at or beyond a limit is censored there. A row's limit may be infinite.
         upper : (n,), optional
             Makes each response the interval from y to this. An end may be infinite, and equal ends are an exact value.
+        event : (n,), optional
+            True where a survival time was seen, and false where it is censored. Forecasts are not censored.
         start : array, optional
             In the order of `params_`. The default is least squares with a constant variance.
         storage_options : dict, optional
@@ -132,7 +139,7 @@ class HetRegressor(Model, ArrayForecasts):
         """
         arguments = {"X": X, "Z": Z, "y": y, "sample_weight": sample_weight, "groups": groups}
         arguments |= {"offset": offset, "variance_offset": variance_offset}
-        arguments |= {"left": left, "right": right, "upper": upper}
+        arguments |= {"left": left, "right": right, "upper": upper, "event": event}
         return self._adopt(fit_arrays(self._options(), arguments, start, storage_options))
 
     def predict(
@@ -159,6 +166,14 @@ class HetRegressor(Model, ArrayForecasts):
             raise ValueError("The mean is of the uncensored response. For that within limits, pass observed=True.")
         return self._mean(self._predictions(return_std, storage_options, observed, **data), return_std)
 
+    def predict_table(self, X: Any, level: float = 0.95, **data: Any) -> Any:
+        """A frame of each row's `mean`, `std`, the `lower` and `upper` of `predict_interval`, and `mean_se`.
+
+        That is the error of its mean. It is a Dask frame if any input is lazy or stored.
+        Takes the keywords of `predict_quantile`.
+        """
+        return as_table(self._forecasts(X=X, **data).with_errors(check_level(level)), X)
+
     def marginal_effects(self, X: Any, **data: Any) -> pd.DataFrame:
         """Each column's average slope of the `mean` and of the `std`, with `mean_se` and `std_se`.
 
@@ -176,7 +191,7 @@ class HetRegressor(Model, ArrayForecasts):
             raise ValueError(f"column must be the name or the position of a column of X, not {column!r}.")
         predictions = self._predictions(True, X=X, y=y, **data)
         rows, at = predictions.some_rows(plots.CHART_ROWS), names.index(name)
-        covariates = {key: values for key, values in rows.items() if key not in ("y", "upper")}
+        covariates = {key: values for key, values in rows.items() if key not in ("y", "upper", "event")}
         typical = {key: np.tile(np.median(values, axis=0), (200, 1)) for key, values in covariates.items()}
         typical["X"][:, at] = grid = np.linspace(rows["X"][:, at].min(), rows["X"][:, at].max(), 200)
         if name in (z_names := structure.z_names or []):
@@ -194,7 +209,7 @@ class HetRegressor(Model, ArrayForecasts):
         """The keywords, with the fit's limits where none are given."""
         limited = dict(data)
         for name, text in self._fitted().structure.limits.items():
-            if limited.get(name) is None and (are_needed or name != "upper"):
+            if limited.get(name) is None and (are_needed or name in ("left", "right")):
                 if text is None and are_needed:
                     raise ValueError(f"The model was fitted with {name} for each row. Pass {name}= for these rows.")
                 if text is None:

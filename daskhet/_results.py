@@ -19,15 +19,16 @@ from daskhet._errors import warn
 from daskhet._fitting.options import Options
 from daskhet._inference import hypotheses, plots
 from daskhet._inference.prediction import Prediction, Predictions, Scores
-from daskhet._inference.result import Result
+from daskhet._inference.result import Result, Structure
 from daskhet._inference.summary import Summary, coefficient_table, summarize
+from daskhet._inference.term_tests import table_of_terms
 from daskhet._types import Floats, StorageOptions
 
 MODEL_VERSION = 3
 # The others say where and how to compute, belong to one machine, and may hold credentials.
 _SAVED_OPTIONS = (
     "variance_features", "fit_intercept", "fit_variance_intercept", "solver", "method", "cov_type", "tol", "loglik_tol",
-    "max_iter", "family", "df", "power", "skew_features", "tail_features",
+    "max_iter", "family", "df", "power", "skew_features", "tail_features", "weight_type",
 )  # fmt: skip
 
 
@@ -86,6 +87,7 @@ class Model(Estimator):
         solver: str = "mm",
         method: str = "ml",
         cov_type: str | None = "auto",
+        weight_type: str = "frequency",
         tol: float = 1e-4,
         loglik_tol: float | None = None,
         max_iter: int = 1000,
@@ -105,6 +107,7 @@ class Model(Estimator):
         self.solver = solver
         self.method = method
         self.cov_type = cov_type
+        self.weight_type = weight_type
         self.tol = tol
         self.loglik_tol = loglik_tol
         self.max_iter = max_iter
@@ -146,6 +149,19 @@ class Model(Estimator):
             A named tuple of the χ² `statistic`, its `df` and the `pvalue`.
         """
         return hypotheses.wald_test(self._with_covariance("Wald test"), names_or_matrix, value)
+
+    def term_tests(self) -> pd.DataFrame:
+        """A row for each term, tested given all the others: its χ² `statistic`, `df` and `pvalue`.
+
+        Where Satterthwaite's df apply there is `denominator_df` too, and the p-value is of F, `statistic` / `df`.
+        """
+        return table_of_terms(self._with_covariance("tests of terms"), self._structure())
+
+    def lr_test(self, other: "Model") -> hypotheses.WaldTest:
+        """The likelihood-ratio test between this model and a larger or smaller one, with any effects integrated out."""
+        if not isinstance(other, Model):
+            raise TypeError(f"lr_test needs another fitted model, not a {type(other).__name__}.")
+        return hypotheses.lr_test(self._fitted(), other._fitted())
 
     def tests(self) -> pd.DataFrame:
         """The likelihood-ratio, Wald and Breusch-Pagan tests against constant variance."""
@@ -194,7 +210,10 @@ class Model(Estimator):
         return Options(**{name: getattr(self, name) for name in Options.__dataclass_fields__})
 
     def _summary(self, level: float) -> Summary:
-        return summarize(self._fitted(), level, [], None)
+        return summarize(self._fitted(), level, [])
+
+    def _structure(self) -> Structure:
+        return self._fitted().structure
 
     def _fitted(self) -> Result:
         self._check_fitted()
@@ -214,6 +233,7 @@ class Model(Estimator):
         self.intercept_, self.coef_ = _split_intercept(beta, structure.intercept)
         self.variance_intercept_, self.variance_coef_ = _split_intercept(alpha, structure.variance_intercept)
         self.loglik_, self.aic_, self.bic_ = result.loglik, result.aic, result.bic
+        self.marginal_loglik_ = result.marginal_loglik
         self.status_, self.converged_ = result.status, result.status == "converged"
         self.n_iter_, self.n_reads_ = result.n_iter, result.n_reads
         cycle, loglik, distance = result.history.T

@@ -78,6 +78,7 @@ def _limit(context: click.Context, option: click.Parameter, text: str | None) ->
 @click.option("--save", metavar="FILE", help="Write the model as JSON, for daskhet predict.")
 @overwrite_option
 @click.option("--sample-weight", metavar="COLUMN", help="Frequency weights: 2 is the row twice.")
+@click.option("--weight-type", type=click.Choice(["frequency", "sampling"]), help="sampling is for a survey's weights.")
 @click.option("--offset", metavar="COLUMN", help="Added to the mean.")
 @click.option("--variance-offset", metavar="COLUMN", help='Added to the log-variance: "-log(w)" for precision weights.')
 @click.option("--groups", metavar="COLUMN", help='Clusters, for standard errors: "firm + year" is two-way.')
@@ -93,6 +94,7 @@ def _limit(context: click.Context, option: click.Parameter, text: str | None) ->
 @click.option("--left", metavar="LIMIT", callback=_limit, help="Censored at or below this number, or column.")
 @click.option("--right", metavar="LIMIT", callback=_limit, help="Censored at or above this number, or column.")
 @click.option("--upper", metavar="COLUMN", help="The upper ends of intervals, whose lower ends are the response.")
+@click.option("--event", metavar="COLUMN", help="True where a survival time was seen, and false where it is censored.")
 @click.option("--response", metavar="Y.zarr", help="Fit this array to all columns of DATA, a Zarr array, in place.")
 @click.option(
     "--method", type=click.Choice(["ml", "reml", "twostep"]), help="Default: ml, or reml with effects or smooths."
@@ -146,6 +148,7 @@ def fit(data: str, formula: str | None, as_json: bool, save: str | None, overwri
 @click.option("--left", metavar="LIMIT", callback=_limit, help="In place of the fit's: a number, -inf, or a column.")
 @click.option("--right", metavar="LIMIT", callback=_limit, help="In place of the fit's: a number, inf, or a column.")
 @click.option("--observed", is_flag=True, help="Within the limits, and in the column's units: wages, for log(wage).")
+@click.option("--population", is_flag=True, help="With the random effects at 0.")
 @click.option("--cdf", is_flag=True, help="Add the probability of the row's response or less.")
 @click.option("--crps", is_flag=True, help="Add the continuous ranked probability score of the row's response.")
 @click.option("--covariates", metavar="TABLE", help="For a lasso: the covariates of the samples in DATA.")

@@ -12,7 +12,7 @@ from daskhet._inference.result import Result
 from daskhet._tables.writing import check_target
 
 NOT_CONVERGED = 3
-_VECTORS = ("sample_weight", "offset", "variance_offset", "groups", "left", "right", "upper")
+_VECTORS = ("sample_weight", "offset", "variance_offset", "groups", "left", "right", "upper", "event")
 
 
 def fit_and_report(
@@ -59,7 +59,7 @@ def _report(result: Result, fit: FormulaFit | None) -> dict[str, Any]:
         "names": result.structure.param_names,
         "params": to_json(result.params),
         "bse": to_json(result.bse),
-        **{name: to_json(getattr(result, name)) for name in ("loglik", "aic", "bic")},
+        **{name: to_json(getattr(result, name)) for name in ("loglik", "marginal_loglik", "aic", "bic")},
         "n_obs": int(result.n_obs) if float(result.n_obs).is_integer() else result.n_obs,
         "n_dropped": fit.n_dropped if fit else 0,
         **{name: getattr(result, name) for name in ("n_iter", "n_reads", "method", "cov_type", "family")},
@@ -67,6 +67,11 @@ def _report(result: Result, fit: FormulaFit | None) -> dict[str, Any]:
         "df_se": to_json(result.df_error),
         "power": result.power,
         "components": fit.specification.effects.components().to_dict("index") if fit else {},
+        "correlations": [
+            [*pair, to_json(value)] for pair, value in fit.specification.effects.correlations().itertuples()
+        ]
+        if fit
+        else [],
         "tests": {
             name: {"statistic": to_json(statistic), "df": int(df), "pvalue": to_json(pvalue)}
             for name, statistic, df, pvalue in tests

@@ -36,6 +36,7 @@ def write_predictions(
     left: float | str | None,
     right: float | str | None,
     observed: bool,
+    population: bool,
     cdf: bool,
     crps: bool,
     covariates: str | None,
@@ -77,8 +78,8 @@ def write_predictions(
             )
         write_table(output, pa.schema(fields), [_record([], values, pa.schema(fields))])
         return
-    vectors = {"left": left, "right": right} | dict.fromkeys(["y", "upper"] * bool(scores))
-    predictor = BatchPredictor.of(model._fitted(), specification, True, vectors, observed)
+    vectors = {"left": left, "right": right} | dict.fromkeys(["y", "upper", "event"] * bool(scores))
+    predictor = BatchPredictor.of(model._fitted(), specification, True, vectors, observed, "probabilities", population)
     with TablePredictions(predictor, data, reading, scheduler, temp_dir).opened(keep, progress) as (table, kept):
         table.read()
         schema = pa.schema([*((use.name, table.schema.plain_type(use)) for use in kept), *fields])

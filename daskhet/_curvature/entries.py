@@ -134,3 +134,14 @@ class SparseVariances:
         of_entries = [(starts[a], starts[b]) for a, b in gaps]
         of_starts = Excerpt(starts, [(a + 1, b) for a, b in gaps])
         return {"inverse": (of_starts, Excerpt(columns, of_entries), Excerpt(values, of_entries))}
+
+
+@dataclass(frozen=True)
+class SampledVariances:
+    """Under sampling weights, how much less than its error's variance a row's residual has."""
+
+    of_effects: SparseVariances  # see `Regression._integrals`
+    plain: SparseVariances
+
+    def __call__(self, batch: MatrixBatch) -> Floats:
+        return self.of_effects(batch) + 2 * (batch.vectors["sample_weight"] - 1) * self.plain(batch)

@@ -19,6 +19,8 @@ class Probed(NamedTuple):
     root: Floats  # root · root' estimates the inverse
     log_determinant: float
     rank: float
+    plain: Floats  # what `root` would be for a diagonal matrix
+    diagonal: Floats  # of the inverse, from each one's variance given the others (Sidén and others, 2018)
 
 
 class Iterative:
@@ -45,10 +47,12 @@ class Iterative:
             log_determinant += length**2 * vectors[0] ** 2 @ np.log(values) / N_PROBES
         # The basis is made again, since it is too large to keep.
         steps = zip(np.transpose(shares), self._lanczos(probes), strict=False)
-        root = sum(basis * share for share, (basis, _) in steps)
+        root: Floats = sum(basis * share for share, (basis, _) in steps)  # type: ignore[assignment]
         rank, logs = float(lengths @ lengths) / N_PROBES, -2 * np.log(self._scale[self._is_kept])
         log_determinant += rank * logs.sum() / max(logs.size, 1)
-        return Probed(self._scale * root / np.sqrt(N_PROBES), log_determinant, rank)
+        scale = self._scale / np.sqrt(N_PROBES)
+        diagonal = self._scale[:, 0] ** 2 * (1 + ((self._times(root) - root) ** 2).mean(axis=1))
+        return Probed(scale * root, log_determinant, rank, scale * signs, diagonal)
 
     def _times(self, x: Floats) -> Floats:
         return self._scale * self._product(self._scale * x)

@@ -4,6 +4,7 @@ The largest category is eliminated level by level. What is left is factored as a
 other categories are first eliminated by conjugate gradients, and their share of the inverse is a seeded estimate.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,9 +14,9 @@ from scipy import sparse
 from scipy.linalg import lapack, solve_triangular
 
 from daskhet._curvature.collinearity import independent_columns
-from daskhet._curvature.entries import EntrySums
+from daskhet._curvature.entries import EntrySums, Slots
 from daskhet._curvature.iterative import Iterative
-from daskhet._curvature.layout import Layout
+from daskhet._curvature.layout import MOST_DENSE_ENTRIES, Layout
 from daskhet._kernels import pairs
 from daskhet._types import Array, Floats
 
@@ -36,19 +37,40 @@ class SparseGram:
     starts: Array
     columns: Array
     values: Floats
+    excess: Floats | None = None  # with sampling weights, what the values gain if those are squared
 
     @classmethod
-    def of(cls, layout: Layout, sums: EntrySums, like: "SparseGram | None" = None) -> "SparseGram":
-        """All of a predictor's have their entries in the same places, so one may be `like` an earlier one."""
-        runs, size = sums.joined.runs, layout.slots.size
-        if not np.isfinite(values := np.concatenate([part[:, 0] for _, part in runs])).all():
+    def of(cls, layout: Layout, sums: Sequence[EntrySums], like: "SparseGram | None" = None) -> "SparseGram":
+        """From those of the values and any excess. A predictor's all have the pattern of an earlier one, `like`."""
+        runs, size = sums[0].joined.runs, layout.slots.size
+        values, *excess = (np.concatenate([part[:, 0] for _, part in each.joined.runs]) for each in sums)
+        if not np.isfinite(values).all():
             raise SingularError
         if like:
-            return replace(like, values=values)
+            return replace(like, values=values, excess=next(iter(excess), None))
         starts, columns, stop = np.zeros(size + 1, np.int64), np.empty(values.size, np.int32), 0
         for keys, _ in runs:
             pairs.unpack(keys, size, starts[1:], columns[stop : (stop := stop + keys.size)])
-        return cls(layout, starts.cumsum(), columns, values)
+        return cls(layout, starts.cumsum(), columns, values, *excess)
+
+    def joined(self, parts: Sequence[Floats]) -> Floats:
+        """Values in its pattern, from those in each predictor's."""
+        return parts[0]
+
+    def with_mean(self, values: Floats) -> "SparseGram":
+        """With other values for its first predictor."""
+        _, *others = (upper[2] for _, upper in self.split(self.values))
+        return replace(self, values=self.joined([values, *others]))
+
+    def split(self, values: Floats) -> list[tuple[Slots, pairs.Upper]]:
+        return [(self.layout.slots, (self.starts, self.columns, values))]
+
+    def in_frame(self) -> Floats:
+        """A copy of its values, where the largest category's are for its coefficients."""
+        values = self.values.copy()
+        if self.layout.lead_frame is not None:
+            pairs.turn(self.starts, values, self.layout.lead.size, self.layout.lead_frame)
+        return values
 
     @cached_property
     def rest(self) -> tuple[Floats, tuple[Array, Array]]:
@@ -66,19 +88,34 @@ class SparseGram:
     def diagonal(self) -> Floats:
         layout = self.layout
         of_rest = (layout.coding * (self.whole_rest @ layout.coding)).sum(axis=0)
-        return layout.joined(self.values[self.starts[: layout.lead.size]], of_rest)
+        values = self.values if layout.lead_frame is None else self.in_frame()
+        return layout.joined(values[self.starts[: layout.lead.size]], of_rest)
+
+    @cached_property
+    def dense(self) -> Floats:
+        """Over the coefficients, if there are no levels."""
+        coding = self.layout.coding
+        coding = coding.toarray() if sparse.issparse(coding) and 8 * coding.nnz > np.prod(coding.shape) else coding
+        dense = coding.T @ (self.whole_rest @ coding)
+        return dense.toarray() if sparse.issparse(dense) else dense
 
     def times(self, coefficients: Floats) -> Floats:
         product = np.zeros(self.layout.slots.size)
         pairs.multiply((self.starts, self.columns, self.values), self.layout.to_entries(coefficients), product)
         return self.layout.from_entries(product)
 
-    def matrix(self) -> Any:
-        """All of it, over the coefficients."""
-        layout, upper = self.layout, sparse.csr_array((self.values, self.columns, self.starts))
-        coding = sparse.block_diag([sparse.eye_array(layout.lead.size), sparse.csr_array(layout.coding)], "csc")
-        coding = coding[:, np.argsort(np.append(layout.lead, layout.rest))]
-        return sparse.csr_array(coding.T @ (upper + sparse.triu(upper, 1).T) @ coding)
+    def matrix(self, is_whole: bool = True) -> Any:
+        """Over the coefficients: all of it, or what lies within a level of the largest category, and the diagonal."""
+        layout, n = self.layout, self.layout.lead.size
+        values = self.values if layout.lead_frame is None else self.in_frame()
+        upper = sparse.csr_array((values, self.columns, self.starts))
+        upper, order = upper if is_whole else upper[:n, :n], np.argsort(np.append(layout.lead, layout.rest))
+        whole = upper + sparse.triu(upper, 1).T
+        if not is_whole:
+            parts = [whole, sparse.diags_array(self.diagonal[layout.rest])]
+            return sparse.csr_array(sparse.block_diag(parts))[order][:, order]
+        coding = sparse.block_diag([sparse.eye_array(n), sparse.csr_array(layout.coding)], "csc")[:, order]
+        return sparse.csr_array(coding.T @ whole @ coding)
 
 
 class Factored:
@@ -89,25 +126,30 @@ class Factored:
         layout, is_first = gram.layout, kept is None
         kept = ~layout.is_held if kept is None else kept
         self.gram, self.precisions, self.kept = gram, precisions, kept.copy()
-        values = gram.values.copy() if layout.lead.size and layout.slots.coded[0][0][1:] else gram.values
+        values = gram.in_frame() if layout.leading[1:] else gram.values
         self._factor, self._pivots = (gram.starts, gram.columns, values), precisions[layout.lead]
         is_sampled, is_kept = layout.is_sampled[layout.rest], kept[layout.rest]
         self._many, self._few = np.flatnonzero(is_sampled & is_kept), np.flatnonzero(~is_sampled & is_kept)
-        self._is_sampled = bool(is_sampled.any())
-        rest = _NOTHING if self._is_sampled else np.zeros((layout.coding.shape[0],) * 2)
-        if not self._is_sampled:
+        self._is_sampled = bool(is_sampled.any()) or layout.coding.shape[0] > MOST_DENSE_ENTRIES
+        is_dense = bool(layout.lead.size) and not self._is_sampled
+        rest = np.zeros((layout.coding.shape[0],) * 2) if is_dense else _NOTHING
+        if is_dense:
             rest[gram.rest[1]] = gram.rest[0]
         # A million levels leave a rounding error of 1e-10, which would pass for a column that they do not explain.
-        lost = np.zeros_like(rest) if is_first else _NOTHING
-        pairs.eliminate(self._factor, self._pivots, np.where(kept[layout.lead], 0.0, np.inf), rest, lost)
+        lost, floors = np.zeros_like(rest) if is_first else _NOTHING, np.where(kept[layout.lead], 0.0, np.inf)
+        if is_first:  # a level's slope is explained where its variable never changes
+            floors += _ROUNDING * values[gram.starts[: layout.lead.size]] * layout.is_absorbed[layout.lead]
+        pairs.eliminate(self._factor, self._pivots, floors, rest, lost)
         rest += lost if is_first else 0
         self.kept[layout.lead] = np.isfinite(self._pivots)
 
         if self._is_sampled:
             dense = self._eliminate_many()
-        else:
+        elif is_dense:
             coding = layout.coding[:, self._few].T
             dense = coding @ (coding @ (rest + np.triu(rest, 1).T)).T
+        else:
+            dense = gram.dense[np.ix_(self._few, self._few)]
         few = layout.rest[self._few]
         dense[np.diag_indices_from(dense)] += precisions[few]
         if is_first:
@@ -148,28 +190,62 @@ class Factored:
         return layout.joined(self._back_substituted(x[:n] / self._pivots[:, None], rest)[:n], rest).reshape(right.shape)
 
     @cached_property
-    def diagonal(self) -> Floats:
-        """Of the inverse, whose other values are too many to keep."""
-        return self.inverse()[1]
+    def local(self) -> tuple[Floats, list[Floats]]:
+        """The inverse's diagonal, and its value in each level for each of `Layout.pairs`. The rest is too much."""
+        if self.gram.layout.lead.size:
+            self.inverse()
+            return self.local
+        diagonal = np.zeros(self.gram.layout.size)
+        diagonal[self.gram.layout.rest[self._few]] = np.diag(self._dense_inverse())
+        return diagonal, []
 
-    def inverse(self) -> tuple[pairs.Upper, Floats]:
-        """Over the entries, wherever the Gram matrix has a value; and its diagonal over the coefficients."""
-        gram, coding, n = self.gram, self.gram.layout.coding, self.gram.layout.lead.size
-        values, diagonal = np.zeros(gram.values.size), np.zeros(coding.shape[1])
+    @property
+    def diagonal(self) -> Floats:
+        return self.local[0]
+
+    def inverse(self) -> Floats:
+        """Over the entries, wherever the Gram matrix has a value."""
+        gram, layout, n = self.gram, self.gram.layout, self.gram.layout.lead.size
+        values, diagonal = np.zeros(gram.values.size), np.zeros(layout.rest.size)
         if self._is_sampled:
             root = self._root()
-            diagonal = np.einsum("ij,ij->i", root, root)
+            exact = root[:, : self._few.size]
+            diagonal = np.einsum("ij,ij->i", exact, exact)
+            diagonal[self._many] += 0 if self.is_exact else self._iterative.probed.diagonal
             pairs.invert(self._factor, self._pivots, _NOTHING, values)
-            root = self._back_substituted(np.zeros((n, root.shape[1])), root)
-            pairs.add_products(gram.starts, gram.columns, root, values)
+            pairs.add_products(
+                gram.starts, gram.columns, self._back_substituted(np.zeros((n, root.shape[1])), root), values
+            )
         else:
-            half = lapack.dpotri(self._cholesky, lower=True)[0] if self._few.size else _NOTHING
-            diagonal[self._few], coding = np.diag(half), coding[:, self._few]
-            rest = coding @ (coding @ (half + np.tril(half, -1).T)).T
+            dense = self._dense_inverse()
+            diagonal[self._few], coding = np.diag(dense), layout.coding[:, self._few]
+            rest = coding @ (coding @ dense).T
             values[gram.starts[n] :] = rest[gram.rest[1]]
             pairs.invert(self._factor, self._pivots, np.ascontiguousarray(rest), values)
-        self.diagonal = gram.layout.joined(values[gram.starts[:n]], diagonal)
-        return (gram.starts, gram.columns, values), self.diagonal
+        links, places = [], np.empty(layout.size if layout.ties else 0, np.intp)
+        if layout.ties:
+            places[layout.lead], places[layout.rest] = np.arange(n), np.arange(layout.rest.size)
+        for pair in layout.pairs:
+            one, other = (places[layout.penalized[k]] for k in pair)
+            if not self.kept[layout.penalized[pair[0]][0]]:
+                links.append(np.zeros(one.size))
+            elif layout.owners[pair[0]] in layout.leading:
+                links.append(values[gram.starts[np.minimum(one, other)] + np.abs(one - other)])
+            elif self._is_sampled:
+                # The products of the probes are rearranged so that their noise vanishes with the later one's spread.
+                probed, (a, b) = self._iterative.probed, np.searchsorted(self._many, [one, other])
+                sampled = np.einsum("ij,ij->i", probed.root[a] + probed.plain[a], probed.root[b] - probed.plain[b])
+                links.append(np.einsum("ij,ij->i", exact[one], exact[other]) + sampled)
+            else:
+                links.append(dense[np.searchsorted(self._few, one), np.searchsorted(self._few, other)])
+        self.local = layout.joined(values[gram.starts[:n]], diagonal), links
+        if layout.lead_frame is not None:
+            pairs.turn(gram.starts, values, n, np.ascontiguousarray(layout.lead_frame.T))
+        return values
+
+    def _dense_inverse(self) -> Floats:
+        half = lapack.dpotri(self._cholesky, lower=True)[0] if self._few.size else _NOTHING
+        return half + np.tril(half, -1).T
 
     def _back_substituted(self, lead: Floats, rest: Floats) -> Floats:
         x = np.ascontiguousarray(np.concatenate([lead, self.gram.layout.coding @ rest]))
@@ -192,7 +268,7 @@ class Factored:
             self._iterative = Iterative(lambda x: before @ x - many.T @ (many @ x), diagonal)
         across = (whole[self._many][:, self._few] - many.T @ few).toarray()
         self._through = self._iterative.solve(across)
-        parts = (few[start : start + _SUMMED_LEVELS] for start in range(0, n, _SUMMED_LEVELS))
+        parts = (few[start : start + _SUMMED_LEVELS] for start in range(0, max(n, 1), _SUMMED_LEVELS))
         return (
             whole[self._few][:, self._few] - sum(part.T @ part for part in parts)
         ).toarray() - across.T @ self._through

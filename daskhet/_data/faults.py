@@ -21,6 +21,8 @@ class Fault(NamedTuple):
 def bad_values(name: str, values: Array, is_an_end: bool = False) -> Array:
     if name.startswith("groups"):
         return values == MISSING_LABEL
+    if name == "event":
+        return (values != 0) & (values != 1)
     values = np.asarray(values, np.float64)
     bad = ~(np.abs(values) <= (_LARGEST_LOG if name == "variance_offset" else LARGEST))
     bad &= ~np.isinf(values) if is_an_end else True
@@ -30,6 +32,11 @@ def bad_values(name: str, values: Array, is_an_end: bool = False) -> Array:
 def describe_fault(name: str, value: float, row: str) -> str:
     if name.startswith("groups"):
         return f"groups has a missing label, first in {row}. Give every row a cluster, or drop those rows."
+    if name == "event":
+        return (
+            f"event is {value:g} in {row}, but must be 1 or true where the event was seen, and else 0 or false. "
+            "Give it as a comparison, such as status == 2."
+        )
     if name == "the limits":
         return f"The limits are reversed, first in {row}: left must be below right. Swap them, or correct such rows."
     if name == "the interval":

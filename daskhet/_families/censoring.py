@@ -7,7 +7,7 @@ import numpy as np
 
 from daskhet._types import Array, Floats, Indices
 
-LIMITS = ("left", "right", "upper")
+LIMITS = ("left", "right", "upper", "event")  # the last is 0 where a response is censored on the right, as it stands
 OPEN = {"left": -np.inf, "right": np.inf}
 
 
@@ -40,7 +40,12 @@ def stand_in(vectors: Mapping[str, Array]) -> Floats:
     if "upper" in vectors:
         upper = vectors["upper"]
         return np.where(np.isinf(y), upper, np.where(np.isinf(upper), y, y / 2 + upper / 2))
-    return np.clip(y, vectors.get("left", -np.inf), vectors.get("right", np.inf)) if has_limits(vectors) else y
+    left = np.where(vectors["event"] == 0, -np.inf, vectors["left"]) if {"event", "left"} <= vectors.keys() else None
+    return (
+        np.clip(y, vectors.get("left", -np.inf) if left is None else left, vectors.get("right", np.inf))
+        if has_limits(vectors)
+        else y
+    )
 
 
 def censored_rows(vectors: Mapping[str, Array]) -> Censored | None:
@@ -51,8 +56,10 @@ def censored_rows(vectors: Mapping[str, Array]) -> Censored | None:
         rows = np.flatnonzero(y < vectors["upper"])
         middle = stand_in({name: vectors[name][rows] for name in ("y", "upper")})
         return Censored(rows, y[rows] - middle, vectors["upper"][rows] - middle)
-    is_left = reaches(y, vectors, "left")
-    rows = np.flatnonzero(is_left | reaches(y, vectors, "right"))
+    is_left, is_right = reaches(y, vectors, "left"), reaches(y, vectors, "right")
+    if "event" in vectors:
+        is_left, is_right = is_left & (vectors["event"] != 0), is_right | (vectors["event"] == 0)
+    rows = np.flatnonzero(is_left | is_right)
     return Censored(rows, np.where(is_left[rows], -np.inf, 0), np.where(is_left[rows], 0, np.inf))
 
 

@@ -1,4 +1,4 @@
-"""The response in a random level that the fit did not see: its first predictor is then normal, and not known."""
+"""The response in a level whose effect is uncertain, as is a new one's: its first predictor is then normal."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -12,6 +12,7 @@ from daskhet._families.family import Cases, Family
 from daskhet._types import Floats
 
 _REACH, _MOST_NODES = 7.0, 700
+_NARROW = 0.5  # of the spread within a level; below it, a few of Gauss and Hermite's nodes will do
 _VALUES = 1 << 16  # at once
 
 
@@ -58,12 +59,16 @@ class Mixture(Compiled):
             return lines
         ratio = np.nanmax(spread / self._spread_within(new), initial=0) if is_fine else 0
         nodes = np.linspace(-_REACH, _REACH, int(np.clip(2.5 * _REACH * ratio, 29, _MOST_NODES)))
-        for some in np.array_split(nodes, min(-(-nodes.size * m.size // _VALUES), nodes.size)):
+        weights = np.exp(nodes**2 / -2)
+        if is_fine and ratio < _NARROW:
+            nodes, weights = np.polynomial.hermite_e.hermegauss(3 + 4 * int(ratio > _NARROW / 5))
+        count = min(-(-nodes.size * m.size // _VALUES), nodes.size)
+        for some, shares in zip(
+            np.array_split(nodes, count), np.array_split(weights / weights.sum(), count), strict=True
+        ):
             tiled = [np.tile(line, some.size) for line in (y[is_new], *others)]
             values = np.array(function(tiled[0], [np.ravel(m + np.outer(some, spread)), *tiled[1:]]))
-            lines[:, is_new] += (
-                np.exp(some**2 / -2) @ values.reshape(len(lines), some.size, -1) / np.exp(nodes**2 / -2).sum()
-            )
+            lines[:, is_new] += shares @ values.reshape(len(lines), some.size, -1)
         return lines
 
     def lines(self, y: Floats, predictors: Sequence[Any]) -> Floats:

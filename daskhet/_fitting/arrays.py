@@ -4,6 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import dask
+import numpy as np
+
 from daskhet._data.alignment import aligned, with_entries_counted
 from daskhet._data.inputs import open_sources
 from daskhet._data.missing_codes import warn_of_minus_nines
@@ -41,11 +44,15 @@ def fit_arrays(options: Options, arguments: Mapping[str, Any], start: Any, stora
         warn(BY_DEFAULT.format("variance_features=[]"))
     with runner_for(options.scheduler) as runner:
         vectors = dict(zip(sources, aligned(list(sources.values()), runner.get), strict=True))
+        if (is_weighted := "sample_weight" in vectors) and options.weight_type == "sampling":
+            vectors["sample_weight"] = _with_mean_one(vectors["sample_weight"], runner.get)
         matrices = [with_entries_counted(vectors.pop(name), runner.get) for name in ("X", "Z") if name in vectors]
         structure.check_enough_rows(matrices[0].n_rows)
         with ArrayEngine(runner, matrices, vectors, cache_budget(options.cache)) as engine:
             engine.n_reads = int(sources["X"].has_unknown_rows)  # counting its rows took a read
-            return driver.fit(engine, structure, options, _Wording(matrices), start, storage_options).result
+            return driver.fit(
+                engine, structure, options, _Wording(matrices), start, storage_options, is_weighted=is_weighted
+            ).result
 
 
 @dataclass(frozen=True)
@@ -68,6 +75,16 @@ class _Wording(Wording):
             return f"The rows are {rows} (counting from 0). Drop them, or leave out the column that sets them apart."
         what = f"{column}, which sets them apart," if column else "the columns that set them apart"
         return f"The rows are {rows} (counting from 0). Drop them, or leave {what} out of Z or variance_features."
+
+
+def _with_mean_one(weights: Source, scheduler: Any) -> Source:
+    """Among the positive ones. Any faults are left for the first read to name."""
+    values = weights.to_dask() if weights.values is None else weights.values
+    total, count = dask.compute(values.sum(dtype=np.float64), (values > 0).sum(), scheduler=scheduler)
+    if not 0 < total < np.inf:
+        return weights
+    scaled = values[:, 0].astype(np.float64) * (count / total)
+    return from_dask("sample_weight", scaled) if weights.values is None else from_memory("sample_weight", scaled)
 
 
 def _ways_of_clustering(groups: Source) -> dict[str, Source]:

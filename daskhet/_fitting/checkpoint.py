@@ -34,8 +34,12 @@ class Checkpoint:
             "shapes": [[part.name, part.intercept, part.positions] for part in structure.shapes],
             "limits": structure.limits and [structure.limits, *problem.censored],
         }
-        others["effects"] = [[term.is_penalized.size for term in side] for side in terms]
+        others["effects"] = [[term.penalties.size for term in side] for side in terms]
         others["terms"] = [[term.name for term in side] for side in terms]
+        others["ties"] = any(term.tie is not None for side in terms for term in side) and [
+            [term.tie for term in side] for side in terms
+        ]
+        others["weight_type"] = problem.is_survey and options.weight_type
         self._model |= {name: value for name, value in others.items() if value}
         self._n_rows = problem.n_rows
         self._moments, self._slack = np.hstack(list(map(_fingerprint, problem.moments[: len(problem.shown)])))

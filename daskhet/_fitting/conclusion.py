@@ -1,28 +1,28 @@
 """From where the solver stopped to the result."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from daskhet._curvature.sparse import SingularError
 from daskhet._families.symmetric import Symmetric
-from daskhet._fitting.estimates import Estimate, alias_of, estimates_of
+from daskhet._fitting.estimates import Estimate
 from daskhet._fitting.notices import SIMPLER
 from daskhet._fitting.options import AUTO_COVARIANCE_PARAMETERS, Options
+from daskhet._fitting.precision import joint_of
+from daskhet._fitting.terms import Findings
 from daskhet._inference import hypotheses
 from daskhet._inference.covariance import NO_MAXIMUM, Covariance, NoCovariance, covariance
 from daskhet._inference.effects_covariance import EffectsCovariance
-from daskhet._inference.joint import Joint
 from daskhet._inference.result import TESTS, Result, Structure
+from daskhet._inference.term_tests import denominators
 from daskhet._model.evaluation import Evaluation
 from daskhet._model.objective import Objective
 from daskhet._model.problem import Problem
 from daskhet._model.reductions import SQUARED_ERRORS, TALLY
 from daskhet._solvers.loop import Solution
-from daskhet._types import Array, Floats
 
-_MOST_JOINT_ENTRIES = 20_000_000
 _MISFIT = 1.25  # of the squared errors, over those of least squares
 _SAMPLED = (
     "The levels beyond the largest category are too many to factor, so their share of the leverages, the degrees of "
@@ -38,6 +38,7 @@ _FIXEST = (
 class Fit(NamedTuple):
     result: Result
     estimates: list[list[Estimate]]  # of each predictor's terms
+    unidentified: list[str]
 
 
 def conclude(
@@ -59,16 +60,9 @@ def conclude(
     matrix = None if whole is None else np.where(is_estimated & is_estimated[:, None], whole[shown, shown], np.nan)
     shape = reported[shown.stop : n_reported]
 
-    regressions = {k: point.integrals[k] for k, p in enumerate(problem.predictors) if p.layout}
-    aliases, edf = [p.alias for p in problem.predictors], [float(p.size) for p in problem.shown]
-    estimates, start = [list[Estimate]() for _ in aliases], n_reported
-    for k, regression in regressions.items():
-        predictor, span, centre = problem.predictors[k], problem.spans[k], 0.0 if k else problem.response_centre
-        smooth = slice(start, start := start + problem.is_smooth[span].sum())
-        alias, of_smooths = alias_of(regression, predictor.intercept), None if whole is None else whole[smooth, smooth]
-        estimates[k] = estimates_of(predictor, regression, point.theta[span], alias, centre, of_smooths)
-        aliases[k], edf[k] = aliases[k] + predictor.report(alias), regression.n_free + regression.edf.sum()
-    notes = [_SAMPLED] * any(not regression.system.is_exact for regression in regressions.values())
+    smooths = None if whole is None else whole[n_reported:, n_reported:]
+    findings = Findings.of(objective, point, smooths, status != "degenerate")
+    notes = [_SAMPLED] * any(not point.integrals[k].system.is_exact for k in problem.systems) + findings.unidentified
     if TALLY in point.sums and status != "degenerate":
         notes += objective.family.remarks(point.sums[TALLY], problem.total_weight)
     notes += [SIMPLER] * (objective.stays_damped and status != "degenerate")
@@ -94,18 +88,39 @@ def conclude(
         n_spreads=problem.variance.n_penalties,
         why_no_tests=why_no_tests,
         cov_rank=None if not cov or cov.n_lost is None else max(int(is_estimated.sum()) - cov.n_lost, 0),
-        alias=None if is_estimated.all() and not regressions else np.concatenate(aliases)[shown],
-        edf=float(sum(edf)) if regressions else None,
-        notes=notes + _misfit(objective, point, baseline.squared_errors, edf[0]) * (status != "degenerate"),
+        alias=None if is_estimated.all() and not problem.has_effects else np.concatenate(findings.aliases)[shown],
+        edf=float(sum(findings.edf)) if problem.has_effects else None,
+        notes=notes + _misfit(objective, point, baseline.squared_errors, findings.edf[0]) * (status != "degenerate"),
         family=options.family,
         shape=float(shape[0]) if shape.size else options.shape,
         estimates_shape=bool(shape.size),
         shape_cov=whole[shown.stop, first:n_reported] if shape.size and whole is not None else None,
         tally=float(np.ravel(point.sums[TALLY])[0]) if TALLY in point.sums and problem.family.has_a_limit else 0.0,
         censored=list(problem.censored) if structure.limits else None,
-        joint=_joint(problem, point, is_free, whole, shown) if regressions and whole is not None else None,
+        joint=joint_of(problem, point, whole, shown) if problem.has_effects else None,
+        weight_type=options.weight_type,
+        criterion=float(point.loglik),
+        n_parameters=round(findings.n_parameters) + shape.size if problem.has_effects else None,
+        n_restricted=round(_n_restricted(problem, point)) * objective.is_restricted,
+        extra_df=findings.extra_df,
+        tested_effects=list(findings.tests),
+        effect_tests=np.reshape(list(findings.tests.values()), (-1, 3)),
     )
-    return Fit(result, estimates[: len(problem.shown)])
+    layout = problem.mean.layout
+    has_levels = layout and (layout.is_level & layout.is_penalized).any() and problem.family.is_quadratic
+    if has_levels and findings.of_mean and matrix is not None and result.cov_type in ("observed", "expected"):
+        terms = [result.estimated(positions) for _, positions in structure.term_positions[0]]
+        reported = problem.mean.report(np.eye(problem.mean.n_ordinary))[first:]
+        result = replace(result, dfs=denominators(findings.of_mean, reported, matrix, terms))
+    return Fit(result, findings.estimates, findings.unidentified)
+
+
+def _n_restricted(problem: Problem, point: Evaluation) -> float:
+    """The mean's coefficients that have no penalty."""
+    if not (layout := problem.mean.layout):
+        return problem.mean.size
+    system = point.integrals[0].system
+    return system.rank - system.kept[layout.size :].sum() - layout.is_penalized.sum()
 
 
 def _covariance(
@@ -154,41 +169,3 @@ def _misfit(objective: Objective, point: Evaluation, least: float, edf: float) -
         "Give the mean curves or interactions, such as s(x), or the variance fewer terms. If only the mean matters, "
         'fit a constant variance with cov_type="robust".'
     ]
-
-
-def _joint(problem: Problem, point: Evaluation, is_free: Array, whole: Floats, shown: slice) -> Joint | None:
-    """A location's levels count only beside random slopes, since otherwise no slope in any column depends on them."""
-    has_slope, is_level = np.zeros((2, problem.size), bool)
-    for k, (predictor, span) in enumerate(zip(problem.predictors, problem.spans, strict=True)):
-        if layout := predictor.layout:
-            for term, indices in zip(layout.terms, layout.of_terms, strict=True):
-                is_curved = k or not problem.family.is_location
-                has_slope[span.start + indices] = is_curved or problem.engine.stored[term.block].depth
-            # The absorbed level that is left out stands for the intercept, which is not shown.
-            is_used = is_free[span][: layout.size] | layout.is_absorbed & (point.integrals[k].system.gram.diagonal > 0)
-            is_level[span][: layout.size] = (
-                layout.is_level & is_used & has_slope[span][: layout.size][layout.is_level].any()
-            )
-    n_params, first = shown.stop - shown.start, -shown.start
-    kept = np.concatenate([np.flatnonzero(problem.is_smooth), np.flatnonzero(is_level)])
-    rows: list[Any] = [sparse.csr_array((0, n_params + 1 + kept.size))]
-    for k, (predictor, span) in enumerate(zip(problem.predictors, problem.spans, strict=True)):
-        places, first = predictor.reported_at + first, first + predictor.reported_size
-        if (levels := np.flatnonzero(is_level[span])).size:
-            regression, n_ordinary = point.integrals[k], predictor.n_ordinary
-            if regression.system.gram.values.size > _MOST_JOINT_ENTRIES:
-                return None
-            precision = regression.system.gram.matrix() + sparse.diags_array(regression.system.precisions)
-            # From the user's coefficients to θ, whose intercept is the predictor at the columns' centres.
-            of_ordinary = sparse.lil_array((n_ordinary, n_params + 1 + kept.size))
-            of_ordinary[np.flatnonzero(places >= 0), places[places >= 0]] = 1
-            if predictor.intercept:
-                of_ordinary[0, places[places >= 0]] = np.append(predictor.anchor_value, predictor.centre)[places >= 0]
-            columns = np.flatnonzero((kept >= span.start + n_ordinary) & (kept < span.stop))
-            ones = np.ones(columns.size), (kept[columns] - span.start - n_ordinary, n_params + 1 + columns)
-            of_effects = sparse.csr_array(ones, (predictor.n_coefficients - n_ordinary, of_ordinary.shape[1]))
-            rows.append(precision.tocsr()[levels] @ sparse.vstack([of_ordinary.tocsr(), of_effects]) / regression.scale)
-    n_smooth = problem.is_smooth.sum()
-    smooths = whole[len(whole) - n_smooth :, shown.start :]
-    smooths = smooths if problem.predictors[len(problem.shown) :] else np.insert(smooths, n_params, 0, axis=1)
-    return Joint(smooths, sparse.vstack(rows, "csr"), np.where(has_slope, np.cumsum(has_slope) - 1, -1)[kept])

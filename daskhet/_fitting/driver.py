@@ -20,9 +20,9 @@ from daskhet._fitting.limits import check_censored
 from daskhet._fitting.notices import Wording
 from daskhet._fitting.options import Options
 from daskhet._fitting.refusals import check_combination, check_response, one_block_limit
-from daskhet._fitting.start import centred_start, constant_scale, first_guess, sampled_start
+from daskhet._fitting.start import first_guess, opening
 from daskhet._inference.covariance import closing_sums
-from daskhet._inference.hypotheses import Baseline, why_untestable
+from daskhet._inference.hypotheses import Baseline
 from daskhet._inference.result import Part, Structure
 from daskhet._model.evaluation import Evaluation
 from daskhet._model.newton import NewtonObjective, suits_newton
@@ -34,6 +34,7 @@ from daskhet._solvers.loop import SOLVERS, Solution, Step, StopRule, Trace, maxi
 from daskhet._solvers.point import Point, Want
 from daskhet._types import Floats, StorageOptions
 
+_UNTIED_TOL, _UNTIED_CYCLES = 0.5, 25
 _LAPLACE_CYCLES = 80  # a fit that needs more has no steady solution, on the benchmark `real-panels`
 
 
@@ -46,6 +47,7 @@ def fit(
     storage_options: StorageOptions,
     needs_variance_level: bool = False,
     terms: Sequence[Sequence[Term]] = (),
+    is_weighted: bool = False,
 ) -> Fit:
     """With `needs_variance_level`, the variance gets an intercept unless its columns span one."""
     family, has_effects = options.distribution(bool(structure.limits), "tail" in structure.predictors), any(terms)
@@ -57,6 +59,7 @@ def fit(
         progress = Progress(bar, options.tol)
         engine.after_read = progress.read
         problem = Problem.prepare(engine, family, sides, limit, wording, sampling)
+        problem = replace(problem, is_survey=is_weighted and options.weight_type == "sampling").with_ties()
         structure = replace(structure, variance_intercept=problem.variance.asked_intercept)
         check_size(problem, structure, options)
         notices.warn_of_data(problem, options.family, wording)
@@ -77,6 +80,7 @@ def fit(
         fitted = conclude(objective, solution, baseline, structure, options)
     if has_effects:
         notices.warn_of_effects(objective, point, wording)
+        notices.warn_of_spreads(problem, fitted.unidentified)
     notices.warn_of_shapes(objective, point, fitted.result, baseline.loglik)
     notices.warn_of_status(fitted.result, point.distance)
     notices.warn_of_covariance(fitted.result)
@@ -112,41 +116,22 @@ def _solve(
         trace = Trace(1, [Step(1, point.loglik, point.distance)])
         return Solution(point, "degenerate" if point.degeneracy else "converged", trace), Baseline()
 
-    saved = checkpoint and checkpoint.resume()
-    guess, objective_of = cache(partial(first_guess, objective)), partial(_objective, options, objective.family)
-    nearby, least_squares, constant = None, None, np.nan
-    if not (is_quadratic or why_untestable(problem, "")):
-        nearby, constant = constant_scale(objective, objective_of, guess) or (None, np.nan)
-    tol = options.tol * problem.tolerance_factor
+    saved, guess = checkpoint.resume() if checkpoint else None, cache(partial(first_guess, objective))
+    tol, trace = options.tol * problem.tolerance_factor, saved[1] if saved else trace
     solver, rule = SOLVERS[options.solver](objective, tol), StopRule(tol, options.loglik_tol, options.max_iter)
-    variance, is_fresh = problem.variance, not saved and start is None
-    if is_fresh and nearby and not (objective.family.has_variance_level or variance.layout) and variance.is_off_centre:
-        sampled: Floats | None = centred_start(problem, objective_of, nearby.theta, rule, trace)
+    if problem.is_tied:
+        # From the fit without the correlations, which has the safeguards of a start from afar.
+        loose = replace(options, tol=_UNTIED_TOL, max_iter=0 if saved else min(options.max_iter, _UNTIED_CYCLES))
+        untied = _objective(options, objective.family, problem.without_ties(), loose.tol)
+        (first, _, earlier), baseline = _solve(untied, loose, start, None, progress)
+        theta = np.insert(first.theta, first.spans[1].stop, np.zeros(problem.variance.n_shared))
+        trace, has_moved = trace if saved else earlier, False
+        first = objective.begin(problem.adopt(saved[0]) if saved else theta, Want.NOTHING, damping=first.damping)
     else:
-        sampled = None if saved else sampled_start(problem, objective_of)
-    if saved:
-        params, trace = saved
-        theta = problem.adopt(np.where(np.isnan(params), problem.report(guess()), params))
-        first = objective.begin(theta, solver.first_read, damping=float(trace.steps[-1].distance > 1))
-        for _ in range(3 * (first.carried is not None)):  # what a point carries is not saved
-            first = objective.evaluate(first.theta, first)
-    elif start is not None:
-        params, sizes = problem.report(guess()), [predictor.reported_size for predictor in problem.shown]
-        # The effects are those of the guess, so the rest of its mean must be too.
-        start, stop = start[start.size - sum(sizes[1:]) :] if problem.has_effects else start, sum(sizes)
-        params[stop - start.size : stop] = start
-        first = objective.begin(problem.adopt(params), solver.first_read)
-    elif sampled is not None and is_quadratic:
-        least_squares, better = objective.begin_beside(guess(), sampled, solver.first_read)
-        first = better or least_squares
-    else:
-        other = None if sampled is None else objective.begin(sampled, solver.first_read)
-        other = other if other and np.isfinite(other.loglik) and not other.degeneracy else None
-        # From the limit of a constant dispersion, no score would show that some rows are far from it.
-        is_at_limit = objective.family.has_a_limit and objective.family.is_discrete and nearby and _is_low(nearby)
-        first = (None if is_at_limit else nearby) or other or objective.begin(guess(), solver.first_read | Want.OPENING)
-        first = other if other and other.loglik > first.loglik else first
-        least_squares = first if is_quadratic else nearby
+        objective_of = partial(_objective, options, objective.family)
+        first, baseline, has_moved = opening(
+            objective, objective_of, guess, solver.first_read, rule, trace, saved and saved[0], start
+        )
     if not np.isfinite(first.loglik):
         remedy = "Rescale y and the offsets, or fit a variance intercept." if start is None else "Leave start out."
         raise ValueError(f"The log-likelihood overflows at the start. {remedy}")
@@ -157,9 +142,8 @@ def _solve(
             checkpoint.write(problem.report(point.theta), trace)
 
     after_cycle(first)
-    baseline, first_theta = Baseline.of(objective, least_squares, constant), first.theta
-    has_moved, handed_over = sampled is not None and first is not least_squares, [first]
-    first = other = nearby = least_squares = None  # type: ignore[assignment]
+    first_theta, handed_over = first.theta, [first]
+    del first
     guess.cache_clear()  # with millions of levels, a point is too large to keep
     may_fail = problem.has_effects and not objective.is_exact
     patience = min(rule.max_iter, trace.cycles + _LAPLACE_CYCLES) if may_fail else rule.max_iter
@@ -177,10 +161,6 @@ def _solve(
     if checkpoint:
         checkpoint.write(problem.report(solution.point.theta), solution.trace)
     return solution, baseline
-
-
-def _is_low(point: Point) -> bool:
-    return isinstance(point, Evaluation) and point.totals.information[1] < 1e-4 * point.totals.weight
 
 
 def check_size(problem: Problem, structure: Structure, options: Options) -> None:

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from daskhet._curvature.regression import NO_SPREAD, Regression
+from daskhet._curvature.regression import Regression
 from daskhet._data.documents import from_json, to_json
+from daskhet._inference.spreads import Spreads
 from daskhet._model.predictor import Predictor
 from daskhet._types import Floats
 
@@ -21,6 +22,9 @@ class Estimate:
     sd: float | None = None  # of its penalized coefficients
     errors: Floats | None = None  # of a random term
     cov: Floats | None = None  # of a smooth
+    mean_square: Floats | None = None  # see MeanSquare
+    loadings: Floats | None = None  # of a correlated term, on independent effects of spread 1
+    tie: float | None = None  # tells the terms that share those
 
     def to_document(self) -> dict[str, Any]:
         return {name: None if value is None else to_json(value) for name, value in vars(self).items()}
@@ -28,7 +32,8 @@ class Estimate:
     @classmethod
     def from_document(cls, document: dict[str, Any], n: int) -> "Estimate":
         shapes = {"coefficients": (n,), "alias": (n,), "edf": (), "sd": (), "errors": (n,), "cov": (n, n)}
-        given = {name: shape for name, shape in shapes.items() if document[name] is not None}
+        shapes |= {"mean_square": (3,), "loadings": (-1,), "tie": ()}
+        given = {name: shape for name, shape in shapes.items() if document.get(name) is not None}
         numbers: Any = {name: from_json(document[name], shape)[()] for name, shape in given.items()}
         return cls(**document | numbers)
 
@@ -48,33 +53,65 @@ def alias_of(regression: Regression, intercept: bool) -> Floats:
 
 
 def estimates_of(
-    predictor: Predictor, regression: Regression, theta: Floats, alias: Floats, centre: float, cov: Floats | None
+    predictor: Predictor,
+    regression: Regression,
+    spreads: Spreads,
+    alias: Floats,
+    centre: float,
+    cov: Floats | None,
+    first: int,
 ) -> list[Estimate]:
-    """`centre` is what was taken off the response, and `cov` is that of its smooths' coefficients."""
-    layout, system, theta, alias = regression.layout, regression.system, theta.copy(), alias.copy()
+    """Of all its terms. `predictor` is the `first` that it has, `centre` is what was taken off that one's response,
+    and `cov` is that of its smooths' coefficients.
+    """
+    layout, system, prior = regression.layout, regression.system, regression.prior
+    mixing, has_spread = layout.basis @ prior.term_frame, regression.has_spread
+    mode = np.where(layout.precisions(~has_spread * 1.0) > 0, 0.0, regression.mode)
+
+    def by_term(values: Floats) -> list[Any]:
+        return [sum(line[k] * values[layout.of_terms[k]] for k in np.flatnonzero(line)) for line in mixing]
+
+    coefficients, aliases = by_term(mode), by_term(alias)
     # The first absorbed term takes the place of an intercept, and each other one has the mean 0 over its levels.
-    absorbed = [levels[system.gram.diagonal[levels] > 0] for levels in layout.of_terms if layout.is_absorbed[levels[0]]]
-    intercepts = *predictor.report(theta, centre)[:1], *(predictor.report(alias) + predictor.alias)[:1]
-    for values, intercept in zip((theta, alias), intercepts, strict=True) if absorbed else ():
-        values[absorbed[0]] += intercept + sum(values[levels].mean() for levels in absorbed[1:])
-        for levels in absorbed[1:]:
-            values[levels] -= values[levels].mean()
-    estimates, spreads, start = [], zip(regression.edf, np.exp(theta[layout.size :] / -2), strict=True), 0
-    for term, indices in zip(layout.terms, layout.of_terms, strict=True):
-        n_free = float(system.kept[indices][~term.is_penalized].sum())
-        estimate = Estimate(theta[indices], alias[indices] if abs(alias[indices]).max() > 1e-9 else None, n_free)
+    absorbed = [k for k, term in enumerate(layout.terms) if term.is_absorbed and not term.is_slope]
+    intercepts = *predictor.report(mode, centre)[:1], *(predictor.report(alias) + predictor.alias)[:1]
+    for values, intercept in zip((coefficients, aliases), intercepts, strict=True) if absorbed else ():
+        means = [values[k][system.gram.diagonal[layout.of_terms[k]] > 0].mean() for k in absorbed[1:]]
+        for k, change in zip(absorbed, [intercept + sum(means), *np.negative(means)], strict=True):
+            values[k] += change * (system.gram.diagonal[layout.of_terms[k]] > 0)
+    estimates, start, sds = [], 0, np.sqrt(regression.scale / prior.penalties) * has_spread
+    for k, (term, indices) in enumerate(zip(layout.terms, layout.of_terms, strict=True)):
+        is_own, n_free = layout.owners == k, float(system.kept[indices][term.penalties < 0].sum())
+        estimate = Estimate(coefficients[k], aliases[k] if abs(aliases[k]).max() > 1e-9 else None, n_free)
         if not term.is_absorbed:
-            edf, sd = next(spreads)
-            vanished = replace(estimate, coefficients=theta[indices] * ~term.is_penalized, sd=0.0)
-            estimate = vanished if edf < NO_SPREAD else replace(estimate, edf=n_free + float(edf), sd=float(sd))
+            weights = (
+                np.sqrt(prior.counts * is_own / (prior.counts @ is_own))
+                if term.grouping is None
+                else mixing[k, layout.owners]
+            )
+            edf = n_free + float(is_own @ prior.axes**2 @ (regression.edf * has_spread))
+            sd, mean_square = float(np.linalg.norm(weights * sds)), np.array(spreads.mean_square(weights))
+            estimate = replace(estimate, edf=edf, sd=sd, mean_square=mean_square)
         if term.grouping is None:
             span = slice(start, start := start + indices.size)
             estimate = replace(estimate, cov=_inverse(regression, indices) if cov is None else cov[span, span])
         elif not term.is_absorbed:
-            errors = np.sqrt(regression.scale * system.diagonal[indices])
-            estimate = replace(estimate, errors=errors * bool(estimate.sd))
+            estimate = replace(estimate, errors=_errors(regression, weights * has_spread, indices.size))
+            for number, tie in enumerate(layout.ties):
+                if is_own[tie].any():
+                    estimate = replace(estimate, loadings=(weights * sds)[tie], tie=float(first + 4 * number))
         estimates.append(estimate)
     return estimates
+
+
+def _errors(regression: Regression, weights: Floats, n_levels: int) -> Floats:
+    """In each level, of a combination of the coefficients under each penalty."""
+    layout, (diagonal, links), variances = regression.layout, regression.system.local, np.zeros(n_levels)
+    for k in np.flatnonzero(weights):
+        variances += weights[k] ** 2 * diagonal[layout.penalized[k]]
+    for factor, link in zip(weights[layout.pairs].prod(axis=1), links, strict=True):
+        variances += 2 * factor * link if factor else 0
+    return np.sqrt(regression.scale * np.abs(variances))
 
 
 def _inverse(regression: Regression, indices: np.ndarray) -> Floats:

@@ -1,4 +1,4 @@
-"""The arguments `left`, `right` and `upper`, checked."""
+"""The arguments `left`, `right`, `upper` and `event`, checked."""
 
 from collections.abc import Mapping
 from numbers import Real
@@ -13,9 +13,13 @@ from daskhet._model.problem import Problem
 
 def constant_limits(given: Mapping[str, Any]) -> dict[str, float]:
     """Those that are one number."""
-    if given.get("upper") is not None and any(given.get(name) is not None for name in ("left", "right")):
-        raise ValueError("upper makes each response an interval, so leave left and right out. An end may be infinite.")
+    if given.get("upper") is not None and any(given.get(name) is not None for name in ("left", "right", "event")):
+        raise ValueError(
+            "upper makes each response an interval, so leave left and right out, and event. An end may be infinite."
+        )
     constants = {name: float(given[name]) for name in LIMITS if _is_number(given.get(name))}
+    if "event" in constants:
+        raise ValueError("event must say of each row whether its event was seen: give a column, or an array.")
     if wrong := [name for name, value in constants.items() if np.isnan(value)]:
         raise ValueError(f"{wrong[0]} is NaN. For no limit, leave it out.")
     if (left := constants.get("left", -np.inf)) >= (right := constants.get("right", np.inf)):

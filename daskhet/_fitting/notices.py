@@ -1,6 +1,7 @@
 """What the user is warned of, in the terms that the user knows."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -117,12 +118,37 @@ def warn_of_effects(objective: Objective, point: Evaluation, wording: Wording) -
             f"With {n / n_random:.3g} rows for each random level, and errors that are censored or not normal, "
             "Laplace's approximation may be biased: it can understate the spread, and overstate the scale, by a tenth."
         )
-    if n < 0.9 * problem.n_rows:
+    has_levels = any(system.layout.is_level.any() for system in problem.systems.values())
+    if problem.has_fractions and not problem.is_survey and (has_levels or n < 0.9 * problem.n_rows):
         warn(
-            f"The weights sum to {n:,.6g} in {problem.n_rows:,} rows. They count rows, so small ones leave the effects "
-            "few observations, which inflates the variance or shrinks them too far. Scale sampling weights to a mean "
-            'of 1, and give precision weights as variance_offset="-log(w)".'
+            "Some weights are not whole numbers, but they are taken as counts of rows, which decides how much of the "
+            "residuals the effects take, and so biases the variance. For a survey's weights pass "
+            'weight_type="sampling" (--weight-type), and give precision weights as variance_offset="-log(w)".'
         )
+    if problem.is_survey and (mean.layout.is_level & mean.layout.is_penalized).any():
+        warn(
+            "Sampling weights weigh the rows within random levels, but hardly the levels themselves. If those were "
+            "sampled with unequal chances, absorb them, or give them as groups= in place of the random term."
+        )
+
+
+def warn_of_spreads(problem: Problem, unidentified: Sequence[str]) -> None:
+    for message in unidentified:
+        warn(message)
+    if unidentified or not (problem.family.has_variance and (problem.variance.size or problem.family.extremes)):
+        return
+    sizes, random = (
+        Counter[str](),
+        [term for term in problem.sides[0].terms if term.grouping is not None and not term.is_absorbed],
+    )
+    for term in random:
+        sizes[term.written] += term.penalties.size
+    for name in dict.fromkeys(term.written for term in random if not term.is_slope):
+        if sizes[name] >= max(problem.n_rows, problem.total_weight):
+            warn(
+                f"{name} has an effect for each row, so its spread is identified only by the assumed form of the "
+                "errors' variance or distribution. Do not trust it: leave it out, or give it fewer levels or slopes."
+            )
 
 
 def warn_of_shapes(objective: Objective, point: Evaluation, result: Result, constant: float) -> None:

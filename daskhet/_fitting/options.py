@@ -54,6 +54,7 @@ class Options(RunOptions):
     solver: str = "mm"
     method: str = "ml"
     cov_type: str | None = "auto"
+    weight_type: str = "frequency"
     tol: float = 1e-4
     loglik_tol: float | None = None
     max_iter: int = 1000
@@ -61,6 +62,9 @@ class Options(RunOptions):
     def __post_init__(self) -> None:
         self.check(solver=tuple(SOLVERS), family=tuple(FAMILIES), method=("ml", "reml", "twostep"), cov_type=_COV_TYPES)
         self.check(fit_intercept=(True, False), fit_variance_intercept=(True, False))
+        self.check(weight_type=("frequency", "sampling"))
+        if self.weight_type == "sampling" and self.cov_type in ("observed", "expected"):
+            raise ValueError(f"Sampling weights need a sandwich, not cov_type={self.cov_type!r}. Leave cov_type out.")
         for name, value in (("tol", self.tol), ("loglik_tol", 0.0 if self.loglik_tol is None else self.loglik_tol)):
             if not isinstance(value, Real) or not 0 <= value < np.inf:
                 raise ValueError(f"{name} must be a number, 0 or more, not {value!r}.")
@@ -104,7 +108,8 @@ class Options(RunOptions):
 
     def covariance_for(self, n_params: int) -> str | None:
         if self.cov_type == "auto":
-            return "observed" if n_params <= AUTO_COVARIANCE_PARAMETERS else None
+            usual = "robust" if self.weight_type == "sampling" else "observed"
+            return usual if n_params <= AUTO_COVARIANCE_PARAMETERS else None
         return self.cov_type
 
     def with_groups(self, has_groups: bool) -> "Options":

@@ -22,8 +22,9 @@ def check_combination(options: Options, structure: Structure, family: Family, ha
         raise ValueError(
             f"family={options.family!r} has only two outcomes, so it has no use for limits. Leave them out."
         )
-    if options.cov_type == "expected" and "upper" in structure.limits:
-        raise ValueError('Intervals do not say how other values would have been recorded, so use cov_type="observed".')
+    if options.cov_type == "expected" and structure.limits.keys() & {"upper", "event"}:
+        given = "Intervals" if "upper" in structure.limits else "Events"
+        raise ValueError(f'{given} do not say how other values would have been recorded, so use cov_type="observed".')
 
 
 def check_no_variance(is_given: bool) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from daskhet._families.compiled import Compiled
 from daskhet._families.normal import Normal
 from daskhet._families.working import Working
+from daskhet._inference.hypotheses import Baseline, why_untestable
 from daskhet._model.evaluation import Evaluation
 from daskhet._model.objective import Objective
 from daskhet._model.problem import Problem
@@ -22,6 +23,56 @@ _LEAST_GAIN = 0.05  # a larger one is not foreseen to four places
 _MOST_LEVEL = 300.0
 
 ObjectiveOf = Callable[[Problem, float], Objective]  # from a tolerance too
+
+
+def opening(
+    objective: Objective,
+    objective_of: ObjectiveOf,
+    guess: Callable[[], Floats],
+    want: Want,
+    rule: StopRule,
+    trace: Trace,
+    saved: Floats | None,
+    start: Floats | None,
+) -> tuple[Point, Baseline, bool]:
+    """The first point, at a checkpoint's parameters, the user's, or the best start. Says if a sample gave it."""
+    problem, family, variance = objective.problem, objective.family, objective.variance
+    nearby, least_squares, constant = None, None, np.nan
+    if not (family.is_quadratic or why_untestable(problem, "")):
+        nearby, constant = constant_scale(objective, objective_of, guess) or (None, np.nan)
+    is_fresh = saved is None and start is None
+    if is_fresh and nearby and not (family.has_variance_level or variance.layout) and variance.is_off_centre:
+        sampled: Floats | None = centred_start(problem, objective_of, nearby.theta, rule, trace)
+    else:
+        sampled = sampled_start(problem, objective_of) if saved is None else None
+    if saved is not None:
+        theta = problem.adopt(np.where(np.isnan(saved), problem.report(guess()), saved))
+        first = objective.begin(theta, want, damping=float(trace.steps[-1].distance > 1))
+        for _ in range(3 * (first.carried is not None)):  # what a point carries is not saved
+            first = objective.evaluate(first.theta, first)
+    elif start is not None:
+        params, sizes = problem.report(guess()), [predictor.reported_size for predictor in problem.shown]
+        # The effects are those of the guess, so the rest of its mean must be too.
+        start, stop = start[start.size - sum(sizes[1:]) :] if problem.has_effects else start, sum(sizes)
+        params[stop - start.size : stop] = start
+        first = objective.begin(problem.adopt(params), want)
+    elif sampled is not None and family.is_quadratic:
+        least_squares, better = objective.begin_beside(guess(), sampled, want)
+        first = better or least_squares
+    else:
+        other = None if sampled is None else objective.begin(sampled, want)
+        other = other if other and np.isfinite(other.loglik) and not other.degeneracy else None
+        # From the limit of a constant dispersion, no score would show that some rows are far from it.
+        is_at_limit = family.has_a_limit and family.is_discrete and nearby and _is_low(nearby)
+        first = (None if is_at_limit else nearby) or other or objective.begin(guess(), want | Want.OPENING)
+        first = other if other and other.loglik > first.loglik else first
+        least_squares = first if family.is_quadratic else nearby
+    baseline = Baseline.of(objective, least_squares, constant) if np.isfinite(first.loglik) else Baseline()
+    return first, baseline, sampled is not None and first is not least_squares
+
+
+def _is_low(point: Point) -> bool:
+    return isinstance(point, Evaluation) and point.totals.information[1] < 1e-4 * point.totals.weight
 
 
 def first_guess(objective: Objective) -> Floats:
@@ -81,7 +132,7 @@ def centred_start(problem: Problem, objective_of: ObjectiveOf, theta: Floats, ru
     Where the variance's columns lie far from 0, the mean must grow with their exponential, along a curved ridge that
     no quadratic can follow. With centred columns there is none.
     """
-    centred, (of_mean, of_variance) = problem.with_centred_variance(), problem.spans
+    centred, of_variance = problem.with_centred_variance(), problem.spans[1]
     objective, sampled = objective_of(centred, rule.tol), sampled_start(centred, objective_of)
     first = objective.begin(np.insert(theta, of_variance.start, 0) if sampled is None else sampled, Want.NOTHING)
     if not np.isfinite(first.loglik):
@@ -93,7 +144,9 @@ def centred_start(problem: Problem, objective_of: ObjectiveOf, theta: Floats, ru
             "The variance's terms are so far from 0, or its slopes so steep, that the mean's coefficients would "
             f"overflow (by a factor of exp({level / 2:.0f})). Centre those terms, or give the variance fewer."
         )
-    theta[of_mean] = np.where(problem.is_penalty[of_mean], theta[of_mean] - level, theta[of_mean] * np.exp(level / 2))
+    n, layout = problem.mean.n_coefficients, problem.mean.layout
+    theta[:n] *= np.exp(level / 2)
+    theta[n : n + (len(layout.penalized) if layout else 0)] -= level
     return theta
 
 

@@ -158,11 +158,16 @@ class Design:
                 arrays.append(lines)
         return arrays
 
-    def matrix(self, batch: Batch) -> Floats:
+    @property
+    def widths(self) -> list[tuple[str, int]]:
+        """Of its terms, by name."""
+        return [(":".join(factor.name for factor, _ in term), _width(term)) for term in self.terms]
+
+    def matrix(self, batch: Batch, must_be_finite: bool = True) -> Floats:
         """Dense, as rows by columns."""
         if not len(batch):
             return np.empty((0, len(self.names)))
-        blocks = blocks_of(self.shapes, self.arrays(batch))
+        blocks = blocks_of(self.shapes, self.arrays(batch, must_be_finite))
         return MatrixBatch(0, len(batch), blocks, {}).take(np.arange(len(batch)), np.arange(len(self.names))).T
 
 

@@ -1,99 +1,25 @@
-"""Absorbed, random and smooth terms: their blocks, their estimates, and their share of a prediction."""
+"""All of a model's absorbed, random and smooth terms, with their estimates."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
-from operator import itemgetter
+from functools import cache
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from daskhet._blocks.batch import MatrixBatch
-from daskhet._blocks.coded import read_only
-from daskhet._blocks.levels import Identity
 from daskhet._curvature.layout import Term
-from daskhet._errors import warn
 from daskhet._fitting.estimates import Estimate
-from daskhet._formula.design import BYTES_AT_ONCE, Shape, blocks_of, entries_of, shape_of
+from daskhet._formula.design import BYTES_AT_ONCE, Shape
+from daskhet._formula.effect import Effect, columns_of
 from daskhet._formula.factors import Factor
 from daskhet._formula.groupings import Grouping
-from daskhet._formula.nodes import Column, Learner
-from daskhet._tables.table import Batch, list_some, quote
+from daskhet._formula.nodes import Column
+from daskhet._inference.plots import Curves, Surface
+from daskhet._inference.spreads import MeanSquare
+from daskhet._tables.table import Batch, list_some
 from daskhet._types import Array, Floats
-
-
-@dataclass(eq=False)
-class Effect:
-    """A grouping's levels, times any slope; or else a smooth, times any `by`."""
-
-    name: str
-    factors: Sequence[Factor]
-    grouping: Grouping | None = None
-    is_absorbed: bool = False
-
-    @property
-    def all_factors(self) -> list[Factor]:
-        return [*self.factors, *(self.grouping.factors if self.grouping else ())]
-
-    @cached_property
-    def shape(self) -> Shape:
-        if self.grouping is None:
-            return shape_of(tuple((factor, False) for factor in self.factors))
-        return Shape(size := len(self.grouping.levels), Identity(size), int(bool(self.factors)))
-
-    @property
-    def is_penalized(self) -> Array:
-        if self.grouping:
-            return np.full(self.shape.width, not self.is_absorbed)
-        return np.arange(self.shape.width) % len(self.factors[0].names(False)) >= 2  # not a level, nor a slope
-
-    def entries(self, rows: Batch, must_be_finite: bool) -> tuple[Any, Any]:
-        term = tuple((factor, False) for factor in self.factors)
-        return entries_of(term, lambda factor, reduced: factor.entries(rows, reduced, must_be_finite))
-
-    def predict(self, estimate: Estimate, rows: Batch, is_variance: bool) -> Floats:
-        """Four lines: its values, those of the alias, the variance from levels that are new, and any NaN."""
-        lines, (codes, values) = np.zeros((4, len(rows))), self.entries(rows, False)
-        alias = 0 * estimate.coefficients if estimate.alias is None else estimate.alias
-        both = np.array([estimate.coefficients, alias])
-        if (grouping := self.grouping) is None:
-            [block] = blocks_of([self.shape], [codes, read_only(values)])
-            block.forward(np.vstack([both[:1], both]), 0, lines[0], lines[1])
-            return lines
-        levels, slope = grouping.find(rows), 1.0 if values is None else values[0]
-        is_new, codes = levels.is_null().to_numpy(zero_copy_only=False), levels.fill_null(0).to_numpy()
-        if self.is_absorbed and is_new.any():
-            raise ValueError(
-                f"{self.name} has the level {quote(grouping.label(rows, row := int(is_new.argmax())))} on "
-                f"{rows.places.at(row)}, which the model does not know. An absorbed effect says nothing of a new "
-                f"level. Remove such rows, or fit (1 | {self.name}) instead."
-            )
-        lines[:2], lines[2] = both[:, codes] * ~is_new * slope, is_new * ((estimate.sd or 0) * slope) ** 2
-        if is_variance and self.factors:
-            lines[2] = 0  # the mean of a log-normal whose spread grows with x is soon far above any level's
-        if is_new.any() and (twin := grouping.twin(rows.filter(is_new))):
-            warn(
-                f"{grouping.name} has the new level {quote(twin)}, which differs only in case from a known one. "
-                "It is taken as average."
-            )
-        if self.is_absorbed and grouping.is_dropped is not None and (lost := grouping.is_dropped[codes]).any():
-            lines[1, lost] = lines[3, lost] = np.nan
-            warn(
-                f"Rows whose level of {self.name} was dropped from the fit get NaN. "
-                f"The first is {rows.places.at(int(lost.argmax()))}."
-            )
-        return lines
-
-    def gradient(self, rows: Batch, weights: Floats) -> Floats:
-        """Of the weighted sum of its values, in its coefficients."""
-        codes, values = self.entries(rows, False)
-        if self.grouping is None:
-            blocks = blocks_of([self.shape], [codes, read_only(values)])
-            return MatrixBatch(0, len(rows), blocks, {}).backward(0, np.zeros(self.shape.width), np.array(weights))[0]
-        codes = self.grouping.find(rows).fill_null(self.shape.width).to_numpy()
-        sums: Any = np.bincount(codes, weights * (1.0 if values is None else values[0]), self.shape.width + 1)
-        return sums[:-1]
 
 
 @dataclass
@@ -131,21 +57,53 @@ class Effects:
 
     def arrays(self, batch: Batch) -> list[Array]:
         arrays, codes_of = list[Array](), cache(lambda grouping: grouping.codes(batch))
+        lines_of = cache(columns_of(batch, True))
         for effect in self.distinct:
-            codes, values = effect.entries(batch, True)
-            arrays += [codes_of(effect.grouping) if effect.grouping else codes, *[values] * (values is not None)]
+            if effect.grouping is None:
+                arrays += effect.entries(batch, True)
+                continue
+            arrays.append(codes_of(effect.grouping))
+            if effect.term:
+                parts = zip(effect.mixture, [*effect.before, effect], strict=True)
+                arrays.append(np.atleast_2d(sum(share * part.slope(lines_of) for share, part in parts)))
         return arrays
 
     def terms(self, first_block: int, has_variance_level: bool) -> list[list[Term]]:
+        ties: dict[Any, int] = {}
+
         def term(effect: Effect, k: int) -> Term:
             grouping = self.groupings.index(effect.grouping) if effect.grouping else None
-            has_level = not effect.grouping and all(factor.levels for factor in effect.factors[1:])
-            block = first_block + self.distinct.index(effect)
-            return Term(
-                effect.name, block, effect.is_penalized, grouping, k == 1 and has_level and not has_variance_level
-            )
+            has_level = not effect.grouping and all(factor.levels for factor in effect.factors[len(effect.margins) :])
+            key = (effect.label, grouping) if effect.label else effect.tie and (k, effect.tie)
+            block, tie = first_block + self.distinct.index(effect), ties.setdefault(key, len(ties)) if key else None
+            holds_level = k == 1 and has_level and not has_variance_level
+            parts = effect.written, tie, effect.mixture, bool(effect.term)
+            return Term(effect.name, block, effect.penalties, grouping, holds_level, *parts)
 
         return [[term(effect, k) for effect in side] for k, side in enumerate(self.sides)]
+
+    def predict(self, k: int, rows: Batch) -> Floats:
+        """Four lines for a predictor: its values, those of the alias, the variance from new levels, and any NaN."""
+        total, by_axis = np.zeros((4, len(rows))), dict[Any, Any]()
+        for effect, estimate in zip(self.sides[k], self.estimates[k], strict=True):
+            total += (lines := effect.predict(estimate, rows))
+            # The mean of a log-normal whose spread grows with x is soon far above any level's.
+            if effect.is_random and not (k and effect.term):
+                key, loadings = (effect, estimate.sd) if estimate.tie is None else (estimate.tie, estimate.loadings)
+                by_axis[key] = by_axis.get(key, 0) + np.outer(loadings, lines[2])  # type: ignore[arg-type]
+        total[2] = sum((lines**2).sum(axis=0) for lines in by_axis.values())
+        return total
+
+    def without_random(self) -> "Effects":
+        pairs = [
+            [pair for pair in zip(*both, strict=True) if not pair[0].is_random]
+            for both in zip(self.sides, self.estimates, strict=True)
+        ]
+        return replace(
+            self,
+            sides=[[effect for effect, _ in side] for side in pairs],
+            estimates=[[each for _, each in side] for side in pairs],
+        )
 
     # Results
 
@@ -153,10 +111,35 @@ class Effects:
         sides = zip(self.names, self.sides, self.estimates, strict=False)
         return [(name, *pair) for name, *both in sides for pair in zip(*both, strict=True)]  # type: ignore[misc]
 
-    def components(self) -> pd.DataFrame:
-        penalized = [(side, effect, each) for side, effect, each in self.fitted() if not effect.is_absorbed]
-        rows = {f"{side}: " * (side != "mean") + term.name: (each.sd, each.edf) for side, term, each in penalized}
-        return pd.DataFrame(list(rows.values()), list(rows), ["sd", "edf"], float)
+    def _penalized(self) -> list[tuple[str, Effect, Estimate]]:
+        """Under their full names."""
+        return [
+            (f"{side}: " * (side != "mean") + effect.name, effect, each)
+            for side, effect, each in self.fitted()
+            if not effect.is_absorbed
+        ]
+
+    def components(self, tail: float | None = None) -> pd.DataFrame:
+        rows, names = [], [name for name, *_ in self._penalized()]
+        for *_, each in self._penalized():
+            ends = (
+                MeanSquare(*each.mean_square).interval(tail) if tail and each.mean_square is not None else [np.nan] * 2
+            )
+            rows.append([each.sd, each.edf, *ends])
+        return pd.DataFrame(rows, names, ["sd", "edf", "lower", "upper"], float).iloc[:, : 4 if tail else 2]
+
+    def _ties(self) -> list[list[tuple[str, Effect, Any]]]:
+        ties: dict[float, list[tuple[str, Effect, Any]]] = {}
+        for name, effect, each in self._penalized():
+            if each.tie is not None:
+                ties.setdefault(each.tie, []).append((name, effect, each))
+        return list(ties.values())
+
+    def correlations(self) -> pd.DataFrame:
+        pairs = [pair for tie in self._ties() for pair in combinations(tie, 2)]
+        values = [a.loadings @ b.loadings / (a.sd * b.sd) if a.sd and b.sd else np.nan for (*_, a), (*_, b) in pairs]
+        index = pd.MultiIndex.from_arrays([[pair[k][0] for pair in pairs] for k in (0, 1)], names=["first", "second"])
+        return pd.DataFrame({"estimate": np.clip(np.array(values, float), -1, 1)}, index)
 
     def of_levels(self, name: str) -> pd.DataFrame:
         def plain(text: str) -> str:
@@ -169,34 +152,51 @@ class Effects:
         columns, grouping = {}, matches[0]
         for side, effect, estimate in self.fitted():
             if effect.grouping is grouping:
-                label = f"{side}: {':'.join(factor.name for factor in effect.factors)}" if effect.factors else side
+                label = f"{side}: {effect.slope_name}" if effect.term else side
+                label += f" ({effect.written})" * (label in columns)
                 is_lost = effect.is_absorbed and grouping.is_dropped is not None and grouping.is_dropped
                 columns[label] = np.where(is_lost, np.nan, estimate.coefficients)
                 columns |= {} if estimate.errors is None else {f"{label}_se": estimate.errors}
         return pd.DataFrame(columns, grouping.index())
 
     def notes(self) -> list[str]:
-        groupings = [effect.grouping for effect in self.distinct if effect.is_absorbed and effect.grouping]
-        counts = (len(each.levels) - (0 if each.is_dropped is None else each.is_dropped.sum()) for each in groupings)
-        absorbed = [f"{grouping.name} ({count:,} levels)" for grouping, count in zip(groupings, counts, strict=True)]
+        absorbed, notes = [], []
+        for effect in self.distinct:
+            if effect.is_absorbed and (grouping := effect.grouping):
+                count = len(grouping.levels) - (0 if grouping.is_dropped is None else grouping.is_dropped.sum())
+                absorbed.append(f"{effect.name} ({count:,} {'slopes' if effect.term else 'levels'})")
+        for tie in self._ties():
+            if (rank := int(np.any([each.loadings for *_, each in tie], axis=0).sum())) < len(tie):
+                side = tie[0][0].removesuffix(tie[0][1].name)
+                vary = f"vary in {rank} direction{'s' * (rank > 1)}, and otherwise" if rank else "vary"
+                notes.append(
+                    f"The covariance of {side}{' + '.join(dict.fromkeys(effect.written for _, effect, _ in tie))} is "
+                    f"singular: its {len(tie)} effects {vary} no more than chance would make them. That is the best "
+                    "fit, not a failure. Fewer slopes, or || in place of |, may fit as well."
+                )
         dropped = f" Rows dropped as alone in their level: {self.n_singletons:,}." * bool(self.n_singletons)
         dropped += f" Rows dropped as their level is all {self.extremes}: {self.n_censored:,}." * bool(self.n_censored)
-        return [f"Absorbed: {', '.join(absorbed)}.{dropped}"] if absorbed else []
+        return [f"Absorbed: {', '.join(absorbed)}.{dropped}"] * bool(absorbed) + notes
 
-    def curves(self, n_errors: float, titles: Sequence[str]) -> list[tuple[str, str, Floats, dict[str, Floats]]]:
+    def curves(self, n_errors: float, titles: Sequence[str]) -> list[Curves | Surface]:
         """What `plots.smooths` draws."""
-        panels = []
+        panels: list[Curves | Surface] = []
         for side, effect, estimate in self.fitted():
-            if estimate.cov is None or not isinstance(node := effect.factors[0].expression.node, Learner):
+            if estimate.cov is None:
                 continue
-            x = np.linspace(node.state["lower_bound"], node.state["upper_bound"], 200)
-            basis, curves = node.transform.apply(x, node.state), {}
-            labels = effect.factors[-1].levels or [""]
+            nodes, title = effect.margins, f"{titles[self.names.index(side)]}: {effect.name}"
+            grids = [np.linspace(node.state["lower_bound"], node.state["upper_bound"], 200) for node in nodes]
+            bases = [node.transform.apply(grid, node.state) for node, grid in zip(nodes, grids, strict=True)]
+            names = [node.argument.name if isinstance(node.argument, Column) else "" for node in nodes]
+            labels, basis, curves = effect.factors[-1].levels or [""], bases[0], {}
             for label, indices in zip(labels, np.arange(effect.shape.width).reshape(len(labels), -1), strict=True):
+                if bases[1:]:
+                    heights = bases[1] @ estimate.coefficients[indices].reshape(-1, basis.shape[1]) @ basis.T
+                    panels.append(Surface(f"{title} {label}".strip(), names, grids, heights))
+                    continue
                 errors = np.sqrt(np.abs(np.einsum("ij,ij->i", basis @ estimate.cov[np.ix_(indices, indices)], basis)))
                 curves[label] = np.array([basis @ estimate.coefficients[indices], n_errors * errors])
-            name = node.argument.name if isinstance(node.argument, Column) else ""
-            panels.append((f"{titles[self.names.index(side)]}: {effect.name}", name, x, curves))
+            panels += [Curves(title, names[0], grids[0], curves)] * bool(curves)
         return panels
 
     def for_prediction(self) -> "Effects":
@@ -207,7 +207,18 @@ class Effects:
         def described(effect: Effect) -> dict[str, Any]:
             grouping = self.groupings.index(effect.grouping) if effect.grouping else None
             positions = [factors.index(factor) for factor in effect.factors]
-            return {"name": effect.name, "factors": positions, "grouping": grouping, "absorbed": effect.is_absorbed}
+            slope = {
+                "reduced": [reduced for _, reduced in effect.term],
+                "column": effect.column,
+                "written": effect.written,
+            }
+            return {
+                "name": effect.name,
+                "factors": positions,
+                "grouping": grouping,
+                "absorbed": effect.is_absorbed,
+                **slope,
+            }
 
         return {
             "groupings": [grouping.to_document() for grouping in self.groupings],
@@ -223,8 +234,18 @@ class Effects:
     @classmethod
     def from_document(cls, document: dict[str, Any], factors: list[Factor]) -> "Effects":
         groupings = dict(enumerate(map(Grouping.from_document, document["groupings"])))
-        saved = map(itemgetter("name", "factors", "grouping", "absorbed"), document["terms"])
-        distinct = [Effect(name, [factors[k] for k in at], groupings.get(g), fixed) for name, at, g, fixed in saved]
+
+        def effect(saved: dict[str, Any]) -> Effect:
+            reduced = map(bool, saved.get("reduced") or [False] * len(saved["factors"]))
+            term, grouping = (
+                tuple(zip((factors[k] for k in saved["factors"]), reduced, strict=True)),
+                groupings.get(saved["grouping"]),
+            )
+            return Effect(
+                saved["name"], term, grouping, saved["absorbed"], int(saved.get("column", 0)), saved.get("written", "")
+            )
+
+        distinct = list(map(effect, document["terms"]))
         sides = [[distinct[k] for k in side] for side in document["sides"]]
         estimates = [
             [Estimate.from_document(each, effect.shape.width) for effect, each in zip(*both, strict=True)]

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import contrasts as codings
 
+from daskhet._formula.foreign import INSTEAD
 from daskhet._formula.nodes import DATE_PARTS, Column, Comparison, Constant, DatePart, IsAmong, Learner, Node, Operation
 from daskhet._formula.smooths import Smooth
 from daskhet._formula.transforms import FIXED_TRANSFORMS, Scale
@@ -53,16 +54,6 @@ _CONTRASTS: dict[str, Any] = {
     **dict.fromkeys(["Diff", "contr.diff"], codings.DiffContrasts),
     **dict.fromkeys(["Poly", "contr.poly"], codings.PolyContrasts),
     "contr.SAS": codings.SASContrasts,
-}
-_INSTEAD = {
-    "factor": "Write C(...) for a category.",
-    "ns": "Write cr(...) for a natural spline.",
-    "day": "Write days(...) for a count of days, or weekday(...).",
-    "quarter": "Write ceil(month(...) / 3).",
-    "ln": "Write log(...).",
-    "offset": "Pass offset (--offset) or variance_offset (--variance-offset).",
-    "mean": "Write center(x) or scale(x), which learn from the whole table.",
-    "std": "Write scale(x), which learns from the whole table.",
 }
 
 
@@ -105,6 +96,8 @@ def _compile(tree: ast.expr, role: Role = "number", is_whole: bool = False) -> N
             return _combine(np.logical_and, list(map(_comparison, [left, *rights], ops, rights)))
         case ast.Call():
             return _call(tree, role, is_whole)
+        case ast.Subscript(slice=ast.Name() | ast.Tuple() | ast.List()):
+            raise ValueError("for a slope in each level, as fixest's firm[year], pass absorb= (--absorb)")
     raise ValueError(f"{ast.unparse(tree)} is not a column, a number, arithmetic or a known function")
 
 
@@ -161,7 +154,7 @@ def _call(call: ast.Call, role: Role, is_whole: bool) -> Node:
     if name not in ("I", "Q", *TRANSFORMS, *DATE_PARTS) and plain not in FUNCTIONS:
         close = difflib.get_close_matches(plain, [*FUNCTIONS, *TRANSFORMS, *DATE_PARTS], n=1, cutoff=0.7)
         advice = f"Perhaps you meant {close[0]}()" if close else "Add the result to the table as a column"
-        advice = _INSTEAD.get(name.rpartition(".")[2], advice)
+        advice = INSTEAD.get(name) or INSTEAD.get(name.rpartition(".")[2], advice)
         raise ValueError(f"{ast.unparse(call.func)}() is not among the functions that formulas know. {advice}")
     n_arguments = _N_ARGUMENTS.get(plain, getattr(FUNCTIONS.get(plain), "nin", 1))
     if call.keywords or len(call.args) != n_arguments:

@@ -18,6 +18,7 @@ from daskhet._formula.learning import Plan, with_intercept
 from daskhet._formula.learning import Summary as TableSummary
 from daskhet._formula.specification import Specification
 from daskhet._formula.wording import FormulaWording
+from daskhet._inference.prediction import check_level
 from daskhet._inference.result import Result
 from daskhet._inference.summary import Summary, summarize
 from daskhet._tables.opening import open_table
@@ -54,7 +55,10 @@ class FormulaFit:
 
 def formula_summary(result: Result, specification: Specification, n_dropped: int, level: float) -> Summary:
     notes = [f"Rows dropped for missing values: {n_dropped:,}."] if n_dropped else []
-    return summarize(result, level, notes + specification.effects.notes(), specification.effects.components())
+    effects = specification.effects
+    return summarize(
+        result, level, notes + effects.notes(), effects.components(check_level(level)), effects.correlations()
+    )
 
 
 def fit_table(formula: str, data: Any, **options: Any) -> FormulaFit:
@@ -79,7 +83,9 @@ def fit_table(formula: str, data: Any, **options: Any) -> FormulaFit:
         with PartitionedTable(opened, plan.uses, reading, space) as table:
             summary = table.read(plan.summarize)
             n_dropped = _report_dropped(summary, sum(table.heights), opened.source)
-            specification = plan.learn(table, summary, reading, constant_limits(limits))
+            specification = plan.learn(
+                table, summary, reading, constant_limits(limits), checked.weight_type == "sampling"
+            )
             mean, spread = specification.mean, specification.variance
             structure = replace(specification.structure(), limits=described(limits))
             if structure.n_mean > summary.n_complete:
@@ -100,8 +106,18 @@ def fit_table(formula: str, data: Any, **options: Any) -> FormulaFit:
             if variance is None and isinstance(family, Binary) and (spread.terms or effects.sides[1]):
                 warn(BY_DEFAULT.format("variance='~ 1' (--variance '~ 1')"))
             terms = effects.terms(sum(len(design.shapes) for design in designs), family.has_variance_level)
-            fitted = driver.fit(engine, structure, checked, wording, start, reading.storage_options, needs_level, terms)
-            result, effects.estimates = fitted
+            fitted = driver.fit(
+                engine,
+                structure,
+                checked,
+                wording,
+                start,
+                reading.storage_options,
+                needs_level,
+                terms,
+                bool(specification.weight),
+            )
+            result, effects.estimates, _ = fitted
     if result.structure.variance_intercept != spread.has_intercept:
         spread.has_intercept = True
         specification.variance_formula = with_intercept(specification.variance_formula)

@@ -24,6 +24,7 @@ from daskhet._formula.limits import MAX_COLUMNS, MAX_LEVELS_UNMARKED
 from daskhet._formula.nodes import Column, Learner, Node
 from daskhet._formula.parsing import FormulaParser, Terms, Written
 from daskhet._formula.specification import Specification
+from daskhet._formula.vectors import as_event, tells_outcome, with_mean_one
 from daskhet._model.clusters import GROUPS
 from daskhet._tables.labels import Spellings, visible
 from daskhet._tables.options import ReadOptions, spell_option
@@ -82,8 +83,8 @@ class Plan:
         self._clusters = [factor for way in self.groups for factor in way]
         self._others = [*self.vectors.values(), *self._clusters]
         taken = [*taken, *(use.name for factor in self._others for use in factor.uses)]
-        absorbed = [] if absorb is None else parser.groupings(absorb, "absorb")
-        taken += parser.columns_of(factor for grouping in absorbed for factor in grouping)
+        absorbed = [] if absorb is None else parser.absorbed(absorb)
+        taken += parser.columns_of(factor for effect in absorbed for factor in effect.grouping)
         mean = parser.terms(mean_text, taken)
         self._sides = {"formula": mean}
         self._sides |= {name: mean if text is mean_text else parser.terms(text, taken) for name, text in texts.items()}
@@ -113,7 +114,12 @@ class Plan:
         return Summary(len(rows), missing, nines, levels, clusters)
 
     def learn(
-        self, table: PartitionedTable, summary: Summary, reading: ReadOptions, limits: Mapping[str, float] | None = None
+        self,
+        table: PartitionedTable,
+        summary: Summary,
+        reading: ReadOptions,
+        limits: Mapping[str, float] | None = None,
+        is_survey: bool = False,
     ) -> Specification:
         """`limits` are those that are one number."""
         for name, nines in summary.minus_nines.items():
@@ -137,6 +143,10 @@ class Plan:
             warn_of_twins(f"groups: {self._clusters[k].name}", spellings)
         mean, variance, *others = (self._design(side, argument) for argument, side in self._sides.items())
         weight = self.vectors.get("sample_weight")
+        if weight and is_survey:
+            self.vectors["sample_weight"] = with_mean_one(table, weight)
+        if "event" in self.vectors:
+            self.vectors["event"] = as_event(table, self.vectors["event"])
         effects = self.effects.learn(table, self.vectors, limits or {}, summary.n_complete)
         offsets = {name: factor for name, factor in self.vectors.items() if name.endswith("offset") or name in LIMITS}
         roles = {use: _settled(use.role, table.schema.kinds.get(use)) for use in self.uses}
@@ -145,11 +155,15 @@ class Plan:
         shapes = {
             name: (text, design) for (name, text), design in zip(list(self._texts.items())[1:], others, strict=True)
         }
-        return Specification(*model, roles, *codes, reading.day_first, effects, weight, shapes)
+        return Specification(
+            *model, roles, *codes, reading.day_first, effects, weight, shapes, tells_outcome(table, self.vectors)
+        )
 
     def _refuse_missing_ends(self, batch: Batch) -> None:
         """Other programs take a blank end as none, and to drop such rows would bias the fit."""
-        pairs = [(name, "y") for name in LIMITS if name in self.vectors] + [("y", "upper")] * ("upper" in self.vectors)
+        pairs = [(name, "y") for name in LIMITS[:3] if name in self.vectors] + [("y", "upper")] * (
+            "upper" in self.vectors
+        )
         for pair in pairs:
             ends = (Batch({use: batch.columns[use] for use in self.vectors[k].uses}, batch.places) for k in pair)
             has_end, has_other = map(Batch.complete_rows, ends)
@@ -177,9 +191,9 @@ class Plan:
         """A ratio such as I(wage / hours) may have one of its columns among the terms, but no term may hold it all."""
         response = self.vectors["y"]
         columns = {table.position(use.name) for use in response.uses}
-        for (argument, side), effects in zip(self._sides.items(), self.effects.sides, strict=True):
+        for (argument, side), of_effects in zip(self._sides.items(), self.effects.factors, strict=True):
             plain = (self._factors[written] for term in side.terms for written in term)
-            for factor in (*plain, *(factor for effect in effects for factor in effect.all_factors)):
+            for factor in (*plain, *of_effects):
                 if columns and columns <= {table.position(use.name) for use in factor.uses}:
                     raise ValueError(
                         f"The {argument} has the term {factor.name}, but the response, {response.name}, cannot explain "

@@ -10,6 +10,7 @@ import pyarrow as pa
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._errors import holding_warnings
 from daskhet._formula.design import blocks_of
+from daskhet._formula.effect import Effect
 from daskhet._formula.factors import Factor
 from daskhet._formula.nodes import Column, Node
 from daskhet._formula.prediction import BatchPredictor
@@ -102,7 +103,8 @@ class MarginalEffects:
             (near, rounding), (far, _) = slopes(step[is_small]), slopes(wide)
             step[is_small] = np.where((np.abs(far - near) <= rounding).all(axis=0), wide, step[is_small])
         ends = x + np.outer([1, -1], step)
-        yield name, _less(*(self._sums(_nudged(rows, uses, end), weight, ends[0] - ends[1]) for end in ends))
+        change = _less(*(self._sums(_nudged(rows, uses, end), weight, ends[0] - ends[1]) for end in ends))
+        yield name, change._replace(of_alias=change.of_alias * x.std())
 
     def _slopes(self, rows: Batch, uses: list[Use], x: Floats, step: Floats | float) -> tuple[Floats, Floats]:
         """Of the predictors, and how far rounding may move them."""
@@ -122,11 +124,29 @@ class MarginalEffects:
                 batch = MatrixBatch(0, len(piece), blocks_of(design.shapes, design.arrays(piece, False)), {})
                 by_column += batch.backward(0, 0 * by_column[0], *np.array(shares[:, top : (top := top + len(piece))]))
             of_params += [*[shares.sum(axis=1)[:, None]] * design.has_intercept, by_column]
-            sloped = (each for each in specification.effects.sides[k] if k or each.factors or not family.is_location)
-            of_effects += [np.array([effect.gradient(rows, line) for line in shares]) for effect in sloped]
+            sloped = (each for each in specification.effects.sides[k] if self._has_slope(k, each))
+            of_effects += [effect.gradients(rows, shares) for effect in sloped]
         of_shape = slopes[:, -1:].sum(axis=2) if family.shapes[len(prediction.predictors) - 2 :] else np.zeros((2, 1))
         moments = np.array(family.moments(cases.predictors)) * (weight / step)
-        return Change(float(weight.sum()), moments, np.hstack([*of_params, of_shape, *of_effects]))
+        return Change(
+            float(weight.sum()),
+            moments,
+            np.hstack([*of_params, of_shape, *of_effects]),
+            prediction.aliases * (weight / step),
+        )
+
+    def _has_slope(self, k: int, effect: Effect) -> bool:
+        return bool(k or effect.term) or not self.predictor.result.distribution.is_location
+
+    def in_full(self, change: Change) -> Change:
+        """With gradients in all of the effects."""
+        sides, n = self.predictor.specification.effects.sides, self.predictor.result.params.size + 1
+        masks = (
+            np.full(effect.shape.width, self._has_slope(k, effect)) for k, side in enumerate(sides) for effect in side
+        )
+        gradients = np.zeros((2, (is_used := np.concatenate([np.ones(n, bool), *masks])).size))
+        gradients[:, is_used] = change.gradients
+        return change._replace(gradients=gradients)
 
 
 def _nudged(rows: Batch, uses: list[Use], values: Floats) -> Batch:
@@ -134,7 +154,8 @@ def _nudged(rows: Batch, uses: list[Use], values: Floats) -> Batch:
 
 
 def _less(one: Change, other: Change) -> Change:
-    return Change(one.weight, (one.values - other.values).sum(axis=1), one.gradients - other.gradients)
+    values, of_alias = (np.sum(one[k] - other[k], axis=1) for k in (1, 3))  # type: ignore[operator]
+    return Change(one.weight, values, one.gradients - other.gradients, of_alias)
 
 
 def _sloped(node: Node) -> list[str]:

@@ -20,7 +20,8 @@ from daskhet._formula.prediction import BatchPredictor, TablePredictions
 from daskhet._formula.specification import Specification
 from daskhet._inference import plots
 from daskhet._inference.marginal import table_of_effects
-from daskhet._inference.prediction import Prediction, check_level, check_quantiles
+from daskhet._inference.prediction import Prediction, as_table, check_level, check_quantiles
+from daskhet._inference.result import Structure
 from daskhet._inference.summary import Summary
 from daskhet._results import Model
 from daskhet._tables.frames import is_dask_frame
@@ -53,7 +54,7 @@ class FormulaModel(Model):
         """The mean of each row, or the mean and the standard deviation. Dask arrays for a Dask frame.
 
         A row that misses a value gets NaN, so that the output lines up with the table. With `observed`, here and in
-        the next three methods, the response is within its limits, and in its column's units: wages, for log(wage).
+        the next four methods, the response is within its limits, and in its column's units: wages, for log(wage).
         """
         predictions = self._predictions(
             data, reading, *_SIDES * bool(observed), with_variance=return_std, observed=observed
@@ -61,25 +62,39 @@ class FormulaModel(Model):
         return self._mean(predictions, return_std)
 
     def predict_interval(self, data: Any, level: float = 0.95, *, observed: bool = False, **reading: Any) -> Any:
-        """Bounds, of shape (n, 2), that hold a new response with probability `level` under the fitted model."""
-        predictions = self._predictions(data, reading, *_SIDES, observed=observed)
+        """Bounds, of shape (n, 2), that hold a new response with probability `level` under the fitted model.
+
+        Beside absorbed or random levels, these, the quantiles and the cdf allow for the error in the fitted mean.
+        """
+        predictions = self._forecasts(data, reading, *_SIDES, observed=observed)
         return predictions.each(partial(Prediction.interval, tail=check_level(level)))
+
+    def predict_table(
+        self, data: Any, level: float = 0.95, *, population: bool = False, observed: bool = False, **reading: Any
+    ) -> Any:
+        """A frame of each row's `mean`, `std`, the `lower` and `upper` of `predict_interval`, and `mean_se`.
+
+        That is the error of its mean. With `population` the random effects are 0, and their levels are not needed.
+        """
+        options: dict[str, Any] = {"observed": observed, "purpose": "table", "population": bool(population)}
+        predictions = self._predictions(data, reading, *_SIDES, **options)
+        return as_table(predictions.each(partial(Prediction.table, tail=check_level(level))), data)
 
     def predict_quantile(self, data: Any, q: Any, *, observed: bool = False, **reading: Any) -> Any:
         """Each row's quantile `q` of the observed response, so within its limits; or a column for each of `q`."""
-        predictions = self._predictions(data, reading, *_SIDES, observed=observed)
+        predictions = self._forecasts(data, reading, *_SIDES, observed=observed)
         return predictions.each(partial(Prediction.quantile, q=check_quantiles(q)))
 
     def predict_cdf(self, data: Any, y: float | str | None = None, *, observed: bool = False, **reading: Any) -> Any:
         """Each row's probability of observing its response or less; or `y` or less, which is a number or a column."""
-        predictions = self._predictions(
+        predictions = self._forecasts(
             data, {**reading, "y": y}, "y", *(LIMITS if y is None else _SIDES), observed=observed
         )
         return predictions.each(Prediction.cdf)
 
     def crps(self, data: Any, **reading: Any) -> Any:
         """Each row's continuous ranked probability score: lower is better."""
-        return self._predictions(data, reading, "y", *LIMITS).each(Prediction.crps)
+        return self._forecasts(data, reading, "y", *LIMITS).each(Prediction.crps)
 
     def standardized_residuals(self, data: Any, **reading: Any) -> Any:
         """Each row's residual over its fitted standard deviation, or NaN."""
@@ -87,7 +102,7 @@ class FormulaModel(Model):
 
     def z_scores(self, data: Any, **reading: Any) -> Any:
         """The normal quantile of each row's `predict_cdf`; a censored or discrete row's is drawn, with a seed."""
-        return self._predictions(data, reading, "y", *LIMITS).each(Prediction.z_scores)
+        return self._forecasts(data, reading, "y", *LIMITS).each(Prediction.z_scores)
 
     def log_score(self, data: Any, *, sample_weight: str | None = None, **reading: Any) -> float:
         """The mean log-likelihood of the response in the complete rows. `sample_weight` names a column."""
@@ -121,7 +136,10 @@ class FormulaModel(Model):
                 raise ValueError("There is no row with all of the model's columns.")
         if steps := effects.with_steps:
             warn(f"Jumps, as of conditions, rounding and dates, have no slope and are left out for {list_some(steps)}.")
-        return table_of_effects(self._fitted(), changes)
+        absorbs = any(effect.is_absorbed for effect in self._specification.effects.distinct)
+        return table_of_effects(
+            self._fitted(), {name: effects.in_full(each) for name, each in changes.items()}, absorbs
+        )
 
     def plot_fit(self, data: Any, column: str, q: Any = plots.CENTILES, **reading: Any) -> Any:
         """A Matplotlib figure of centile curves along one column, over the data.
@@ -151,12 +169,19 @@ class FormulaModel(Model):
         """
         return self._specification.effects.of_levels(category)
 
-    def components(self) -> pd.DataFrame:
-        """A row for each random or smooth term, the mean's first: its spread, `sd`, and its `edf`."""
-        return self._specification.effects.components()
+    def components(self, level: float | None = None) -> pd.DataFrame:
+        """A row for each smooth and each random level or slope, the mean's first: its spread, `sd`, and its `edf`.
+
+        With a `level`, such as 0.95, the spread has an interval from `lower` to `upper`.
+        """
+        return self._specification.effects.components(None if level is None else check_level(level))
+
+    def correlations(self) -> pd.DataFrame:
+        """A row for each two of `components` that are correlated, with its `estimate`: NaN if one has no spread."""
+        return self._specification.effects.correlations()
 
     def plot_smooths(self, level: float = 0.95) -> Any:
-        """A Matplotlib figure of each smooth term, with a pointwise band."""
+        """A Matplotlib figure of each smooth term: a curve with a pointwise band, or a surface's contours."""
         if not (panels := self._specification.effects.curves(-ndtri(check_level(level)), self._fitted().titles)):
             raise ValueError("The model has no smooth terms. Write s(x) in either formula.")
         return plots.smooths(panels)
@@ -173,6 +198,9 @@ class FormulaModel(Model):
     def _summary(self, level: float) -> Summary:
         return formula_summary(self._fitted(), self._specification, self.n_dropped_, level)
 
+    def _structure(self) -> Structure:
+        return self._specification.structure()
+
     @classmethod
     def _of(cls, fit: FormulaFit) -> Self:
         return cls(**vars(fit.options))._adopt(fit.result)._describe(fit.specification, fit.n_dropped)
@@ -183,11 +211,14 @@ class FormulaModel(Model):
         self.n_dropped_ = n_dropped
         return self
 
+    def _forecasts(self, data: Any, reading: dict[str, Any], *vectors: str, observed: bool = False) -> TablePredictions:
+        return self._predictions(data, reading, *vectors, observed=observed, purpose="probabilities")
+
     def _predictions(
-        self, data: Any, reading: dict[str, Any], *vectors: str, with_variance: bool = True, observed: bool = False
+        self, data: Any, reading: dict[str, Any], *vectors: str, with_variance: bool = True, **options: Any
     ) -> TablePredictions:
         wanted = {name: reading.pop(name, None) for name in vectors}
-        predictor = BatchPredictor.of(self._fitted(), self._specification, with_variance, wanted, observed)
+        predictor = BatchPredictor.of(self._fitted(), self._specification, with_variance, wanted, **options)
         # A frame in memory is quicker to predict here, and a model outlives the cluster that fitted it.
         is_here = not (isinstance(data, str | os.PathLike | list | tuple) or is_dask_frame(data))
         is_live = self.scheduler in (None, "synchronous") or getattr(self.scheduler, "status", None) == "running"

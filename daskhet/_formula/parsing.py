@@ -6,7 +6,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import pairwise
 from operator import ior
@@ -18,7 +18,8 @@ from formulaic.parser.algos import tokenize
 from formulaic.parser.types import Operator, OrderedSet
 
 from daskhet._errors import warn
-from daskhet._formula.limits import MAX_COLUMNS, MAX_TERM_PRODUCTS
+from daskhet._formula.foreign import instead_of_smooth
+from daskhet._formula.limits import MAX_COLUMNS, MAX_SURFACE_BASIS, MAX_TERM_PRODUCTS
 from daskhet._internals import parse_formula
 from daskhet._tables.table import Table, in_formula, quote
 
@@ -26,6 +27,7 @@ _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _PLAIN_NAME = re.compile(r"[^\W\d][\w.]*")
 _STAND_IN = re.compile(r"_daskhet(\d+)_")
 _BAR, _OPENS_CALL = "_random(", re.compile(r"(\w\s*\(|\{)$")
+_SURFACE_BASIS = 8
 _ROW_NUMBERS = ("index", "level_0", "rownames", "row.names", "...1")  # as pandas and R name them
 _OPERATOR_WORDS = ("in", "and", "or", "not", "True", "False", "None")
 
@@ -44,11 +46,14 @@ class Written:
 
 @dataclass(frozen=True)
 class WrittenEffect:
-    """A grouping with any slope, or a smooth with any `by`."""
+    """A grouping with its slopes, or a smooth, whose one term is its margins and any `by`."""
 
     name: str
-    factors: tuple[Written, ...]
+    terms: tuple[tuple[Written, ...], ...]
     grouping: tuple[Written, ...] = ()
+    has_intercept: bool = False
+    is_correlated: bool = False
+    label: str = ""  # terms of one grouping that share it are correlated
 
 
 @dataclass(frozen=True)
@@ -115,7 +120,7 @@ class FormulaParser:
             raise ValueError(
                 f"{argument} must be the name of a column, not a {type(text).__name__}. Add it to the table."
             )
-        if self._table.has(text) or not re.search(r"[-+*/(`]", text):
+        if self._table.has(text) or not re.search(r"[-+*/(`<>=]", text):
             return _column(text)
         return Written(text, self._restore(self._hide(text)).code)
 
@@ -160,7 +165,7 @@ class FormulaParser:
                 raise BareBarError(
                     f"A bare | has no meaning in {quote(text)}. For fixed effects, as in fixest, pass absorb= "
                     "(--absorb). For the variance, as in crch, pass variance= (--variance). For random effects, "
-                    "write + (1 | g)."
+                    "write + (1 | g). Instrumental variables have no equivalent."
                 ) from None
             raise ValueError(
                 f"Cannot parse {quote(text)}: {reason}. Put `backticks` round a name with spaces or symbols."
@@ -195,6 +200,29 @@ class FormulaParser:
             raise ValueError(f"{argument} must name categories, as 'firm + year' or 'firm:year' does, not {text!r}.")
         return found.terms
 
+    def absorbed(self, text: object) -> list[WrittenEffect]:
+        """The same, where "firm[year]" has a slope in each level too."""
+        if isinstance(text, list | tuple) and all(isinstance(part, str) for part in text):
+            text = " + ".join(in_formula(part) if self._table.has(part) else part for part in text)
+        sloped: list[tuple[tuple[Written, ...], list[tuple[Written, ...]]]] = []
+
+        def without_slopes(match: re.Match[str]) -> str:
+            levels, inside = (self._restore(match[k]).name.strip() for k in (1, 2))
+            if inside.startswith("["):
+                raise ValueError(f"Slopes without their levels have no equivalent. Write {levels}{inside}.")
+            terms = self.terms(re.sub(r",(?![^()]*\))", " +", inside)).terms
+            sloped.extend((grouping, terms) for grouping in self.groupings(levels, "absorb"))
+            return match[1]
+
+        if isinstance(text, str) and "[" in text and not self._table.has(text):
+            hidden = re.sub(r"([^+\[\]=]*[\w)])\[(\[?[^\[\]]*\]?)\]", without_slopes, self._hide(text))
+            text = self._restore(hidden).name.replace("**", "^").strip()
+        effects: dict[frozenset[Written], WrittenEffect] = {}
+        for grouping, terms in [*((grouping, []) for grouping in self.groupings(text, "absorb")), *sloped]:
+            effect = effects.get(key := frozenset(grouping)) or WrittenEffect(_joined(grouping), (), grouping, True)
+            effects[key] = replace(effect, terms=tuple(dict.fromkeys([*effect.terms, *terms])))
+        return list(effects.values())
+
     def columns_of(self, factors: Iterable[Written]) -> list[str]:
         return [factor.name for factor in factors if self._table.has(factor.name)]
 
@@ -221,39 +249,52 @@ class FormulaParser:
 
     def _random(self, left: str, right: str) -> list[WrittenEffect]:
         whole, slopes = f"({left}|{right})", self.terms(left.strip() or "0")
-        groupings = self.groupings(right.removeprefix("|").strip(), f"The right of the | in {whole}")
-        found = [()] * slopes.has_intercept + slopes.terms
-        if slopes.effects or not found:
+        bar, levels = re.fullmatch(r"(\||\s*\w+\s*\|(?!\|)|)(.*)", right, re.DOTALL).groups()  # type: ignore[union-attr]
+        groupings, label = self.groupings(levels.strip(), f"The right of the | in {whole}"), bar.strip(" |")
+        if slopes.effects or not (slopes.has_intercept or slopes.terms):
             raise ValueError(
                 f"Cannot use {whole}. Write (1 | g) for a level in each group, or (0 + x | g) for a slope."
             )
-        effects = [
-            WrittenEffect(f"({'0 + ' + _joined(slope) if slope else 1} | {_joined(grouping)})", slope, grouping)
-            for grouping in groupings
-            for slope in found
-        ]
-        if found[1:] and not right.startswith("|"):
-            raise ValueError(
-                f"{whole} asks for correlated effects, and only independent ones can be fitted. Write "
-                f"{' + '.join(effect.name for effect in effects)}, or || in place of |. "
-                "Centre the slope's variable too."
+        bar = f"| {label} |" if label else f"|{bar}"
+        left = " ".join(left.split())
+        return [
+            WrittenEffect(
+                f"({left} {bar} {_joined(grouping)})",
+                tuple(slopes.terms),
+                grouping,
+                slopes.has_intercept,
+                bar != "||",
+                label,
             )
-        return effects
+            for grouping in groupings
+        ]
 
     def _smooth(self, written: Written) -> WrittenEffect:
         call = ast.parse(written.code, mode="eval").body
-        if not isinstance(call, ast.Call) or len(call.args) != 1 or {own.arg for own in call.keywords} - {"k", "by"}:
+        keywords = {str(each.arg): ast.unparse(each.value) for each in getattr(call, "keywords", ())}
+        if not isinstance(call, ast.Call) or len(call.args) not in (1, 2) or keywords.keys() - {"k", "by"}:
+            advice = instead_of_smooth(keywords) if keywords.keys() - {"k", "by"} else "More have no equivalent."
             raise ValueError(
-                f"Cannot use {written.name}. A smooth has one variable, and may have k= and by=. For a random "
-                "effect, write (1 | g)."
+                f"Cannot use {written.name}. A smooth has one or two variables, and may have k= and by=. {advice}"
             )
-        by = [ast.unparse(own.value) for own in call.keywords if own.arg == "by"]
-        call.keywords = [own for own in call.keywords if own.arg != "by"]
         # A column in quotes is taken as that column.
-        factors = [own for text in by for own in self.terms(re.sub(r"^'(.*)'$", r"`\1`", text)).terms]
-        if len(factors) != len(by) or any(own[1:] for own in factors):
+        by = self.terms(re.sub(r"^'(.*)'$", r"`\1`", keywords["by"])).terms if "by" in keywords else [()]
+        if len(by) != 1 or by[0][1:]:
             raise ValueError(f"Cannot use {written.name}. by= takes one column or expression.")
-        return WrittenEffect(written.name, (Written(written.name, ast.unparse(call)), *(own[0] for own in factors)))
+        variables, sizes = list(map(ast.unparse, call.args)), [f", k={keywords['k']}" if "k" in keywords else ""]
+        if variables[1:]:
+            given = re.fullmatch(r"(?:c?[(\[])?(\d+)(?:, (\d+))?[)\]]?", keywords.get("k", str(_SURFACE_BASIS)))
+            counts = [int(count or given[1]) for count in given.groups()] if given else [0]
+            if not 4 <= min(counts) <= max(counts) <= MAX_SURFACE_BASIS or variables[0] == variables[1]:
+                raise ValueError(
+                    f"Cannot use {written.name}. A surface has two different variables. Its k is for each margin, from "
+                    f"4 to {MAX_SURFACE_BASIS}: one number, or two, as in k=[10, 5]."
+                )
+            sizes = [f", k={count}" for count in counts]
+        margins = (
+            Written(written.name, f"s({variable}{size})") for variable, size in zip(variables, sizes, strict=True)
+        )
+        return WrittenEffect(written.name, ((*margins, *by[0]),))
 
     def _available(self, hidden: str, taken: Collection[str]) -> list[str]:
         """List the columns for a dot, spelt as the formula spells them, so that `. - Age` removes "age"."""

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import dask
 import dask.array as da
@@ -14,9 +14,10 @@ import pandas as pd
 
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._errors import warn
-from daskhet._families.censoring import may_be_infinite
+from daskhet._families.censoring import may_be_infinite, reaches
 from daskhet._families.new_levels import with_new_levels
 from daskhet._formula.design import Design, blocks_of
+from daskhet._formula.errors import RowErrors
 from daskhet._formula.factors import Factor, at_limits
 from daskhet._formula.specification import Specification
 from daskhet._formula.units import units_of
@@ -31,6 +32,7 @@ from daskhet._tables.workspace import workspace
 from daskhet._types import Floats
 
 T = TypeVar("T")
+_MOST_WIDENING = 2.0  # the variance of a log-variance, which a far slope would take beyond all reason
 Wanted = Mapping[str, Any] | None  # vectors, each a number, a column's name, or None for the fit's if it had one
 
 
@@ -44,6 +46,9 @@ class BatchPredictor:
     vectors: Mapping[str, Factor] = field(default_factory=dict)  # any of y, sample_weight and the limits
     constants: Mapping[str, float] = field(default_factory=dict)
     units: Units | None = None  # if the forecasts are of the response as it is observed
+    errors: RowErrors | None = None
+    widens: bool = False  # whether probabilities allow for those
+    with_mean_errors: bool = False
 
     @classmethod
     def of(
@@ -53,10 +58,15 @@ class BatchPredictor:
         with_variance: bool = True,
         wanted: Wanted = None,
         observed: bool = False,
+        purpose: Literal["fitted", "probabilities", "table"] = "fitted",
+        population: bool = False,
     ) -> "BatchPredictor":
+        wanted = dict(wanted or {})
+        if specification.limit_tells and wanted.get("right", 0) is None and wanted.get("y", 0) is not None:
+            del wanted["right"]
         fitted: dict[str, Any] = {name: text and float(text) for name, text in result.structure.limits.items()}
         fitted |= {"y": specification.response, **specification.offsets}
-        chosen = {name: fitted.get(name) if given is None else given for name, given in (wanted or {}).items()}
+        chosen = {name: fitted.get(name) if given is None else given for name, given in wanted.items()}
         for name, given in chosen.items():
             if not isinstance(given, str | Factor | None if name == "sample_weight" else str | Factor | Real | None):
                 raise ValueError(
@@ -66,11 +76,15 @@ class BatchPredictor:
         vectors = {name: Factor.of_column(given) if isinstance(given, str) else given for name, given in chosen.items()}
         # Covariances would travel with every task.
         effects = specification.effects.for_prediction()
+        widens = purpose != "fitted" and bool(result.joint and effects.groupings)
+        errors = RowErrors.of(result, specification, population) if widens or purpose == "table" else None
+        effects = effects.without_random() if population else effects
         bare = replace(result, cov=None, joint=None), replace(specification, effects=effects)
         columns = {name: given for name, given in vectors.items() if isinstance(given, Factor)}
         numbers = {name: float(given) for name, given in vectors.items() if isinstance(given, Real)}
         with_variance = with_variance or observed or result.distribution.mean_needs_all
-        return cls(*bare, with_variance, columns, numbers, units_of(specification.response) if observed else None)
+        units = units_of(specification.response) if observed else None
+        return cls(*bare, with_variance, columns, numbers, units, errors, widens, purpose == "table")
 
     @cached_property
     def uses(self) -> dict[Use, Use]:
@@ -90,19 +104,46 @@ class BatchPredictor:
             vectors["y"] = at_limits(self.vectors["y"], batch, {**self.constants, **vectors})
         if (negative := vectors.get("sample_weight", np.zeros(0)) < 0).any():
             raise ValueError(f"The weight is negative on {batch.places.at(int(negative.argmax()))}. Correct it.")
+        if self.specification.limit_tells and self.vectors.get("right") is self.specification.offsets["right"]:
+            is_censored = reaches(vectors["y"], vectors, "right")
+            vectors["y"] = np.minimum(vectors["y"], vectors.pop("right"))
+            vectors["event"] = vectors.get("event", 1.0) * ~is_censored
         sides = range(len(self.specification.designs))
-        lines = (self._predictor(k, batch) if self.with_variance or not k else np.zeros((2, len(batch))) for k in sides)
-        (mean, log_variance, *shapes), spreads = zip(*lines, strict=True)
-        # A new level's variance is the mean of a log-normal one, plus that of its own mean.
-        predictors, given = np.array([mean, log_variance + spreads[1] / 2, *shapes]), {**self.constants, **vectors}
+        lines = np.array(
+            [self._predictor(k, batch) if self.with_variance or not k else np.zeros((3, len(batch))) for k in sides]
+        )
+        predictors, spreads, given = lines[:, 0], np.nan_to_num(lines[:, 1]), {**self.constants, **vectors}
         with np.errstate(all="ignore"):
             if self.units and "y" in given and self.vectors.get("y") != self.specification.response:
                 given["y"] = self.units.to_response(np.asarray(given["y"]))
-            prediction = Prediction.of(self.result, predictors, given, self.units)
-            if not (spreads[0] > 0).any():
-                return prediction
-            family, widened = with_new_levels(prediction.family, prediction.predictors, np.nan_to_num(spreads[0]))
+            fitted = self._averaged(predictors, spreads, given)
+            if self.with_mean_errors:
+                errors = np.sqrt(self._variances(batch, fitted, fitted.mean_slopes()[: len(sides)]).sum(axis=0))
+                fitted = replace(fitted, mean_errors=errors)
+            if not self.widens:
+                return replace(fitted, aliases=lines[:, 2])
+            for k in (0, 1):
+                if not k or any(effect.is_random for effect in self.specification.effects.sides[k]):
+                    slopes = np.outer(np.eye(len(sides))[k], np.ones(len(batch)))
+                    variances = np.nansum(self._variances(batch, fitted, slopes), axis=0)
+                    spreads[k] += np.minimum(variances, _MOST_WIDENING) if k else variances
+            return replace(self._averaged(predictors, spreads, given), fitted=fitted, mean_errors=fitted.mean_errors)
+
+    def _averaged(self, predictors: Floats, spreads: Floats, given: Mapping[str, Any]) -> Prediction:
+        """Over normal errors in the predictors. The variance is the mean of a log-normal one, plus that of the mean."""
+        predictors = np.array([predictors[0], predictors[1] + spreads[1] / 2, *predictors[2:]])
+        prediction = Prediction.of(self.result, predictors, given, self.units)
+        if not (spreads[0] > 0).any():
+            return prediction
+        family, widened = with_new_levels(prediction.family, prediction.predictors, spreads[0])
         return replace(prediction, family=family, predictors=widened)
+
+    def _variances(self, batch: Batch, fitted: Prediction, slopes: Floats) -> Floats:
+        assert self.errors
+        variances, is_known = np.full((2, len(batch)), np.nan), fitted.is_known
+        rows = batch if is_known.all() else batch.filter(is_known)
+        variances[:, is_known] = self.errors.variances(self.specification, rows, slopes[:, is_known])
+        return variances
 
     def then(self, function: Callable[[Prediction], T], batch: Batch) -> T:
         return function(self(batch))
@@ -118,7 +159,7 @@ class BatchPredictor:
         return [*design.factors, *of_effects, *filter(None, [offset])]
 
     def _predictor(self, k: int, batch: Batch) -> Floats:
-        """Two lines: its values, and their variance from levels that the fit did not see."""
+        """Three lines: its values, their variance from levels that the fit did not see, and the alias's values."""
         (design, offset), effects = self._side(k), self.specification.effects
         # The two slots of `forward` take the coefficients and the alias.
         both = np.zeros((3, self.result.params.size))
@@ -131,25 +172,23 @@ class BatchPredictor:
             for piece in rows.pieces(design.rows_at_once):
                 blocks = blocks_of(design.shapes, design.arrays(piece, must_be_finite=False))
                 parts.append(MatrixBatch(0, len(piece), blocks, {}).forward(slopes.copy()))
-            lines = np.zeros((4, len(rows)))
-            lines[:2] = np.hstack(parts) + levels[1:].sum(axis=1, keepdims=True)
-            for effect, estimate in zip(effects.sides[k], effects.estimates[k], strict=True):
-                lines += effect.predict(estimate, rows, bool(k))
+            lines = effects.predict(k, rows)
+            lines[:2] += np.hstack(parts) + levels[1:].sum(axis=1, keepdims=True)
             warn_of_aliases(lines[1:2], lambda row: str(rows.places.at(row)))
             lines[0] += offset.numbers(rows) if offset else 0
-            return lines[[0, 2, 3]]
+            return lines[[0, 2, 1, 3]]
 
         return _where_complete(batch, self._factors(k), of_complete)
 
 
 def _alone(factor: Factor, batch: Batch) -> Floats:
-    return _where_complete(batch, [factor], lambda rows: np.pad([factor.numbers(rows)], [(0, 2), (0, 0)]))[0]
+    return _where_complete(batch, [factor], lambda rows: np.pad([factor.numbers(rows)], [(0, 3), (0, 0)]))[0]
 
 
 def _where_complete(batch: Batch, factors: Sequence[Factor], function: Callable[[Batch], Floats]) -> Floats:
-    """The function's first two lines. Its third has 0, or NaN in the rows that it has itself warned of."""
+    """The function's first three lines. Its fourth has 0, or NaN in the rows that it has itself warned of."""
     needed = Batch({use: batch.columns[use] for factor in factors for use in factor.uses}, batch.places)
-    complete, values = needed.complete_rows(), np.full((2, len(batch)), np.nan)
+    complete, values = needed.complete_rows(), np.full((3, len(batch)), np.nan)
     if not len(rows := batch if complete.all() else needed.filter(complete)):
         return values
     with np.errstate(all="ignore"):
@@ -160,7 +199,7 @@ def _where_complete(batch: Batch, factors: Sequence[Factor], function: Callable[
     if (unusable := ~np.isfinite(lines[0])).any():
         place = rows.places.at(int(unusable.argmax()))
         warn(f"Rows in which a term is not a finite number get NaN. The first is {place}.")
-    values[:, complete] = np.where(unusable, np.nan, lines[:2] + lines[2])
+    values[:, complete] = np.where(unusable, np.nan, lines[:3] + lines[3])
     return values
 
 

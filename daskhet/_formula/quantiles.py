@@ -37,6 +37,11 @@ class Histogram:
         order = np.argsort(bins, kind="stable")
         return Histogram(shift, bins[order], np.append(self.counts, other.counts)[order], self.most)._coarsened()
 
+    @property
+    def values(self) -> Floats:
+        """Where each bin starts."""
+        return _values(self.bins << np.uint64(self.shift))
+
     def _coarsened(self) -> "Histogram":
         if not self.bins.size:
             return self

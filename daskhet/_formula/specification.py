@@ -8,6 +8,7 @@ from daskhet._formula.effects import Effects
 from daskhet._formula.expressions import Expression
 from daskhet._formula.factors import Factor
 from daskhet._formula.nodes import Column, Comparison
+from daskhet._formula.vectors import uses_response
 from daskhet._inference.result import Part, Structure
 from daskhet._tables.options import ReadOptions
 from daskhet._tables.table import Role, Use
@@ -32,6 +33,7 @@ class Specification:
     effects: Effects = field(default_factory=Effects)
     weight: Factor | None = None
     shapes: dict[str, tuple[str, Design]] = field(default_factory=dict)  # the formulas of any skew and tail
+    limit_tells: bool = False  # whether the right limit only says which rows are censored
 
     @property
     def designs(self) -> list[Design]:
@@ -46,7 +48,11 @@ class Specification:
     @classmethod
     def of_arrays(cls, structure: Structure) -> "Specification":
         """For a model that was fitted to arrays, which finds its columns in a table by name."""
-        has_vectors = structure.has_offset or structure.has_variance_offset or None in structure.limits.values()
+        has_vectors = (
+            structure.has_offset
+            or structure.has_variance_offset
+            or any(text is None and name != "event" for name, text in structure.limits.items())
+        )
         if structure.variance_features is None or has_vectors:
             raise ValueError(
                 "This model was fitted to arrays with a separate Z or an offset, or limits for each row, which one "
@@ -99,6 +105,7 @@ class Specification:
             has_variance_offset="variance_offset" in self.offsets,
             shapes=shapes,
             outcomes=self.response.levels,
+            terms=[design.widths for design in self.designs],
         )
 
     def reading(self, given: ReadOptions) -> ReadOptions:
@@ -126,6 +133,7 @@ class Specification:
             "offsets": {argument: factor.to_document() for argument, factor in self.offsets.items()},
             "effects": self.effects.to_document(factors),
             "weight": self.weight and self.weight.to_document(),
+            "limit_tells": self.limit_tells,
         }
 
     @classmethod
@@ -149,7 +157,8 @@ class Specification:
             for name, (text, saved) in document.get("shapes", {}).items()
         }
         model = *formulas, response, mean, variance, offsets
-        return cls(*model, _roles(document), *codes, day_first, effects, weight, shapes)
+        tells = bool(document.get("limit_tells", uses_response(offsets.get("right"), response)))
+        return cls(*model, _roles(document), *codes, day_first, effects, weight, shapes, tells)
 
 
 def _roles(document: dict[str, Any]) -> dict[Use, Role]:

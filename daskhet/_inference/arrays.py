@@ -19,9 +19,10 @@ from daskhet._engine.merging import merge
 from daskhet._engine.scheduling import runner_for
 from daskhet._errors import warn
 from daskhet._families.censoring import LIMITS, may_be_infinite
+from daskhet._inference.joint import quadratic_form
 from daskhet._inference.marginal import Change, with_shape
 from daskhet._inference.prediction import Prediction, Units, warn_of_aliases
-from daskhet._inference.result import Result
+from daskhet._inference.result import Result, Structure
 from daskhet._types import Floats, StorageOptions
 
 T = TypeVar("T")
@@ -83,6 +84,22 @@ class ArrayPredictions:
         with runner_for(self._scheduler) as runner:
             return parts[0].compute(scheduler=runner.get)
 
+    def with_errors(self, tail: float) -> Any:
+        """The lines of `Prediction.table`."""
+        lines, matrices = self.each(partial(_table_and_slopes, tail)), [self.sources.get(name) for name in ("X", "Z")]
+        function = partial(_with_errors, self._result.structure, self._result.whole_cov[:-1, :-1])
+        if not self._is_lazy:
+            return function(lines, *(source.values for source in matrices if source))
+        inputs = [
+            part
+            for source, axes in zip(matrices, ("ij", "im"), strict=True)
+            if source
+            for part in (source.to_dask(), axes)
+        ]
+        return da.blockwise(
+            function, "ik", lines, "il", *inputs, new_axes={"k": 5}, concatenate=True, meta=np.empty((0, 5))
+        )
+
     def changes(self) -> dict[str, Change]:
         """The marginal effect of each column. Those of X and Z are one variable if they have one name."""
         result, parts = self._result, self._result.structure.parts
@@ -126,6 +143,22 @@ class ArrayPredictions:
         for part in self._parts:
             inputs += [part, None if part is None else "ij" if part.shape[1] > 1 else "il"]
         return da.blockwise(partial(_apply, function, self._predict), axes, *inputs, concatenate=True, **options)
+
+
+def _table_and_slopes(tail: float, prediction: Prediction) -> Floats:
+    return np.column_stack([prediction.table(tail), prediction.mean_slopes().T])
+
+
+def _with_errors(structure: Structure, cov: Floats, lines: Floats, *matrices: Any) -> Floats:
+    table, slopes = lines[:, :5].copy(), lines[:, 5:]
+    matrices = tuple(matrix.tocsr() if hasattr(matrix, "tocsr") else matrix for matrix in matrices)
+    for rows in np.array_split(np.arange(len(lines)), 1 + len(lines) * len(cov) // 2**22):
+        parts = (matrix[rows].toarray() if hasattr(matrix, "tocsr") else matrix[rows] for matrix in matrices)
+        columns = np.hstack([*parts, np.ones((rows.size, 1))])
+        positions = ([-1] * part.intercept + part.positions for part in structure.parts)
+        gradients = np.hstack([columns[:, at] * slopes[rows, k : k + 1] for k, at in enumerate(positions)])
+        table[rows, 4] = np.sqrt(quadratic_form(cov, gradients))
+    return table
 
 
 @np.errstate(all="ignore")
@@ -199,6 +232,8 @@ def _values(source: Source, lazy: bool) -> Any:
 
 def _ends(name: str, values: Any) -> Floats:
     if np.isnan(values := np.asarray(values, np.float64)).any():
+        if name == "event":
+            raise ValueError(describe_fault(name, np.nan, "some row"))
         raise ValueError(f"{name} contains NaN. Write inf or -inf where a row has no such limit.")
     return values
 

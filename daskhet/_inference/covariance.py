@@ -56,7 +56,11 @@ def closing_sums(problem: Problem, family: Family, method: str, cov_type: str | 
         return []
     expected = Rows.mean_information if family.is_quadratic else Rows.expected_information
     information = expected if cov_type == "expected" or method == "twostep" else Rows.information
-    weights = [information, Rows.score_products] if cov_type == "robust" else [information]
+    weights = (
+        [information, Rows.survey_products if problem.is_survey else Rows.score_products]
+        if cov_type == "robust"
+        else [information]
+    )
     return [JointGram(problem.columns, each) for each in weights]
 
 
@@ -143,7 +147,7 @@ def _information(objective: Objective, point: Evaluation, grams: dict[Any, Any],
                 "REML's information takes a matrix of the mean's columns for each variance column, and these are too "
                 'many. With many more rows than columns, method="ml" gives nearly the same estimates.'
             )
-        whitening, Z = point.integrals[0].variances, problem.variance.kept
+        [whitening], Z = point.integrals[0].variances, problem.variance.kept
         products, leverages = _HatProducts(whitening.columns, Z), Grams([(Z, Z)], Rows.leverage)
         rule = objective.rule(point.theta, point)
         sums = objective.read(point.theta, rule, [products, leverages], partial(_traces, whitening.matrix))

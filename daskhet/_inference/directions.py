@@ -101,12 +101,13 @@ class Influence(WholeRows):
     ways: Sequence[int] = ()
     share: int = 0
     shares: int = 1
+    is_survey: bool = False
 
     def __call__(self, batch: MatrixBatch, rows: Rows) -> Any:
         sides = zip(self.slots, self.directions, rows.scores, strict=True)
         influence: Any = sum(slots.entries(batch).times(lines) * score[:, None] for slots, lines, score in sides)
         if not self.ways:
-            return influence.T / np.where(rows.weights > 0, rows.weights, 1) @ influence
+            return influence.T / np.where((rows.weights > 0) & (not self.is_survey), rows.weights, 1) @ influence
         labels, chosen = share_of(rows, self.ways, self.share, self.shares)
         return ClusterTable.of(labels[chosen], influence[chosen])
 

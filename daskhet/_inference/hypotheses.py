@@ -67,6 +67,36 @@ def wald_test(result: Result, names_or_matrix: Any, value: Any) -> WaldTest:
     return WaldTest(statistic, len(matrix), float(chdtrc(len(matrix), statistic)))
 
 
+def lr_test(one: Result, other: Result) -> WaldTest:
+    """Of two fits to the same rows, in either order."""
+    fits = one, other
+    counts = [fit.n_estimated + fit.estimates_shape if fit.edf is None else fit.n_parameters for fit in fits]
+    means = {(fit.n_restricted, *sorted(fit.structure.parts[0].names)) for fit in fits}
+    faults = {
+        "One was saved by an earlier daskhet, without its count of parameters. Fit it again.": None in counts,
+        "One did not converge.": any(fit.status != "converged" for fit in fits),
+        "Under sampling weights there is no likelihood. Use wald_test.": any(
+            fit.weight_type == "sampling" for fit in fits
+        ),
+        "They have different responses or rows. Drop the rows with missing values, or alone in a level, from both.": (
+            len({(fit.structure.response_name, round(fit.n_obs, 6), *(fit.censored or ())) for fit in fits}) > 1
+        ),
+        'Their methods differ, or have no likelihood. Give both method="ml".': one.method != other.method
+        or one.method == "twostep",
+        'REML can compare only models whose means have the same fixed terms. Give both method="ml".': one.method
+        == "reml"
+        and len(means) > 1,
+        "They have equally many parameters, so neither holds the other. Compare their aic_.": counts[0] == counts[1],
+    }
+    if fault := next((text for text, is_so in faults.items() if is_so), None):
+        raise ValueError(f"The two models cannot be compared by their likelihoods. {fault}")
+    difference = int(np.diff(np.array(counts))[0])
+    statistic = 2 * (other.marginal_loglik - one.marginal_loglik) * np.sign(difference)
+    if statistic < -0.01:
+        warn("The model with more parameters fits worse, so it does not hold the other, and this test does not apply.")
+    return WaldTest(float(max(statistic, 0)), abs(difference), float(chdtrc(abs(difference), max(statistic, 0))))
+
+
 def _restrictions(names_or_matrix: Any, names: list[str], is_blank: Array) -> Floats:
     given = [names_or_matrix] if isinstance(names_or_matrix, str) else names_or_matrix
     if isinstance(given, Mapping) or (isinstance(given, pd.Series) and given.index.inferred_type == "string"):
@@ -122,7 +152,7 @@ def why_untestable(problem: Problem, status: str) -> str | None:
 def tested(problem: Problem, is_free: Array) -> Array:
     """The variance's coefficients that have no penalty."""
     layout, is_tested = problem.variance.layout, is_free[problem.spans[1]][: problem.variance.n_coefficients]
-    return is_tested & (layout.precisions(np.ones(len(layout.penalized))) == 0) if layout else is_tested
+    return is_tested & ~layout.is_penalized if layout else is_tested
 
 
 def statistics(objective: Objective, point: Evaluation, baseline: Baseline, cov: Covariance | None) -> Floats:
@@ -131,6 +161,8 @@ def statistics(objective: Objective, point: Evaluation, baseline: Baseline, cov:
     if objective.family.is_quadratic:
         constant, breusch_pagan = baseline.at_least_squares or _at_least_squares(objective, baseline.point)
     ratio = np.nan if isinstance(objective, TwoStep) else 2 * (point.loglik - constant)
+    if objective.problem.is_survey:  # whose likelihood is not that of the sample
+        ratio = breusch_pagan = np.nan
     may_round_to_0 = objective.problem.has_effects or not objective.is_exact or ratio >= -4 * point.rounding
     return np.array([np.maximum(ratio, 0) if may_round_to_0 else ratio, _wald(objective, point, cov), breusch_pagan])
 
@@ -138,6 +170,7 @@ def statistics(objective: Objective, point: Evaluation, baseline: Baseline, cov:
 def _at_least_squares(objective: Objective, start: Point | None) -> tuple[float, float]:
     """The objective and Breusch and Pagan's statistic, at the best constant variance."""
     problem, variance = objective.problem, objective.variance
+    problem = problem.without_ties() if problem.is_tied else problem
     if start is None or (objective.is_restricted and not problem.has_effects):
         opening = Objective(problem, objective.family, 0.0, objective.is_restricted and problem.has_effects)
         start = opening.begin(problem.least_squares(), Want.RESCALE)

@@ -1,7 +1,7 @@
 """Average effects of a variable on the mean and on the standard deviation, with errors by the delta method."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from daskhet._errors import warn
 from daskhet._families import family_of
 from daskhet._families.family import Cases, Family
 from daskhet._inference.joint import quadratic_form
-from daskhet._inference.prediction import Prediction
+from daskhet._inference.prediction import ALIAS_TOLERANCE, Prediction
 from daskhet._inference.result import Result
 from daskhet._types import Floats
 
@@ -21,6 +21,7 @@ class Change(NamedTuple):
     weight: float
     values: Floats
     gradients: Floats
+    of_alias: Floats | float = 0.0  # for each predictor, the change in `Result.alias`
 
 
 def with_shape(result: Result, prediction: Prediction) -> tuple[Family, Cases]:
@@ -31,33 +32,41 @@ def with_shape(result: Result, prediction: Prediction) -> tuple[Family, Cases]:
     return family_of(result.family), Cases(predictors[0], [*predictors, result.shape])
 
 
-@np.errstate(all="ignore")
-def table_of_effects(result: Result, changes: Mapping[str, Change]) -> pd.DataFrame:
+def table_of_effects(result: Result, changes: Mapping[str, Change], hides: bool = False) -> pd.DataFrame:
+    """If it `hides` them, the effects that depend on which columns were left out are NaN."""
     if result.why_no_cov:
         warn(f"There is no covariance, and so no standard errors. {result.why_no_cov}")
-    size, rows = result.params.size, {}
-    cov: Any = np.full((size, size), np.nan) if result.cov is None else result.cov
-    of_shape = np.zeros(size + 1) if result.shape_cov is None else result.shape_cov
-    # A column that was left out has a coefficient that is exactly 0.
-    is_fixed = np.append((result.params == 0) & np.isnan(result.bse) & (result.cov is not None), False)
-    cov = np.where(is_fixed[:, None] | is_fixed, 0, np.block([[cov, of_shape[:-1, None]], [of_shape]]))
+    size, rows, cov, hidden = result.params.size, {}, result.whole_cov, []
 
     def error(gradient: Floats) -> float:
         of_params, of_effects = np.split(gradient, [size + 1])
         if not np.isfinite(gradient).all():
             return np.nan
-        if result.joint:
-            return float(np.sqrt(result.joint.variance(cov, of_params, of_effects)))
-        if of_effects.any() and result.cov is not None:
+        variance = np.nan if of_effects.any() else quadratic_form(cov, of_params)
+        variance = result.joint.variance(cov, of_params, of_effects) if result.joint else variance
+        if np.isnan(variance) and of_effects.any() and result.cov is not None:
             warn("Errors that need the effects' covariance are NaN: it was too large, or was not saved.")
-        return np.nan if of_effects.any() else float(np.sqrt(quadratic_form(cov, of_params)))
+        return float(np.sqrt(variance))
 
-    for name, (weight, values, gradients) in changes.items():
-        mean, std = np.where(np.isfinite(values), values / weight, np.nan)
-        rows[name] = [mean, error(gradients[0] / weight), std, error(gradients[1] / weight)]
+    for name, (weight, values, gradients, of_alias) in changes.items():
+        mean, std = np.where(np.isfinite(values), values, np.nan) / (weight := weight or np.nan)
+        is_open, family = np.atleast_1d(np.abs(of_alias) > ALIAS_TOLERANCE * weight), result.distribution
+        of_mean, of_std = (
+            is_open[: None if family.mean_needs_all else 1].any(),
+            is_open[int(family.is_location) :].any(),
+        )
+        rows[name] = [np.nan] * 2 if hides and of_mean else [mean, error(gradients[0] / weight)]
+        rows[name] += [np.nan] * 2 if hides and of_std else [std, error(gradients[1] / weight)]
+        hidden += [name] * bool(is_open.any())
+    if hidden:
+        cause = "The absorbed levels hide them, so they are NaN" if hides else "They depend on which were left out"
+        warn(
+            f"The data cannot tell the effects of {', '.join(hidden[:20])} from those of collinear columns. {cause}. "
+            + ("Make those levels random, with (1 | g), to estimate them." if hides else "Remove such columns.")
+        )
     table = pd.DataFrame(list(rows.values()), list(rows), ["mean", "mean_se", "std", "std_se"], float)
     if is_infinite := result.family == "student-t" and (result.df or 0) <= 2 and table["std"].isna().all():
         warn("With df of 2 or less the standard deviation is infinite, so there are no effects on it.")
-    for name in table.index[table["mean"].isna() | table["std"].isna() & (not is_infinite)]:
+    for name in table.index[table["mean"].isna() | table["std"].isna() & (not is_infinite)].difference(hidden * hides):
         warn(f"{name} has no finite effect in some rows, as a square root has no slope at 0. Leave those rows out.")
     return table

@@ -76,10 +76,30 @@ def centiles(chart: Chart) -> Any:
     return figure
 
 
-def smooths(panels: list[tuple[str, str, Floats, dict[str, Floats]]]) -> Any:
-    """Each has a title, its variable's name and values, and under each curve's label its values and half-widths."""
+class Curves(NamedTuple):
+    title: str
+    name: str
+    x: Floats
+    curves: dict[str, Floats]  # under each label, its values and half-widths
+
+
+class Surface(NamedTuple):
+    title: str
+    names: list[str]
+    grids: list[Floats]
+    heights: Floats
+
+
+def smooths(panels: list[Curves | Surface]) -> Any:
     figure, axes = new_figure(len(panels), (3.9 * len(panels), 3.3))
-    for panel, (title, name, x, curves) in zip(axes, panels, strict=True):
+    for panel, content in zip(axes, panels, strict=True):
+        if isinstance(content, Surface):
+            figure.colorbar(panel.contourf(*content.grids, content.heights, levels=12), ax=panel)
+            panel.set(
+                title=_literal(content.title), xlabel=_literal(content.names[0]), ylabel=_literal(content.names[1])
+            )
+            continue
+        title, name, x, curves = content
         for label, (values, width) in curves.items():
             [line] = panel.plot(x, values, label=_literal(label), color=None if label else BLUE)
             panel.fill_between(x, values - width, values + width, color=line.get_color(), alpha=0.2, linewidth=0)

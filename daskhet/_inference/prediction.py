@@ -5,8 +5,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri_exp
 
+from daskhet._data.faults import bad_values, describe_fault
 from daskhet._engine.merging import Spread
 from daskhet._errors import warn
 from daskhet._families.censoring import OPEN, censored_rows, reaches, reversed_limits, stand_in
@@ -16,7 +18,7 @@ from daskhet._types import Floats
 
 T = TypeVar("T")
 _SAMPLE_ROWS = 20_000
-_ALIAS_TOLERANCE = 1e-3  # far above what collinearity leaves in a fitted row, and far below a departure from it
+ALIAS_TOLERANCE = 1e-3  # far above what collinearity leaves in a fitted row, and far below a departure from it
 
 
 def check_level(level: float) -> float:
@@ -32,6 +34,16 @@ def check_quantiles(q: Any) -> Floats:
     if not (is_list and ((quantiles > 0) & (quantiles < 1)).all()):
         raise ValueError(f"q must be a probability between 0 and 1, such as 0.9, or a list of them, not {q!r}.")
     return quantiles
+
+
+def as_table(lines: Any, data: Any) -> Any:
+    """Of `Prediction.table`, with the index of a pandas frame."""
+    columns = ["mean", "std", "lower", "upper", "mean_se"]
+    if isinstance(lines, np.ndarray):
+        return pd.DataFrame(lines, data.index if isinstance(data, pd.DataFrame) else None, columns)
+    import dask.dataframe as dd
+
+    return dd.from_dask_array(lines, columns, data.index if isinstance(data, dd.DataFrame) else None)
 
 
 class Units(NamedTuple):
@@ -55,6 +67,9 @@ class Prediction:
     weight: Floats
     limits: Mapping[str, Floats] = field(default_factory=dict)
     units: Units | None = None  # if forecasts are to be of the response as it is observed
+    fitted: "Prediction | None" = None  # at the fitted effects, if this one allows for their errors
+    mean_errors: Floats | float = np.nan
+    aliases: Floats | float = 0.0  # the predictors of `Result.alias`, for a table
 
     @classmethod
     def of(
@@ -67,6 +82,8 @@ class Prediction:
             raise ValueError(
                 f"In some rows {fault[0]} cannot be right: the lower end is not below the upper. Correct them."
             )
+        if "event" in lines and (bad := bad_values("event", lines["event"]) & ~np.isnan(lines["event"])).any():
+            raise ValueError(describe_fault("event", lines["event"][bad.argmax()], "some row"))
         predictors = list(predictors[: len(result.structure.parts)])
         return cls(result.distribution, predictors, lines.pop("y"), lines.pop("sample_weight"), lines, units)
 
@@ -84,7 +101,24 @@ class Prediction:
 
     @_quietly
     def mean_and_std(self) -> Floats:
+        if self.fitted:
+            return self.fitted.mean_and_std()
         return np.stack(self._observed_moments(2) if self._is_changed else self.family.moments(self.predictors)).T
+
+    @_quietly
+    def mean_slopes(self) -> Floats:
+        """In each predictor."""
+        if self.family.is_location and not (self.family.mean_needs_all or self._is_changed):
+            return np.outer(np.eye(len(self.predictors))[0], np.ones(self.y.size))
+        cases = Cases(self.predictors[0], self.predictors)
+        slopes = np.array(self.family.slopes(lambda moved: replace(self, predictors=moved).mean(), cases))
+        slopes[1:] *= self.family.mean_needs_all or self._is_changed
+        return slopes
+
+    def table(self, tail: float) -> Floats:
+        return np.column_stack(
+            [self.mean_and_std(), self.interval(tail), np.broadcast_to(self.mean_errors, self.y.shape)]
+        )
 
     @_quietly
     def quantile(self, q: Floats) -> Floats:
@@ -108,7 +142,7 @@ class Prediction:
 
     @_quietly
     def crps(self) -> Floats:
-        return self.family.crps(self._within(self._exact()), self.predictors, *self._limits)
+        return self.family.crps(self._within(self._exact(True)), self.predictors, *self._limits)
 
     @_quietly
     def standardized(self) -> Floats:
@@ -185,10 +219,12 @@ class Prediction:
     def _vectors(self) -> dict[str, Floats]:
         return {"y": self.y, **self.limits}
 
-    def _exact(self) -> Floats:
-        if not (is_interval := self.y < self.limits.get("upper", -np.inf)).any():
+    def _exact(self, needs_event: bool = False) -> Floats:
+        is_interval = (self.y < self.limits.get("upper", -np.inf)) | (self.limits.get("event", 1) == 0) & needs_event
+        if not is_interval.any():
             return self.y
-        warn("Rows whose response is an interval get NaN. Score such rows with log_score.")
+        kind = "a time with no event" if "event" in self.limits else "an interval"
+        warn(f"Rows whose response is {kind} get NaN. Score such rows with log_score.")
         return np.where(is_interval, np.nan, self.y)
 
     def _within(self, values: Floats) -> Floats:
@@ -241,7 +277,7 @@ class Sample:
 
 def warn_of_aliases(aliases: Floats, describe: Callable[[int], str]) -> None:
     """`aliases` has the predictors of `Result.alias`."""
-    if (rows := np.flatnonzero((np.abs(aliases) > _ALIAS_TOLERANCE).any(axis=0))).size:
+    if (rows := np.flatnonzero((np.abs(aliases) > ALIAS_TOLERANCE).any(axis=0))).size:
         warn(
             f"The fitted data cannot support the prediction for {describe(int(rows[0]))}: no fitted row has that "
             "combination of levels or values, so the result depends on which collinear columns were left out. "

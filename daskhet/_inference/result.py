@@ -56,6 +56,7 @@ class Structure:
     has_weights: bool = False  # known of arrays only
     shapes: list[Part] = field(default_factory=list)
     outcomes: list[str] | None = None  # the labels of a binary response's 0 and 1
+    terms: list[list[tuple[str, int]]] = field(default_factory=list)  # of each formula, with their numbers of columns
 
     @property
     def constants(self) -> dict[str, float]:
@@ -80,6 +81,20 @@ class Structure:
     @property
     def predictors(self) -> list[str]:
         return ["mean", "variance", *(part.name for part in self.shapes)]
+
+    @property
+    def term_positions(self) -> list[list[tuple[str, Indices]]]:
+        """Each predictor's ordinary terms, with their places in `params`. Each column of an array is one."""
+        positions, start = list[Any](), 0
+        for k, part in enumerate(self.parts):
+            terms, start = (
+                self.terms[k] if self.terms else [(name, 1) for name in part.features],
+                start + part.intercept,
+            )
+            positions.append([])
+            for name, width in terms:
+                positions[-1].append((name, np.arange(start, start := start + width)))
+        return positions
 
     def split(self, params: Array) -> list[Array]:
         """Along the last axis, each predictor's."""
@@ -134,11 +149,36 @@ class Result:
     tally: float = 0.0  # the rows in which a predictor is at its limit
     censored: list[int] | None = None  # the rows: on the left, on the right, and in an interval
     n_spreads: int = 0  # of the variance's terms, which the likelihood ratio tests too
-    joint: Joint | None = None  # where there are effects, unless it was too large or the format too old
+    joint: Joint | None = None  # where there are effects, unless the format is too old
+    weight_type: str = "frequency"
+    criterion: float | None = None  # the log-likelihood with any effects integrated out
+    n_parameters: int | None = None  # of that, where there are effects
+    n_restricted: int | None = None  # those of them that REML integrates out
+    extra_df: float = 0.0  # for the estimation of the spreads
+    dfs: Floats | None = None  # Satterthwaite's, for the mean's `params` and then its ordinary terms
+    tested_effects: Sequence[tuple[int, str]] = ()  # each one's predictor and name
+    effect_tests: Floats = field(default_factory=lambda: np.empty((0, 3)))  # their statistics, df and p-values
 
     @property
     def degrees_of_freedom(self) -> float:
-        return (self.n_estimated if self.edf is None else self.edf) + self.estimates_shape
+        return (self.n_estimated if self.edf is None else self.edf + self.extra_df) + self.estimates_shape
+
+    @property
+    def marginal_loglik(self) -> float:
+        return float(self.history[-1, 1]) if self.criterion is None else self.criterion
+
+    def estimated(self, positions: Indices) -> Indices:
+        """Those of some of `params` that were not left out."""
+        return positions[(self.params[positions] != 0) | ~np.isnan(self.bse[positions])]
+
+    @property
+    def whole_cov(self) -> Floats:
+        """Of `params` and any shape, with 0 for a column that was left out, whose coefficient is exactly that."""
+        size = self.params.size
+        cov: Any = np.full((size, size), np.nan) if self.cov is None else self.cov
+        of_shape = np.zeros(size + 1) if self.shape_cov is None else self.shape_cov
+        is_fixed = np.append((self.params == 0) & np.isnan(self.bse) & (self.cov is not None), False)
+        return np.where(is_fixed[:, None] | is_fixed, 0, np.block([[cov, of_shape[:-1, None]], [of_shape]]))
 
     @property
     def distribution(self) -> Family:
@@ -216,12 +256,14 @@ class Result:
             or document["status"] not in STATUSES
         ):
             raise ValueError("its parts do not agree")
-        optional = ("cov", "alias", "shape_cov")
+        optional = ("cov", "alias", "shape_cov", "dfs", "effect_tests")
         shapes = {"params": (n,), "history": (-1, 3), "statistics": (len(TESTS),), "cov": (n, n), "alias": (n,)}
         converted: dict[str, Any] = {"structure": structure, "loglik": float(from_json(document["loglik"], ()))}
-        for name, shape in {**shapes, "shape_cov": (n + 1,)}.items():
+        for name, shape in {**shapes, "shape_cov": (n + 1,), "dfs": (-1,), "effect_tests": (-1, 3)}.items():
             if name not in optional or document.get(name) is not None:
                 converted[name] = from_json(document[name], shape, finite=name in ("params", "alias"))
+        if "dfs" in converted:
+            converted["dfs"] = np.nan_to_num(converted["dfs"], nan=np.inf)
         converted["joint"] = document.get("joint") and Joint.from_document(document["joint"], n)
         if document.get("family", "normal") not in FAMILIES:
             raise ValueError("its family is unknown")

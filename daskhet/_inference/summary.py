@@ -7,16 +7,21 @@ from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from daskhet._families.tweedie import POWERS
 from daskhet._inference.hypotheses import table_of_tests
 from daskhet._inference.prediction import check_level
 from daskhet._inference.result import FEW_CLUSTERS, Result
+from daskhet._types import Floats
 
 _TITLE = "Heteroscedastic Regression Results"
 _METHODS = {"ml": "Maximum likelihood", "reml": "REML", "twostep": "Harvey's two-step"}
 _TEST_NAMES = {"lr": "Likelihood ratio", "wald": "Wald", "breusch_pagan": "Breusch-Pagan"}
+_LOGLIKS = (
+    "The marginal log-likelihood has the effects integrated out: compare models by that, with lr_test. The conditional "
+    "one, loglik_, is at the fitted effects, and gives the AIC and BIC."
+)
 _MOST_TERMS = 1000
 _LEAST_WIDTH = 78
 
@@ -24,12 +29,20 @@ Table = list[list[str]]  # the header comes first
 
 
 def coefficient_table(result: Result, level: float) -> pd.DataFrame:
-    params, bse, width = result.params, result.bse, -ndtri(check_level(level))
+    params, bse, tail, dfs = result.params, result.bse, check_level(level), _dfs(result)
     with np.errstate(divide="ignore", invalid="ignore"):
         z = params / bse
-    columns = {"estimate": params, "std_error": bse, "z": z, "pvalue": 2 * ndtr(-np.abs(z))}
+    width = np.where(np.isinf(dfs), -ndtri(tail), -stdtrit(dfs, tail))
+    tails = np.where(np.isinf(dfs), ndtr(-np.abs(z)), stdtr(dfs, -np.abs(z)))
+    columns = {"estimate": params, "std_error": bse, "z": z, "pvalue": 2 * tails}
     columns |= {"lower": params - width * bse, "upper": params + width * bse}
     return pd.DataFrame(columns, result.structure.param_names)
+
+
+def _dfs(result: Result) -> Floats:
+    dfs, n = np.full(result.params.size, np.inf), result.structure.n_mean
+    dfs[:n] = np.inf if result.dfs is None else result.dfs[:n]
+    return dfs
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,7 +79,13 @@ class Summary:
     _repr_html_ = as_html
 
 
-def summarize(result: Result, level: float, notes: list[str], components: pd.DataFrame | None) -> Summary:
+def summarize(
+    result: Result,
+    level: float,
+    notes: list[str],
+    components: pd.DataFrame | None = None,
+    correlations: pd.DataFrame | None = None,
+) -> Summary:
     left = [
         ("Dep. Variable:", printable(result.structure.response_name)),
         ("Method:", _METHODS[result.method]),
@@ -76,7 +95,12 @@ def summarize(result: Result, level: float, notes: list[str], components: pd.Dat
     ]
     size = ("Effective df:", f"{result.edf:.1f}") if result.edf is not None else None
     right = [("No. Observations:", f"{result.n_obs:.12g}"), size or ("No. Parameters:", str(result.degrees_of_freedom))]
-    right += [("Log-Likelihood:", f"{result.loglik:.3f}"), ("AIC:", f"{result.aic:.3f}"), ("BIC:", f"{result.bic:.3f}")]
+    logliks = [("Log-Likelihood:", result.loglik)]
+    if has_spreads := components is not None and len(components) > 0:
+        logliks = [("Marginal Log-Lik.:", result.marginal_loglik), ("Conditional Log-Lik.:", result.loglik)]
+    right += [(name, f"{value:.3f}") for name, value in (*logliks, ("AIC:", result.aic), ("BIC:", result.bic))]
+    if result.weight_type == "sampling":
+        left.append(("Weights:", "sampling"))
     if result.family != "normal":
         left.append(("Family:", result.family))
     for name, value, error in (("df", result.df, result.df_error), ("Power", result.power, result.shape_error)):
@@ -88,19 +112,40 @@ def summarize(result: Result, level: float, notes: list[str], components: pd.Dat
         left.append(("No. Clusters:", str(result.n_clusters)))
     facts = [[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))]
     tables = [*_coefficient_tables(result, level), *_test_tables(result)]
-    if components is not None and len(components):
-        rows = ([printable(name), number(sd), f"{edf:.2f}", *[""] * 4] for name, sd, edf in components.itertuples())
-        tables.append([["Random and smooth", "sd", "edf", *[""] * 4], *rows])
-    return Summary(facts, tables, [*map(printable, notes), *_notes(result), *result.notes])
+    if components is not None and has_spreads:
+        tail, blank = check_level(level), ["", ""]
+        rows = (
+            [printable(name), number(sd), f"{edf:.2f}", *blank, *map(number, ends)]
+            for name, sd, edf, *ends in components.itertuples()
+        )
+        tables.append([["Random and smooth", "sd", "edf", *blank, f"[{tail:.4g}", f"{1 - tail:.4g}]"], *rows])
+        notes = [*notes, _LOGLIKS]
+    if correlations is not None and len(correlations):
+        rows = (
+            [printable(" with ".join(pair)), f"{value:.3f}", *[""] * 5] for pair, value in correlations.itertuples()
+        )
+        tables.append([["Correlations", "corr", *[""] * 5], *rows])
+    return Summary(facts, tables, [*map(printable, notes), *_notes(result), *map(printable, result.notes)])
 
 
 def _coefficient_tables(result: Result, level: float) -> list[Table]:
     rows, tail = coefficient_table(result, level).to_numpy(), check_level(level)
     tables, start = [], 0
     for title, names in zip(result.titles, (part.names for part in result.structure.parts), strict=True):
-        table = [[title, "coef", "std err", "z", "P>|z|", f"[{tail:.4g}", f"{1 - tail:.4g}]"]]
-        for name, row in zip(names[:_MOST_TERMS], rows[start:], strict=False):
-            cells = [*map(number, row[:2]), f"{row[2]:.3f}", f"{row[3]:.3f}", *map(number, row[4:])]
+        is_t = result.dfs is not None and start < result.structure.n_mean
+        table = [
+            [
+                title,
+                "coef",
+                "std err",
+                *(["t (df)", "P>|t|"] if is_t else ["z", "P>|z|"]),
+                f"[{tail:.4g}",
+                f"{1 - tail:.4g}]",
+            ]
+        ]
+        for name, row, df in zip(names[:_MOST_TERMS], rows[start:], _dfs(result)[start:], strict=False):
+            ratio = f"{row[2]:.3f}" + f" ({df:.{int(df < 100)}f})" * is_t
+            cells = [*map(number, row[:2]), ratio, f"{row[3]:.3f}", *map(number, row[4:])]
             table.append([printable(name), *cells])
         if len(names) > _MOST_TERMS:
             table.append([f"({len(names) - _MOST_TERMS} more)", *[""] * 6])
@@ -146,7 +191,11 @@ def _notes(result: Result) -> list[str]:
         notes.append("With so few clusters, the standard errors are unreliable and usually too small.")
     if result.cov_rank not in (None, result.n_estimated):
         notes.append("The sandwich is singular. Standard errors and tests that it cannot support are left out.")
-    if result.cov_type in ("robust", "cluster") and not result.why_no_tests:
+    if result.weight_type == "sampling":
+        notes.append(
+            "The weights are scaled to a mean of 1. Under them the log-likelihood, AIC and BIC compare nothing."
+        )
+    elif result.cov_type in ("robust", "cluster") and not result.why_no_tests:
         notes.append(f"Only the Wald test uses the sandwich; the others assume independent {result.family} errors.")
     return notes
 

@@ -131,6 +131,31 @@ def quadratic_forms(matrix: Upper, at: Array, coded: Floats, dense: Floats, out:
 # eliminated with no new entries. The rows of one level have the same columns from their diagonal on.
 
 
+@kernel
+def turn(starts: Array, values: Floats, n: int, frame: Floats) -> None:
+    """F'AF in place, where F is `frame` in each level of the first `n` rows."""
+    width = len(frame)
+    half, line = np.empty((width, width)), np.empty(width)
+    for first in range(0, n, width):
+        for t in range(starts[first + 1] - starts[first]):
+            for a in range(width):
+                line[a] = values[starts[first + min(a, t)] + abs(t - a)]
+            for a in range(width):
+                total = 0.0
+                for b in range(width):
+                    total += frame[b, a] * line[b]
+                if t < width:
+                    half[a, t] = total
+                else:
+                    values[starts[first + a] + t - a] = total
+        for a in range(width):
+            for t in range(a, width):
+                total = 0.0
+                for b in range(width):
+                    total += half[a, b] * frame[b, t]
+                values[starts[first + a] + t - a] = total
+
+
 @exact_kernel
 def eliminate(matrix: Upper, pivots: Floats, floors: Floats, rest: Floats, lost: Floats) -> None:
     """Factor those rows as V'D⁻¹V, and take their share off the upper half of `rest`, unless that is empty.

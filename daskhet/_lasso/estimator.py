@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from sklearn.exceptions import DataConversionWarning
 
 from daskhet._errors import warn
 from daskhet._forecasts import ArrayForecasts
+from daskhet._inference.prediction import Prediction, as_table, check_level
 from daskhet._inference.summary import Summary
 from daskhet._lasso.driver import fit_lasso
 from daskhet._lasso.options import LassoOptions
@@ -141,6 +143,10 @@ class HetLasso(ArrayForecasts):
         since a lasso has no limits.
         """
         return self._mean(self._forecasts(X=X, covariates=covariates, storage_options=storage_options), return_std)
+
+    def predict_table(self, X: Any, level: float = 0.95, **data: Any) -> Any:
+        """A frame of each row's `mean`, `std`, `lower` and `upper`. `mean_se` is NaN, as a lasso has no errors."""
+        return as_table(self._forecasts(X=X, **data).each(partial(Prediction.table, tail=check_level(level))), X)
 
     def summary(self) -> Summary:
         """The table of results, with the largest effects. Print it, or call its `as_text` or `as_html`."""

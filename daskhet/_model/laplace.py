@@ -83,8 +83,8 @@ class DenseIntegral:
     curvature: BlockCurvature
 
     @property
-    def variances(self) -> Whitening:
-        return self.predictor.whitenings(self.curvature)[0]
+    def variances(self) -> list[Whitening]:
+        return self.predictor.whitenings(self.curvature)
 
     @property
     def cost(self) -> float:

@@ -93,6 +93,7 @@ class Counts(NamedTuple):
     fault: Least | None
     censored: Kinds
     heaviest: Least  # the largest weight, negated
+    n_fractions: int  # among the weights
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,8 @@ class FirstRule:
         clusters = {ways: LabelSketch.of(labels[kept]) for ways, labels in clusterings(batch.vectors)}
         censored = count_kinds(censored_rows(batch.vectors), weight)
         heaviest = Least(-1.0 if weight is None else -weight.max())
-        counts = Counts(n_rows, sum(size.sum() for size in sizes), clusters, fault, censored, heaviest)
+        n_fractions = 0 if weight is None else int((np.abs(weight - weight.round()) > 1e-9).sum())
+        counts = Counts(n_rows, sum(size.sum() for size in sizes), clusters, fault, censored, heaviest, n_fractions)
         return FirstRows(response(batch, self.family.is_location), present, weight, precision, leverage), counts
 
 

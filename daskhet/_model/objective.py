@@ -13,21 +13,22 @@ from typing import Any
 import numpy as np
 
 from daskhet._curvature.blocks import BlockCurvature
-from daskhet._curvature.coupled import Coupled
+from daskhet._curvature.coupled import Coupled, Tied
 from daskhet._curvature.low_rank import LowRankCurvature
-from daskhet._curvature.regression import Regression
-from daskhet._curvature.sparse import SingularError, SparseGram
+from daskhet._curvature.regression import Surrogate
+from daskhet._curvature.sparse import SingularError
 from daskhet._engine.memory import return_freed
 from daskhet._engine.tasks import Alongside, Job, Reduction, Sums
 from daskhet._families.compiled import Compiled
 from daskhet._model.degeneracy import EXACT_FIT, LOPSIDED, Watch, blamed
 from daskhet._model.evaluation import Evaluation, PowerSums, Scores, grams_of
 from daskhet._model.laplace import DenseIntegral, LaplaceRule
-from daskhet._model.reductions import COUPLING, SQUARED_ERRORS, TALLY, StepWeights, Weights
+from daskhet._model.reductions import COUPLING, SQUARED_ERRORS, TALLY, Excess, StepWeights, Weights
 from daskhet._model.rows import LikelihoodRule, Rows, Totals
 from daskhet._model.separation import run_away, separated
 from daskhet._model.sketch import Sketch, can_widen, sketching
 from daskhet._model.steering import SETTLED, Steering
+from daskhet._model.systems import Regressions
 from daskhet._solvers.plain import ORDER
 from daskhet._solvers.point import Degeneracy, Point, Want
 from daskhet._types import EPSILON, Array, Floats
@@ -66,8 +67,7 @@ class Objective(Steering):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._watch, self._n_points = Watch(self.problem, self.tol), 0
-        self._kept: dict[int, Array] = {}  # the coefficients that the others do not explain
-        self._last_grams: dict[int, SparseGram] = {}
+        self._regressions = Regressions(self.is_restricted, self.family.is_quadratic)
 
     def begin(self, theta: Floats, want: Want, others: Reductions = (), damping: float = 1.0) -> Point:
         want |= Want.RANK if Want.RESCALE in want and self.problem.has_overlapping_blocks else Want.NOTHING
@@ -89,11 +89,14 @@ class Objective(Steering):
     def evaluate(self, theta: Floats, base: Point, want: Want = Want.NOTHING, others: Reductions = ()) -> Point:
         theta, damping = np.clip(theta, *self.problem.bounds), self._damping(base, want)
         self._n_points += 1
+        for k, system in self.problem.systems.items():
+            if system.layout.ties and isinstance(surrogate := base.surrogates[k], Surrogate):
+                theta[system.places] = surrogate.settled(theta[system.places])
         if self.problem.has_effects and isinstance(base, Evaluation) and (self.stays_damped or not damping):
             want |= Want.CLOSING  # which costs nothing there
         try:
             request = self._integrate(_Request(theta, base, want, damping))
-            if any(gram.values.size > _MANY for gram in self._last_grams.values()):
+            if any(gram.values.size > _MANY for gram in self._regressions.grams.values()):
                 return_freed()
             job, finish = self._job(request, others)
             point = finish(self.problem.engine.run(job))
@@ -111,7 +114,11 @@ class Objective(Steering):
         """The likelihood's, or else with the integrals `at` some point."""
         problem = self.problem
         rule = LikelihoodRule(self.family, problem.response_centre, problem.levels(theta))
-        if not (at and (variances := {k: at.integrals[k].variances for k in self._integrated if k in at.integrals})):
+        variances: dict[int, Any] = {}
+        for k in self._integrated:
+            if at and k in at.integrals and k not in variances:
+                variances |= enumerate(at.integrals[k].variances, k)
+        if not (at and variances):
             return rule
         shifts = None if at.carried is None or not at.carried.any() else at.carried[: theta.size]
         moves = None if shifts is None else (problem.coefficients(shifts), problem.levels(shifts))
@@ -129,8 +136,8 @@ class Objective(Steering):
     def estimated(self, point: Evaluation) -> Array:
         """The parameters that are neither at a bound, nor explained by the others."""
         is_free = ~self.at_bounds(point.theta, point.score)
-        for k, kept in self._kept.items():
-            is_free[self.problem.spans[k]][: kept.size] = kept
+        for k, kept in self._regressions.kept.items():
+            is_free[self.problem.systems[k].coefficients] = kept
         return is_free
 
     def diagnosis(self, point: Evaluation, status: str) -> Degeneracy | None:
@@ -143,7 +150,7 @@ class Objective(Steering):
     def _integrate(self, request: _Request) -> _Request:
         """The read before the scores', if one is needed: it makes any moves in closed form, and finds the integrals."""
         problem, base, theta, span = self.problem, request.base, request.theta.copy(), self.problem.spans[0]
-        early = {k for k in self._integrated if not k or isinstance(base, Evaluation)}
+        early = {k for k in self._integrated if not k or isinstance(base, Evaluation) or problem.is_tied}
         if not (grams := {k: self._grams(k, request) for k in sorted({*early, *[0] * self._solves_mean})}):
             return request
         if self._solves_mean:
@@ -152,10 +159,12 @@ class Objective(Steering):
         sums = self.read(theta, self.rule(theta), scores.reductions * self._solves_mean + asked)
         if not (totals := sums.totals).is_finite:
             raise SingularError
-        integrals, shift = {k: self._integral(k, theta, sums[blocks[0]]) for k, blocks in grams.items()}, 0.0
+        integrals, shift = self._integrals(theta, {k: [sums[gram] for gram in grams[k]] for k in grams}), 0.0
         if self._solves_mean:
             self._check_rows_left(integrals[0].n_free)
-            n_obs = totals.weight if self.variance.constant is not None and 1 not in early else None
+            # Under sampling weights the best scale has no closed form, but this is a start.
+            has_scale = 1 not in early and not (problem.is_survey and isinstance(base, Evaluation))
+            n_obs = totals.weight if self.variance.constant is not None and has_scale else None
             adjustment = None if base.carried is None else base.carried[theta.size :]
             mean = integrals[0].solved(scores.of(sums)[0], adjustment, totals.squares, n_obs)
             integrals[0] = mean = mean.tuned(self._tolerance(base))
@@ -193,7 +202,7 @@ class Objective(Steering):
 
         def curvature(k: int, sums: Sums[Totals]) -> Any:
             if (predictor := problem.predictors[k]).layout:
-                return sums[grams[k][0]]
+                return [sums[gram] for gram in grams[k]]
             blocks = [np.asarray(sums[gram][0]) for gram in grams[k]]
             blocks = blocks or [gram[:-1, :-1] * sums.totals.precision / predictor.total for gram in predictor.grams]
             return sketches[k].curvature(sums, blocks) if k in sketches else predictor.curvature_of(blocks)
@@ -234,12 +243,15 @@ class Objective(Steering):
             fresh: Any = None
             measure: Any
             if k in grams and predictor.layout:  # at a start, where its penalties may be unknown
-                integrals[k] = self._integral(k, theta, grams[k])
+                integrals |= self._integrals(theta, {k: grams[k]})
                 theta[span] = np.where(np.isnan(theta[span]), integrals[k].parameters, theta[span])
             elif k in grams:
                 fresh = grams[k].times(factor)
             if k == 0 and self._solves_mean and not adjustments:
                 scores[0], measure = np.zeros(predictor.size), SETTLED
+            elif k < 2 and problem.is_tied:
+                measure = SETTLED
+                fresh = surrogates[0] if k else self._tie(integrals[0], scores, adjustments, shifts, tolerance)
             elif k in integrals:
                 scores[k], moves, measure = integrals[k].surrogate(scores[k], adjustments.get(k), tolerance)
                 shifts[span][: moves.size] = moves
@@ -254,10 +266,15 @@ class Objective(Steering):
                 fresh = fresh or (self.family.is_quadratic and not problem.has_effects and base.surrogates[k])
             information.append(measure)
             surrogates.append(fresh or measure)
+        if self._solves_mean and not self.variance.layout and (mean := integrals[0]).n_obs and not mean.system.is_exact:
+            # The scale is at its optimum, whatever the sampled leverages add up to.
+            of_scale = scores[1] @ np.asarray(self.variance.constant)
+            scores[1] = scores[1] - self.variance.totals * (of_scale / self.variance.total)
         score = np.concatenate(scores)
         score[self.at_bounds(theta, score)] = 0
+        costs = (integral.cost for k, integral in integrals.items() if not (k == 1 and problem.is_tied))
         # Off the mode, the shifts bring a determinant to its value there.
-        loglik = totals.loglik - sum(integral.cost for integral in integrals.values()) + float(shifts @ score)
+        loglik = totals.loglik - sum(costs) + float(shifts @ score)
         carried = np.append(shifts, adjustments.get(0, np.zeros(self.mean.n_coefficients)))
         is_tuned = not (self._solves_mean and self.mean.n_penalties and tolerance > max(self.tol, 1e-7))
         point = Evaluation(
@@ -277,12 +294,24 @@ class Objective(Steering):
             integrals=integrals,
             carried=carried if self._integrated and not self.is_exact else None,
         )
+        if problem.is_tied:
+            point = replace(point, joint=Tied(point.solve, problem.systems[0].places, surrogates[0]))
         return self._with_errors(self._coupled(point) if COUPLING in sums else point)
+
+    def _tie(self, regression: Any, scores: list[Floats], adjustments: Any, shifts: Floats, tolerance: float) -> Any:
+        """The surrogate of the mean and the variance together. Fills in their scores and their shifts."""
+        system, spans = self.problem.systems[0], self.problem.spans
+        adjustment = np.append(adjustments[0], adjustments[1]) if adjustments else None
+        gradient, shifts[system.coefficients], surrogate = regression.surrogate(
+            np.concatenate(scores[:2]), adjustment, tolerance
+        )
+        scores[:2] = np.split(gradient[np.argsort(system.places)], [spans[0].stop])
+        return surrogate
 
     def _coupled(self, point: Evaluation) -> Evaluation:
         is_held, spans = self.at_bounds(point.theta, point.score), point.spans
         free = [k for k, each in enumerate(self.problem.predictors) if each.intercept and not is_held[spans[k].start]]
-        joint = Coupled.of(point.information, spans, free, point.sums[COUPLING], point.totals.information)
+        joint = Coupled.of(point.solve, spans, free, point.sums[COUPLING], point.totals.information)
         return replace(point, joint=joint)
 
     def _with_errors(self, point: Evaluation) -> Evaluation:
@@ -296,6 +325,8 @@ class Objective(Steering):
         noise = max(min(4 * noise, _MOST_NOISE * per_row), 1e-7 * problem.has_effects)
         if problem.has_effects and not all(regression.system.is_exact for regression in point.integrals.values()):
             rounding, noise = np.inf, max(noise, _SAMPLED_NOISE)
+        if problem.has_effects and problem.is_survey:  # whose scores are the gradient of nothing
+            rounding = np.inf
         return replace(point, rounding=float(rounding), noise=float(noise))
 
     def _before(self, theta: Floats, damping: float = 0.0) -> Point:
@@ -322,7 +353,11 @@ class Objective(Steering):
         return min(max(least, base.distance / 300), 0.1) if isinstance(base, Evaluation) else 0.01
 
     def _grams(self, k: int, request: _Request) -> list[Any]:
-        return grams_of(self.problem.predictors[k], self._weights(k, request))
+        predictor, weights = self.problem.predictors[k], self._weights(k, request)
+        is_squared = self.problem.is_survey and predictor.layout and k in self._integrated
+        return [
+            gram for each in (weights, Excess(weights))[: 1 + bool(is_squared)] for gram in grams_of(predictor, each)
+        ]
 
     def _weights(self, k: int, request: _Request) -> Weights:
         predictor, damping, floor = self.problem.predictors[k], request.damping, 0.0
@@ -334,19 +369,14 @@ class Objective(Steering):
         is_typical = not (k or predictor.layout or self._integrated)
         return Rows.precision if is_typical else StepWeights(k, min(damping, _SAFE), floor)
 
-    def _integral(self, k: int, theta: Floats, gram: Any) -> Any:
-        predictor = self.problem.predictors[k]
-        if not (layout := predictor.layout):
-            return DenseIntegral(predictor, predictor.curvature_of([np.asarray(gram[0])]))
-        parameters = theta[self.problem.spans[k]]
-        gram = SparseGram.of(layout, gram, self._last_grams.get(k))
-        regression = Regression.of(gram, parameters, self._kept.get(k), self.is_restricted)
-        self._kept[k], self._last_grams[k] = regression.system.kept, gram
-        if self.is_restricted and predictor.n_penalties and (k or not self.family.is_quadratic):
-            # At the joint mode the ordinary coefficients would be biased, however many the levels.
-            is_modal = layout.is_absorbed | (regression.system.precisions > 0)
-            return replace(regression, is_modal=is_modal, is_relative=bool(k))
-        return regression
+    def _integrals(self, theta: Floats, grams: dict[int, list[Any]]) -> dict[int, Any]:
+        integrals: dict[int, Any] = {}
+        for k, [gram, *_] in grams.items():
+            if system := self.problem.systems.get(k):
+                integrals |= dict.fromkeys(system.members, self._regressions.at(system, theta, grams))
+            elif not (predictor := self.problem.predictors[k]).layout:
+                integrals[k] = DenseIntegral(predictor, predictor.curvature_of([np.asarray(gram[0])]))
+        return integrals
 
     def _typical(self, k: int, theta: Floats, totals: Totals) -> BlockCurvature:
         """A predictor's typical information. That of symmetric errors is brought halfway to the observed in size."""

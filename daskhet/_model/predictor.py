@@ -34,6 +34,7 @@ class Predictor:
     high: Floats
     alias: Floats  # for the user's parameters: see `Result.alias`
     layout: Layout | None = None  # if its Gram matrix is sparse, as it is with effects
+    n_shared: int = 0  # the variance has the parameters of its correlations with the mean
 
     @classmethod
     def of(
@@ -109,7 +110,7 @@ class Predictor:
 
     @property
     def n_penalties(self) -> int:
-        return len(self.layout.penalized) if self.layout else 0
+        return self.layout.n_penalties + self.n_shared if self.layout else 0
 
     @property
     def size(self) -> int:

@@ -21,6 +21,7 @@ from daskhet._families.family import Family, Pair, Shape, pairs_of
 from daskhet._model.moments import SUPPORT, BlockMoments, FirstRule, Moments, TermSums
 from daskhet._model.predictor import Predictor
 from daskhet._model.sampling import RowSample, joined_sample, sampling_share
+from daskhet._model.systems import System
 from daskhet._types import EPSILON, Array, Floats, Indices
 
 # Chosen on the `wide` benchmarks. With the intercept and the response, 126 columns make 128 lines.
@@ -68,8 +69,10 @@ class Problem:
     n_clusters: Mapping[tuple[int, ...], float]  # an estimate for each way of clustering, and each intersection
     censored: Kinds
     most_weight: float
+    has_fractions: bool  # among the weights
     term_sums: Floats | None = None  # where there are effects
     sample: Sequence[MatrixBatch] = ()  # some weighted rows, where they were asked for and are worth having
+    is_survey: bool = False  # whether the weights are sampling weights
 
     @classmethod
     def prepare(
@@ -135,7 +138,7 @@ class Problem:
         is_ample = sum(piece.n_rows for piece in pieces) > 10 * sum(predictor.size for predictor in predictors)
         clusters = {ways: sketch.count for ways, sketch in counts.clusters.items()}
         size = counts.response_size / counts.n_rows
-        of_rows = counts.n_rows, clusters, counts.censored, -counts.heaviest.value
+        of_rows = counts.n_rows, clusters, counts.censored, -counts.heaviest.value, bool(counts.n_fractions)
         extras = sums[term_sums[0]] if term_sums else None, joined_sample(pieces) if is_ample else ()
         return cls(engine, family, sides, predictors, moments, response_mean, size, *of_rows, *extras)
 
@@ -149,6 +152,15 @@ class Problem:
             return Problem.prepare(self.engine.holding(self.sample), self.family, sides, self.centres.size, Names())
         except ValueError:  # as for a column whose few large values were all missed
             return None
+
+    def with_ties(self) -> "Problem":
+        """With the correlations between the mean's effects and the variance's, whose parameters end the variance's."""
+        mean, variance = ([term.tie for term in side.terms if term.tie is not None] for side in self.sides[:2])
+        tied = replace(self.variance, n_shared=sum(map(mean.count, variance)))
+        return replace(self, predictors=[self.mean, tied, *self.predictors[2:]]) if tied.n_shared else self
+
+    def without_ties(self) -> "Problem":
+        return replace(self, predictors=[self.mean, replace(self.variance, n_shared=0), *self.predictors[2:]])
 
     def with_constant_variance(self) -> "Problem":
         sides, predictors, moments = list(self.sides), list(self.predictors), list(self.moments)
@@ -183,6 +195,18 @@ class Problem:
     def has_effects(self) -> bool:
         return self.mean.layout is not None
 
+    @property
+    def is_tied(self) -> bool:
+        return bool(self.variance.n_shared)
+
+    @cached_property
+    def systems(self) -> dict[int, System]:
+        """Under the first predictor of each."""
+        systems = {k: System.of(k, p.layout, self.spans[k]) for k, p in enumerate(self.predictors) if p.layout}
+        if self.is_tied:
+            systems[0] = System.tied(systems[0].layout, systems.pop(1).layout, self.spans, self.residual_size or 1.0)
+        return systems
+
     @cached_property
     def spans(self) -> list[slice]:
         return _spans([predictor.size for predictor in self.predictors])
@@ -198,6 +222,15 @@ class Problem:
     @cached_property
     def is_penalty(self) -> Array:
         return np.concatenate([np.arange(predictor.size) >= predictor.n_coefficients for predictor in self.predictors])
+
+    @cached_property
+    def is_lone_penalty(self) -> Array:
+        """Not part of a covariance matrix."""
+        is_lone = np.zeros(self.size, bool)
+        for system in self.systems.values():
+            layout, places = system.layout, np.arange(self.size)[system.places]
+            is_lone[np.delete(places[layout.size :][: len(layout.penalized)], layout.pairs)] = True
+        return is_lone
 
     @cached_property
     def is_smooth(self) -> Array:

@@ -70,6 +70,16 @@ class StepWeights:
 
 
 @dataclass(frozen=True)
+class Excess:
+    """What some weights gain if the sampling weights in them are squared."""
+
+    weights: Weights
+
+    def __call__(self, rows: Rows) -> list[Floats]:
+        return [line * (rows.weights - 1) for line in self.weights(rows)]
+
+
+@dataclass(frozen=True)
 class Grams:
     """A Gram matrix for each pair of columns, with the weights that go with it."""
 

@@ -108,6 +108,9 @@ class Rows:
         count = 1.0 if self.cases.weight is None else np.where(self.weights > 0, self.weights, 1)
         return {(j, k): self.scores[j] * self.scores[k] / count for j, k in pairs_of(len(self.scores))}
 
+    def survey_products(self) -> Information:
+        return {(j, k): self.scores[j] * self.scores[k] for j, k in pairs_of(len(self.scores))}
+
 
 @dataclass(frozen=True)
 class Whitening:

@@ -11,7 +11,6 @@ import numpy as np
 from scipy.linalg import eigh
 
 from daskhet._blocks.batch import MatrixBatch
-from daskhet._curvature.entries import SparseVariances
 from daskhet._model.degeneracy import Read, SomeRows
 from daskhet._model.evaluation import Evaluation, grams_of
 from daskhet._model.predictor import Predictor
@@ -50,16 +49,12 @@ def run_away(problem: Problem, point: Evaluation, read: Read) -> Degeneracy | No
 
 
 def _suspects(problem: Problem, point: Evaluation, read: Read) -> Iterator["_SetApart"]:
-    for k, regression in point.integrals.items():
-        if not problem.predictors[k].layout:
-            continue
+    for first, system in problem.systems.items():
         # A smooth's level and slope have no penalty. Absorbed levels may be set apart together, or with a column.
-        if problem.is_smooth[problem.spans[k]].any() or (
-            problem.family.extremes and regression.layout.is_absorbed.any()
-        ):
-            yield _SetApart(
-                SparseVariances(regression.layout.slots, regression.unpenalized.inverse()[0]), _UNKNOWN, k, True
-            )
+        may_be = problem.is_smooth[system.places].any() or (problem.family.extremes and system.layout.is_absorbed.any())
+        if may_be and first in point.integrals:
+            for k, variances in enumerate(point.integrals[first].unpenalized_variances(), first):
+                yield _SetApart(variances, _UNKNOWN, k, True)
     predictors = [(k, predictor) for k, predictor in enumerate(problem.predictors[:2]) if predictor.positions.size]
     floor = bool(problem.family.extremes) / problem.total_weight  # since every row may be set apart
     observed, spans = point.observed, problem.spans  # which spares the read unless some direction has little of it

@@ -35,7 +35,7 @@ class Steering:
         self.most_loss = _MOST_LOSS if isinstance(self.family, Compiled) else np.inf
         penalized = {k for k, predictor in enumerate(problem.predictors) if predictor.n_penalties}
         self._integrated = sorted(penalized | {0} if self.is_restricted else penalized)
-        self._solves_mean = is_quadratic and problem.has_effects
+        self._solves_mean = is_quadratic and problem.has_effects and not problem.is_tied
         self.is_exact = is_quadratic and not any(self._integrated)  # whether the score is the very gradient
 
     def at_bounds(self, theta: Floats, score: Floats) -> Array:
@@ -89,7 +89,9 @@ class Steering:
 
     def shortened(self, step: Floats, share: float) -> Floats:
         """Small effects go with their variance, so that is what moves by this share, and not its log."""
-        return np.where(self.problem.is_penalty, -np.log1p(share * np.expm1(-step)), share * step)
+        return np.where(
+            is_lone := self.problem.is_lone_penalty, -np.log1p(share * np.expm1(-step * is_lone)), share * step
+        )
 
     def outdates(self, point: Point, later: Point) -> bool:
         if self._integrated or self.problem.has_effects:  # the curvature is always fresh, but leaves something out

@@ -173,7 +173,7 @@ def test_maximum_likelihood_warns_of_short_levels_only():
 def test_weights_below_the_leverages_converge_and_warn():
     table = TABLE.assign(w=TABLE.w / 10 * (1 + 9 * (TABLE.firm > 0)) / 4)
     options = {"variance": "~ x", "sample_weight": "w", "method": "reml"}
-    with pytest.warns(UserWarning, match="weights sum to"):
+    with pytest.warns(UserWarning, match="not whole numbers.*weight_type"):
         model = fit_formula("y ~ x", table, absorb="firm", **options)
     assert model.converged_
     assert_allclose(model.params_, fit_formula("y ~ C(firm) + x", table, **options).params_[-3:], atol=1e-4)

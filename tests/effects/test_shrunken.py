@@ -239,13 +239,10 @@ def test_an_exact_fit_is_degenerate(options):
     ("formula", "options", "message"),
     [
         ("y ~ x | school", {}, "as in fixest, pass absorb=.*as in crch, pass variance="),
-        ("y ~ (x | school)", {}, r"correlated.*Write \(1 \| school\) \+ \(0 \+ x \| school\)"),
         ("y ~ x:(1 | school)", {}, "part of an interaction"),
         ("y ~ s(t):sex", {}, "by=g"),
-        ("y ~ s(t, x)", {}, "one variable"),
         ("y ~ s(t, k=2)", {}, "from 4 to"),
         ("y ~ s(sex)", {}, "sex"),
-        ("y ~ (0 + sex | school)", {}, r"\(1 \| school:sex\)"),
         ("y ~ (1 | I(x * 0))", {}, "only one level"),
         ("y ~ (1 | shcool)", {}, "Did you mean 'school'"),
         ("y ~ (1 | school)", {"absorb": "school"}, "also absorbed"),

@@ -12,7 +12,7 @@ from reference import loglik, maximum_likelihood, sample, with_ones
 
 import daskhet
 from daskhet import HetRegressor
-from daskhet._fitting import driver
+from daskhet._fitting import start
 from daskhet._model import sampling
 
 X, y = sample(240_000, 3)
@@ -88,7 +88,7 @@ def test_a_level_of_one_row_is_still_degenerate():
 def test_a_start_that_is_worse_than_least_squares_is_not_taken(monkeypatch):
     expected = HetRegressor().fit(X, y)
     for wild in (3.0, 1e4):
-        monkeypatch.setattr(driver, "sampled_start", lambda problem, _, wild=wild: np.full(problem.size, -wild))
+        monkeypatch.setattr(start, "sampled_start", lambda problem, _, wild=wild: np.full(problem.size, -wild))
         assert_same_fit(HetRegressor().fit(X, y), expected)
 
 
