@@ -16,7 +16,7 @@ from benchmarks.peers import Unavailable, r
 from daskhet import fit_formula
 
 COVARIANCE = np.array([[1, 0.2, 0.25], [0.2, 0.25, 0], [0.25, 0, 0.36]])  # of the level, the slope and the log-variance
-REPLICATES = 1000  # so that a coverage has an error of 0.7%
+REPLICATES = 500  # so that a coverage has an error of 1% at most
 
 _LME4 = """
 if (!suppressMessages(require(lme4))) quit(status = 9)
@@ -50,9 +50,9 @@ def correlated_slopes(folder: Path) -> Iterator[Figure]:
 
 def location_scale(folder: Path) -> Iterator[Figure]:
     """mgcv's effects are independent, which is the easier model."""
-    table = levels(np.full(200, 100), (1, 0, 1), np.random.default_rng(0)).sample(frac=1, random_state=0)
+    table = levels(np.full(100, 100), (1, 0, 1), np.random.default_rng(0)).sample(frac=1, random_state=0)
     table = table.assign(g="level " + table["g"].astype(str))
-    return against_mgcv(table[:10_000], table[10_000:], "x + (1 | p | g)", 'x + s(g, bs = "re")', 100)
+    return against_mgcv(table[:5000], table[5000:], "x + (1 | p | g)", 'x + s(g, bs = "re")', 100)
 
 
 def surface(folder: Path) -> Iterator[Figure]:

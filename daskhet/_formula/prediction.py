@@ -126,7 +126,8 @@ class BatchPredictor:
                 if not k or any(effect.is_random for effect in self.specification.effects.sides[k]):
                     slopes = np.outer(np.eye(len(sides))[k], np.ones(len(batch)))
                     variances = np.nansum(self._variances(batch, fitted, slopes), axis=0)
-                    spreads[k] += np.minimum(variances, _MOST_WIDENING) if k else variances
+                    # A log-variance's mode is below its mean, by about as much again as its spread adds.
+                    spreads[k] += np.minimum(2 * variances, _MOST_WIDENING) if k else variances
             return replace(self._averaged(predictors, spreads, given), fitted=fitted, mean_errors=fitted.mean_errors)
 
     def _averaged(self, predictors: Floats, spreads: Floats, given: Mapping[str, Any]) -> Prediction:
