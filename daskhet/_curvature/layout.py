@@ -95,7 +95,7 @@ class Layout:
             for number in range(term.penalties.max() + 1):
                 penalized.append(indices[term.penalties == number])
                 owners.append(k)
-        if np.prod(coding.shape) <= _MOST_DENSE_CODING and not is_large:
+        if np.prod(coding.shape) <= max(_MOST_DENSE_CODING, 8 * coding.nnz) and not is_large:
             coding = coding.toarray()
         tied = [np.array(tie) for tie in ties.values() if tie[1:]]
         pairs = np.array(sorted(pair for tie in tied for pair in combinations(tie, 2)), np.intp).reshape(-1, 2)

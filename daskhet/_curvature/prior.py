@@ -27,16 +27,25 @@ class Prior:
     layout: Layout
     penalties: Floats  # in a tie they rise
     axes: Floats  # orthogonal, by the penalties
+    most: Floats | float = np.inf  # of each penalty
 
     @classmethod
-    def of(cls, layout: Layout, logs: Floats) -> "Prior":
+    def of(cls, layout: Layout, logs: Floats, most: Floats | float = np.inf) -> "Prior":
         (earlier, later), n = layout.pairs.T, len(layout.penalized)
         matrix, axes = np.diag(values := logs[:n] + 2 * np.log(layout.units)), np.eye(n)
         matrix[later, earlier] = logs[n:]
         for tie in layout.ties:
             values[tie], vectors = np.linalg.eigh(matrix[np.ix_(tie, tie)])
             axes[np.ix_(tie, tie)] = _upright(vectors)
-        return cls(layout, np.exp(values), axes)
+        return cls(layout, np.minimum(np.exp(values), most), axes, most)
+
+    @staticmethod
+    def ceilings(layout: Layout, sizes: Floats) -> Floats:
+        """From the Gram matrix's diagonal. Tilts between two axes that have vanished would raise one for ever."""
+        most, squared_units = np.full(len(layout.penalized), np.inf), np.ones(len(layout.penalized)) * layout.units**2
+        for tie in layout.ties:
+            most[tie] = 100 / _LEAST_TIED * max(sizes[layout.penalized[k]].mean() * squared_units[k] for k in tie)
+        return most
 
     def logs(self, scale: float = 1.0) -> Floats:
         """Of the penalties over a scale."""
@@ -50,7 +59,7 @@ class Prior:
         for tie in self.layout.ties:
             vectors, spreads, _ = np.linalg.svd((self.axes @ tilted / np.sqrt(penalties))[np.ix_(tie, tie)])
             axes[np.ix_(tie, tie)], penalties[tie] = _upright(vectors), spreads**-2
-        return Prior(self.layout, penalties, axes)
+        return replace(self, penalties=np.minimum(penalties, self.most), axes=axes)
 
     @cached_property
     def jacobian(self) -> Floats:

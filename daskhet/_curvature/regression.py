@@ -47,7 +47,7 @@ class Regression:
         for k in np.flatnonzero(np.isnan(logs[: len(layout.penalized)])):
             sizes = gram.diagonal[layout.penalized[k]]
             logs[k] = np.log(np.median(sizes[sizes > 0]) / 4) if sizes.any() else 0.0
-        prior = Prior.of(layout, np.nan_to_num(logs))
+        prior = Prior.of(layout, np.nan_to_num(logs), Prior.ceilings(layout, gram.diagonal) if layout.ties else np.inf)
         system = _factored(gram, prior, kept)
         return cls(system, _integrated(system, is_restricted), prior, prior.into_frame(parameters[: layout.size]))
 
@@ -88,6 +88,10 @@ class Regression:
     @cached_property
     def scale(self) -> float:
         return 1.0 if self.n_obs is None else max(self.squares, 1e-300) / (self.n_obs - self._n_lost)
+
+    def with_scale(self, n_obs: float) -> "Regression":
+        """One that is best here, and that steps in the penalties will estimate."""
+        return self if self.n_obs else replace(self, n_obs=n_obs, squares=max(n_obs - self._n_lost, 1e-9))
 
     def solve(self, score: Floats) -> Floats:
         """Outside the frame."""
@@ -314,13 +318,16 @@ class Surrogate:
     def settled(self, parameters: Floats) -> Floats:
         """A straight step leaves the axes of a nearly singular covariance as they turn. This returns to them."""
         best, layout = self._maximum[0], self.regression.layout
-        prior, shares = Prior.of(layout, parameters[layout.size :]), np.minimum(best.edf / best.prior.counts, 0.999)
+        prior, shares = (
+            Prior.of(layout, parameters[layout.size :], best.prior.most / best.scale),
+            np.minimum(best.edf / best.prior.counts, 0.999),
+        )
         score = prior.score_into_frame(best.prior.score_out_of_frame(best.system.precisions * best.mode / best.scale))
         is_stiff = prior.penalties > _STIFF * best.prior.penalties / best.scale * shares / (1 - shares)
         coefficients = prior.into_frame(parameters[: layout.size])
         for k in np.flatnonzero(is_stiff & prior.is_tied):
             coefficients[layout.penalized[k]] = score[layout.penalized[k]] / prior.penalties[k]
-        return np.append(prior.out_of_frame(coefficients), parameters[layout.size :])
+        return np.append(prior.out_of_frame(coefficients), prior.logs())
 
 
 def _factored(gram: SparseGram, prior: Prior, kept: Array | None) -> Factored:

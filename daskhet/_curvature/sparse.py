@@ -94,9 +94,7 @@ class SparseGram:
     @cached_property
     def dense(self) -> Floats:
         """Over the coefficients, if there are no levels."""
-        coding = self.layout.coding
-        coding = coding.toarray() if sparse.issparse(coding) and 8 * coding.nnz > np.prod(coding.shape) else coding
-        dense = coding.T @ (self.whole_rest @ coding)
+        dense = self.layout.coding.T @ (self.whole_rest @ self.layout.coding)
         return dense.toarray() if sparse.issparse(dense) else dense
 
     def times(self, coefficients: Floats) -> Floats:
@@ -242,6 +240,11 @@ class Factored:
         if layout.lead_frame is not None:
             pairs.turn(gram.starts, values, n, np.ascontiguousarray(layout.lead_frame.T))
         return values
+
+    def whitened(self, gram: SparseGram, diagonal: Floats) -> Floats:
+        """Another matrix, where this one is the identity. Only if there are no levels."""
+        dense = gram.dense[np.ix_(self._few, self._few)] + np.diag(diagonal[gram.layout.rest[self._few]])
+        return solve_triangular(self._cholesky, solve_triangular(self._cholesky, dense, lower=True).T, lower=True)
 
     def _dense_inverse(self) -> Floats:
         half = lapack.dpotri(self._cholesky, lower=True)[0] if self._few.size else _NOTHING

@@ -36,6 +36,7 @@ from daskhet._types import Floats, StorageOptions
 
 _UNTIED_TOL, _UNTIED_CYCLES = 0.5, 25
 _LAPLACE_CYCLES = 80  # a fit that needs more has no steady solution, on the benchmark `real-panels`
+_NEARLY = 0.03  # unless it is within this many standard errors by then
 
 
 def fit(
@@ -76,7 +77,7 @@ def fit(
         if degeneracy := objective.diagnosis(point, solution.status):
             solution = solution._replace(status="degenerate")
             culprit = problem.variance.culprit(point.theta[problem.spans[1]])
-            notices.warn_of_degeneracy(degeneracy, culprit, wording, problem.family)
+            notices.warn_of_degeneracy(degeneracy, culprit, wording, problem)
         fitted = conclude(objective, solution, baseline, structure, options)
     if has_effects:
         notices.warn_of_effects(objective, point, wording)
@@ -148,6 +149,9 @@ def _solve(
     may_fail = problem.has_effects and not objective.is_exact
     patience = min(rule.max_iter, trace.cycles + _LAPLACE_CYCLES) if may_fail else rule.max_iter
     solution = maximize(objective, solver, handed_over.pop(), rule._replace(max_iter=patience), trace, after_cycle)
+    if trace.cycles == patience and solution.status == "max_iter" and solution.point.distance < _NEARLY:
+        patience = min(rule.max_iter, patience + _LAPLACE_CYCLES)
+        solution = maximize(objective, solver, solution.point, rule._replace(max_iter=patience), trace, after_cycle)
     has_failed = solution.status in ("degenerate", "stalled") or trace.cycles == patience < rule.max_iter
     if may_fail and has_failed and solution.status != "converged" and not objective.separation(solution.point):
         objective.stays_damped, baseline = True, baseline._replace(loglik=np.nan)

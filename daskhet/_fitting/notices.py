@@ -11,7 +11,6 @@ from daskhet._families.beta import Beta
 from daskhet._families.binary import Binary
 from daskhet._families.box_cox import BoxCox, BoxCoxT
 from daskhet._families.compiled import Compiled
-from daskhet._families.family import Family
 from daskhet._families.normal import Normal
 from daskhet._families.shash import Shash
 from daskhet._families.student import Student
@@ -171,28 +170,34 @@ def warn_of_shapes(objective: Objective, point: Evaluation, result: Result, cons
         )
 
 
-def warn_of_degeneracy(degeneracy: Degeneracy, culprit: int | None, wording: Wording, family: Family) -> None:
+def warn_of_degeneracy(degeneracy: Degeneracy, culprit: int | None, wording: Wording, problem: Problem) -> None:
+    family, layout = problem.family, problem.mean.layout
     advice = wording.blame(degeneracy, None if culprit is None else wording.column(culprit))
     if degeneracy.n_rows > 10 and not degeneracy.is_separation:
         advice += " A spread below 1e-7 of the others' cannot be told from none: check the units."
     if isinstance(family, Student | VaryingTail | BoxCoxT) and not degeneracy.is_separation:
         advice += " Student's t can also collapse onto many equal responses."
         advice += " If those are at a limit, pass left or right."
+    if layout and (layout.is_level & layout.is_penalized).sum() >= problem.n_rows and not degeneracy.is_separation:
+        advice = "The random effects are as many as the rows, and take all of the errors' variance. Leave some out."
     meaning = "The likelihood has no maximum, so the coefficients are not estimates."
     _warn_unconverged(f"The fit is degenerate: {degeneracy.reason}. {meaning} {advice}")
 
 
 def warn_of_status(result: Result, distance: float) -> None:
+    simpler = " The variance has random or smooth terms: try fewer, as with variance='~ 1'." * bool(result.n_spreads)
     short = f"about {distance:.2g} standard errors from the optimum"
     if result.status == "max_iter":
         remedy = "Raise max_iter." if result.solver == "mm" else 'Raise max_iter, or use solver="mm".'
         if result.solver == "mm" and len(result.history) >= 200 and _rises_steadily(result.history[:, 1], distance):
             short = "while the log-likelihood was still rising steadily"
             remedy = "It may have no maximum, as when the mean can fit the least noisy rows exactly. Use fewer columns."
-        _warn_unconverged(f"The fit did not converge in max_iter={result.n_iter} cycles, and stopped {short}. {remedy}")
+        _warn_unconverged(
+            f"The fit did not converge in max_iter={result.n_iter} cycles, and stopped {short}. {remedy}{simpler}"
+        )
     if result.status == "stalled":
         remedy = "Loosen tol, remove nearly collinear columns, or try another start."
-        _warn_unconverged(f"The fit stalled {short}: no step raised the log-likelihood. {remedy}")
+        _warn_unconverged(f"The fit stalled {short}: no step raised the log-likelihood. {remedy}{simpler}")
 
 
 def _rises_steadily(logliks: Floats, distance: float) -> bool:

@@ -1,6 +1,6 @@
 """All that the end of a fit finds of its absorbed, random and smooth terms."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -42,7 +42,7 @@ class Findings:
             cov = None if smooths is None else smooths[span, span]
             estimates = estimates_of(predictor, regression, spreads, alias, centre, cov, first)
             for k, estimate in zip(system.sides, estimates, strict=True):
-                findings.estimates[k].append(estimate)
+                findings.estimates[k].append(replace(estimate, mean_square=None) if problem.is_survey else estimate)
             for k, part in zip(system.members, system.split(alias), strict=True):
                 findings.aliases[k] = findings.aliases[k] + problem.predictors[k].report(part)
             findings.edf[first] = regression.n_free + regression.edf.sum()
@@ -50,21 +50,26 @@ class Findings:
             if is_sound and system.layout.penalized:
                 findings.extra_df += spreads.extra_df()
                 findings.unidentified += [_described(problem, system, fault) for fault in spreads.unidentified()]
-                findings.tests |= {} if smooths is None else _tests(system, spreads, estimates)
+                findings.tests |= {} if smooths is None else _tests(problem, system, spreads, estimates)
             findings.of_mean = findings.of_mean or spreads
         findings.unidentified = list(dict.fromkeys(findings.unidentified))
         return findings
 
 
-def _tests(system: System, spreads: Spreads, estimates: list[Estimate]) -> dict[tuple[int, str], list[float]]:
+def _tests(
+    problem: Problem, system: System, spreads: Spreads, estimates: list[Estimate]
+) -> dict[tuple[int, str], list[float]]:
     """Terms that are correlated have one test."""
-    layout, tests = system.layout, {}
+    layout, tests, family = system.layout, {}, problem.family
+    has_scale = not (system.members[0] or family.is_discrete) and problem.variance.constant is not None
+    regression = spreads.solved.with_scale(problem.total_weight) if has_scale else spreads.solved
     for k, (side, term, estimate) in enumerate(zip(system.sides, layout.terms, estimates, strict=True)):
         if estimate.cov is not None:
             tests[side, term.written] = term_tests.of_smooth(spreads, k, estimate.coefficients, estimate.cov)
         elif not term.is_absorbed and (members := _tied_to(system, k))[0] == k:
             name = " + ".join(dict.fromkeys(layout.terms[j].written for j in members))
-            tests[side, name] = term_tests.of_random(spreads.solved, np.flatnonzero(np.isin(layout.owners, members)))
+            penalties = np.flatnonzero(np.isin(layout.owners, members))
+            tests[side, name] = [np.nan] * 3 if problem.is_survey else term_tests.of_random(regression, penalties)
     return tests
 
 

@@ -144,6 +144,9 @@ def _date_part(part: str, tree: ast.expr) -> Node:
 def _call(call: ast.Call, role: Role, is_whole: bool) -> Node:
     name = _dotted(call.func) or ""
     plain = name.removeprefix("np.").removeprefix("numpy.")
+    has_bar = any(isinstance(part, ast.BinOp) and isinstance(part.op, ast.BitOr) for part in call.args)
+    if name in INSTEAD and has_bar:
+        raise ValueError(f"{name}() is not among the covariances that formulas know. {INSTEAD[name]}")
     if name in TRANSFORMS and call.args:
         transform = TRANSFORMS[name](*map(_literal, call.args[1:]), **_keywords(call))
         if not is_whole and not isinstance(transform, Scale):

@@ -110,6 +110,10 @@ class FormulaParser:
         return formula[:tilde].strip(), formula[tilde + 1 :].strip()
 
     def response(self, text: str) -> Written:
+        if re.match(r"[^(]*\|", self._hide(text)):
+            raise ValueError(
+                "A response takes no |. For weights, cens or se, pass sample_weight=, event= or variance_offset=."
+            )
         terms = self.terms(text).terms
         if len(terms) != 1 or len(terms[0]) != 1 or len(list(tokenize(self._hide(text)))) != 1:
             raise ValueError(f"The left of the ~ must be one response. For arithmetic, write I({text}).")
@@ -250,7 +254,10 @@ class FormulaParser:
     def _random(self, left: str, right: str) -> list[WrittenEffect]:
         whole, slopes = f"({left}|{right})", self.terms(left.strip() or "0")
         bar, levels = re.fullmatch(r"(\||\s*\w+\s*\|(?!\|)|)(.*)", right, re.DOTALL).groups()  # type: ignore[union-attr]
-        groupings, label = self.groupings(levels.strip(), f"The right of the | in {whole}"), bar.strip(" |")
+        groupings, label = (
+            self.groupings(levels.strip().replace("**", "^"), f"The right of the | in {whole}"),
+            bar.strip(" |"),
+        )
         if slopes.effects or not (slopes.has_intercept or slopes.terms):
             raise ValueError(
                 f"Cannot use {whole}. Write (1 | g) for a level in each group, or (0 + x | g) for a slope."
@@ -282,6 +289,8 @@ class FormulaParser:
         if len(by) != 1 or by[0][1:]:
             raise ValueError(f"Cannot use {written.name}. by= takes one column or expression.")
         variables, sizes = list(map(ast.unparse, call.args)), [f", k={keywords['k']}" if "k" in keywords else ""]
+        if variables[1:] and variables[1].isdigit():
+            raise ValueError(f"Cannot use {written.name}. Write its size as k={variables[1]}.")
         if variables[1:]:
             given = re.fullmatch(r"(?:c?[(\[])?(\d+)(?:, (\d+))?[)\]]?", keywords.get("k", str(_SURFACE_BASIS)))
             counts = [int(count or given[1]) for count in given.groups()] if given else [0]

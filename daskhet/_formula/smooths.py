@@ -13,6 +13,7 @@ from daskhet._types import Floats
 
 _MOST_BASIS = 200
 _RAMP = 10.0  # in second differences, so that far rows may differ from the nearest ones by much
+_MOST_REACH = 3.0  # of the slope into a far side, in ranges of the knots; more would give one row the say over it
 _MOST_EMPTY, _CROWDED = 0.25, 0.3  # shares of the intervals: without a row, and with 95% of the rows
 
 
@@ -58,9 +59,13 @@ class Smooth(Transform):
         if "knots" in state:
             knots = np.pad(state["knots"], 3, "edge")
             basis, inside = BSpline(knots, _bends(knots), 3), np.clip(x, knots[0], knots[-1])
-            ramps = [_RAMP * np.maximum((x - edge) / (end - edge), 0) for edge, end in _far_sides(state)]
             beyond = (x - inside) * np.isin(inside, [state["lower_bound"], state["upper_bound"]])
-            return np.column_stack([basis(inside) + beyond[:, None] * basis(inside, 1), *ramps]) - state["means"]
+            columns, ramps, span = basis(inside) + beyond[:, None] * basis(inside, 1), [], knots[-1] - knots[0]
+            for edge, end in _far_sides(state):
+                share = np.maximum((x - edge) / (end - edge), 0)
+                columns[:, 1] += 2 * share * np.clip((end - edge) / span, -_MOST_REACH, _MOST_REACH)
+                ramps.append(_RAMP * share)
+            return np.column_stack([columns, *ramps]) - state["means"]
         wiggles = np.linalg.pinv(np.diff(np.eye(self.k), 2, axis=0))
         columns = np.column_stack([np.ones(self.k), np.linspace(-1, 1, self.k), wiggles])
         basis = BSpline(np.arange(-3.0, self.k + 1), columns, 3)

@@ -131,7 +131,7 @@ class EffectsCovariance:
 
     def _affords(self, n_directions: int) -> bool:
         systems = [system for regression in self._regressions.values() if (system := regression.integrated)]
-        work = sum(100 * system.gram.values.size + system.gram.layout.coding.shape[1] ** 3 / 2 for system in systems)
+        work = sum(100 * system.gram.values.size + _factoring(system.gram.layout) for system in systems)
         is_exact = all(system.is_exact for system in systems) and not (self._point.damping or self._problem.is_survey)
         if not is_exact or n_directions * work > _MOST_EXACT_WORK:
             return False
@@ -217,6 +217,12 @@ class EffectsCovariance:
         ]
         slopes = list(zip(of_rows, map(regression.layout.precisions, of_penalties), strict=True))
         half = np.zeros((len(slopes),) * 2)
+        if not gram.layout.lead.size:
+            dense = [(replace(gram, values=values), added) for values, added in slopes]
+            for power, system in regression.determinants:
+                white = np.array([system.whitened(*slope).ravel() for slope in dense]).reshape(len(dense), -1)
+                half += power * white @ white.T
+            return half
         for (power, system), j, nudge in product(regression.determinants, range(len(slopes)), (_NUDGE, -_NUDGE)):
             moved = replace(gram, values=gram.values + nudge * slopes[j][0])
             inverse = (nudged := Factored(moved, system.precisions + nudge * slopes[j][1], system.kept)).inverse()
@@ -257,6 +263,13 @@ class EffectsCovariance:
         meats, counts = zip(*cluster_meats(problem, self._read_scores, reduction, len(of_priors) + 3), strict=True)
         fewest = min(counts)
         return sum(meats) * (fewest / (fewest - 1) * (n - 1) / max(n - lost, 1)) + of_priors, fewest
+
+
+def _factoring(layout: Layout) -> float:
+    """Its arithmetic beyond the largest category."""
+    entries, size = layout.coding.shape
+    is_wide = layout.lead.size and isinstance(layout.coding, np.ndarray) and entries > 4 * size
+    return size**3 / 2 + (100 * entries**2 * size if is_wide else 0)
 
 
 def _expected_precision(rows: Rows) -> list[Floats]:

@@ -100,12 +100,23 @@ class Spreads:
             regression.coefficients @ regression.penalty_slopes[:, : self._n_sets]
             > 1e-10 * regression.edf * regression.scale
         )
+        # Two slopes that no level has both of say nothing of their correlation.
+        sizes, (earlier, later), penalties = (
+            np.abs(np.diag(self._average))[self._first :],
+            layout.pairs.T,
+            regression.prior.penalties,
+        )
+        is_blank = (
+            sizes[self._n_sets :]
+            < 1e-9 * np.sqrt(sizes[earlier] * sizes[later]) * penalties[later] / penalties[earlier]
+        )
+        faults += [Confounded(layout.owners[pair], False) for pair in layout.pairs[is_blank] if is_told[pair].all()]
         sets = np.concatenate([np.full(self._first, -1), np.arange(self._n_sets), layout.pairs[:, 1]])
         used = np.flatnonzero(np.concatenate([np.ones(self._first, bool), is_told, is_told[layout.pairs].all(axis=1)]))
         values, vectors = np.linalg.eigh(_correlations(self._average)[np.ix_(used, used)])
         involved = sets[used[(vectors[:, values < _CONFOUNDED] ** 2).sum(axis=1) > 1e-6]]
-        if is_random[penalties := involved[involved >= 0]].any():
-            faults.append(Confounded(layout.owners[penalties], bool((involved < 0).any())))
+        if is_random[named := involved[involved >= 0]].any():
+            faults.append(Confounded(layout.owners[named], bool((involved < 0).any())))
         return faults
 
     @cached_property

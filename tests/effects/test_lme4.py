@@ -73,6 +73,12 @@ def test_random_terms_have_the_likelihood_ratios_of_ranova():
     assert_allclose(tests.statistic[2:], stored("thin_cake", "ranova"), atol=1e-3)
 
 
+def test_beside_a_random_variance_a_terms_ratio_is_about_right():
+    table, options = fitted("fm1")[1], {"variance": "~ Days + (1 | Subject)"}
+    larger, smaller = (fit_formula(f"Reaction ~ Days{term}", table, **options) for term in (" + (1 | Subject)", ""))
+    assert 1 < larger.term_tests().statistic["(1 | Subject)"] / larger.lr_test(smaller).statistic < 2
+
+
 def test_the_summary_tells_the_two_likelihoods_apart():
     model = fitted("fm1")[0]
     text = " ".join(str(model.summary()).split())

@@ -38,6 +38,7 @@ TABLE["y"] = RNG.normal(size=30)[TABLE.g] + RNG.normal(size=300)[TABLE.pair] + R
         ("C(g) + (1 | g)", {"method": "ml"}, r"spread of \(1 \| g\) is not identified"),
         ("C(g) + (x | g)", {}, r"\(x \| g\) is not identified"),
         ("(1 | coarse)", {"absorb": "g"}, r"spread of \(1 \| coarse\) is not identified"),
+        ("(0 + C(sex) | g)", {}, r"covariance of \(0 \+ C\(sex\) \| g\) is not identified"),
         ("(sex | g)", {}, r"covariance of \(sex \| g\) is not identified"),
     ],
 )
@@ -86,6 +87,7 @@ def test_sampling_weights_that_differ_within_levels_invent_no_variance(options):
         [*model.params_[-3:], *model.components().sd], [1, 0, 0, 1][: 3 + len(model.components())], atol=0.07
     )
     assert model.tests().statistic.dropna().index.tolist() == ["wald"]
+    assert model.term_tests().pvalue.dropna().index.tolist() == ["x", "variance: z"]
 
 
 def test_sampling_weights_have_the_sandwich_of_a_survey():
@@ -122,6 +124,14 @@ def test_a_far_value_has_no_variance_to_itself():
     assert_allclose(model.predict({"x": x}, return_std=True)[1], 0.5, rtol=0.2)
 
 
+def test_a_line_goes_on_through_a_long_tail():
+    rng = np.random.default_rng(2)
+    x = rng.lognormal(0, 1.3, 500)
+    model = fit_formula("y ~ s(x)", {"x": x, "y": x / 5 + rng.normal(0, 5, 500)}, variance="~ 1")
+    assert model.components().sd.item() == 0
+    assert_allclose(model.predict({"x": x}), np.polyval(np.polyfit(x, model.predict({"x": x}), 1), x), atol=1e-6)
+
+
 def test_a_skewed_variable_needs_no_transform():
     rng = np.random.default_rng(0)
     x = rng.lognormal(0, 1.5, 3000)
@@ -133,6 +143,10 @@ def test_a_skewed_variable_needs_no_transform():
     ("formula", "message"),
     [
         ("y ~ ar1(C(wave) + 0 | g)", r"no equivalent.*groups="),
+        ("y ~ cs(x | g)", "g:category"),
+        ("y | cens(wave) ~ x", "event="),
+        ("y ~ (1 | g^wave)", "g:wave"),
+        ("y ~ s(x, 5)", "k=5"),
         ("y ~ us(x | g)", r"Write \(x \| g\)"),
         ("y ~ diag(x | g)", r"Write \(x \|\| g\)"),
         ("y ~ (1 | gr(g, by=sex))", r"0 \+ group \|\| g"),
