@@ -138,14 +138,16 @@ class Factored:
         if is_first:  # a level's slope is explained where its variable never changes
             floors += _ROUNDING * values[gram.starts[: layout.lead.size]] * layout.is_absorbed[layout.lead]
         pairs.eliminate(self._factor, self._pivots, floors, rest, lost)
-        rest += lost if is_first else 0
+        if is_first:
+            rest += lost
         self.kept[layout.lead] = np.isfinite(self._pivots)
 
         if self._is_sampled:
             dense = self._eliminate_many()
         elif is_dense:
             coding = layout.coding[:, self._few].T
-            dense = coding @ (coding @ (rest + np.triu(rest, 1).T)).T
+            rest[np.diag_indices_from(rest)] /= 2
+            dense = (half := coding @ (coding @ rest).T) + half.T
         else:
             dense = gram.dense[np.ix_(self._few, self._few)]
         few = layout.rest[self._few]

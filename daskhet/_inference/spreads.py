@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
+from scipy.linalg import block_diag, eigh
 
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.block import Columns
@@ -29,7 +30,7 @@ _FEW_ROWS, _MOST_SLOPES = (
     30,
 )  # beyond them the variance's slopes hardly bear on the spreads, unless levels are short
 _SHORT = 0.4  # effects for each row
-_CONFOUNDED = 1e-5  # an eigenvalue of the information's correlations
+_CONFOUNDED = 1e-5  # the share of its information that a direction has left
 
 
 class MeanSquare(NamedTuple):
@@ -87,37 +88,56 @@ class Spreads:
 
     def unidentified(self) -> list[Confounded]:
         """The random terms among them."""
-        regression, layout, system = self._regression, self._layout, self._regression.system
-        shares, alone = 1 - system.precisions * system.diagonal, system.gram.diagonal
-        alone = alone / np.maximum(alone + system.precisions, 1e-300)
-        least = _CONFOUNDED if system.is_exact else 0.02
-        is_hidden = np.array(
-            [shares[indices].sum() < least * alone[indices].sum() for indices in layout.penalized], bool
-        )
+        regression, layout, first = self._regression, self._layout, self._first
         is_random = np.array([layout.terms[k].grouping is not None for k in layout.owners], bool)
+        is_hidden = np.array([self._is_hidden(indices) for indices in layout.penalized], bool)
         faults = [Confounded(layout.owners[[k]], False, True) for k in np.flatnonzero(is_hidden & is_random)]
-        is_told = ~is_hidden & (
-            regression.coefficients @ regression.penalty_slopes[:, : self._n_sets]
-            > 1e-10 * regression.edf * regression.scale
+        products = np.diag(regression.coefficients @ regression.penalty_slopes[:, : self._n_sets] / regression.scale)
+        for i, j in layout.pairs:
+            one, other = (regression.coefficients[layout.penalized[k]] for k in (i, j))
+            products[i, j] = products[j, i] = (
+                one @ other * np.sqrt(regression.prior.penalties[[i, j]].prod()) / regression.scale
+            )
+        is_told = ~is_hidden & (np.diag(products) > 1e-10 * regression.edf)
+        for tie in (tie[is_told[tie]] for tie in layout.ties):
+            if (
+                np.linalg.eigvalsh(_correlations(products[np.ix_(tie, tie)])).min(initial=1) < 1e-7
+            ):  # too few directions
+                faults.append(Confounded(layout.owners[tie], False))
+                is_told[tie] = False
+        sets = np.concatenate([np.full(first, -1), np.arange(self._n_sets), layout.pairs[:, 1]])
+        used = np.flatnonzero(np.concatenate([np.ones(first, bool), is_told, is_told[layout.pairs].all(axis=1)]))
+        unconfounded = block_diag(np.abs(np.diag(np.diag(self._average)[:first])), self._unconfounded(products))[
+            np.ix_(used, used)
+        ]
+        sizes = np.sqrt(np.maximum(np.diag(unconfounded), 1e-200))
+        if not used.size:
+            return faults
+        values, vectors = eigh(
+            self._average[np.ix_(used, used)] / np.outer(sizes, sizes),
+            _correlations(unconfounded) + 1e-13 * np.eye(used.size),
         )
-        # Two slopes that no level has both of say nothing of their correlation.
-        sizes, (earlier, later), penalties = (
-            np.abs(np.diag(self._average))[self._first :],
-            layout.pairs.T,
-            regression.prior.penalties,
-        )
-        is_blank = (
-            sizes[self._n_sets :]
-            < 1e-9 * np.sqrt(sizes[earlier] * sizes[later]) * penalties[later] / penalties[earlier]
-        )
-        faults += [Confounded(layout.owners[pair], False) for pair in layout.pairs[is_blank] if is_told[pair].all()]
-        sets = np.concatenate([np.full(self._first, -1), np.arange(self._n_sets), layout.pairs[:, 1]])
-        used = np.flatnonzero(np.concatenate([np.ones(self._first, bool), is_told, is_told[layout.pairs].all(axis=1)]))
-        values, vectors = np.linalg.eigh(_correlations(self._average)[np.ix_(used, used)])
-        involved = sets[used[(vectors[:, values < _CONFOUNDED] ** 2).sum(axis=1) > 1e-6]]
+        blind = vectors[:, values < _CONFOUNDED] ** 2
+        involved = sets[used[(blind > 1e-6 * blind.max(axis=0, initial=0)).any(axis=1)]]
         if is_random[named := involved[involved >= 0]].any():
             faults.append(Confounded(layout.owners[named], bool((involved < 0).any())))
         return faults
+
+    def _is_hidden(self, indices: Indices) -> bool:
+        """Whether the other coefficients leave these none of their information."""
+        system = self._regression.system
+        sizes, precisions = system.gram.diagonal[indices], system.precisions[indices]
+        left = ((1 - precisions * system.diagonal[indices]) * (sizes + precisions))[sizes > 0] / sizes[sizes > 0]
+        return bool(not left.size or (np.quantile(left, 0.95) < _CONFOUNDED if system.is_exact else left.mean() < 0.02))
+
+    def _unconfounded(self, products: Floats) -> Floats:
+        """The information of a step if all levels were alike, and alone. `products` are of the standardized effects."""
+        prior, (earlier, later) = self._regression.prior, self._layout.pairs.T
+        rows, columns = (np.append(np.arange(self._n_sets), side) for side in (earlier, later))
+        factors = np.append(np.full(self._n_sets, 0.5), -np.sqrt(prior.penalties[later] / prior.penalties[earlier]))
+        both = products[np.ix_(rows, rows)] * products[np.ix_(columns, columns)]
+        both += products[np.ix_(rows, columns)] * products[np.ix_(columns, rows)]
+        return both * np.outer(factors, factors) / prior.counts[rows]
 
     @cached_property
     def _expected(self) -> tuple[Indices, Floats]:

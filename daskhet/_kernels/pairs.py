@@ -117,7 +117,8 @@ def quadratic_forms(matrix: Upper, at: Array, coded: Floats, dense: Floats, out:
             low, tail = starts[at[i, j]], starts[at[i, j] + 1] - d
             total = coded[i, j] * values[low] / 2
             for later in range(j + 1, m):
-                length = tail - low
+                low += 1  # which is the place, within a spline's piece or a level's slopes
+                length = 1 if columns[low] == at[i, later] else tail - low
                 while length > 1:
                     low += (length // 2) * (columns[low + length // 2] <= at[i, later])
                     length -= length // 2
