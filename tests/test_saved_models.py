@@ -128,6 +128,11 @@ def test_effects_of_format_2_have_no_covariance_and_those_of_3_do():
     with pytest.warns(UserWarning, match="effects' covariance"):
         earlier = daskhet.load(FORMATS / "formula-models-2" / "effects.csv.json").marginal_effects(table)
     later = daskhet.load(FORMATS / "formula-models-3" / "effects.csv.json").marginal_effects(table)
+    old = daskhet.load(FORMATS / "formula-models-2" / "effects.csv.json")
+    with pytest.warns(UserWarning, match="saved without"):
+        assert_allclose(old.predict_table(table)["mean"], old.predict(table))
+    with pytest.warns(UserWarning, match="saved without"):
+        assert "(1 | g)" not in old.term_tests().index
     assert np.isnan(earlier.mean_se.x)
     assert 0 < later.mean_se.x < 1
     assert later["mean"].x == pytest.approx(earlier["mean"].x, abs=later.mean_se.x / 10)

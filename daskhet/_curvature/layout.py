@@ -126,6 +126,12 @@ class Layout:
             basis[k + 1 - len(term.mixture) : k + 1, k] = term.mixture
         return basis
 
+    def tied_to(self, k: int) -> list[int]:
+        """A term, and those that it is correlated with."""
+        return [
+            j for j, term in enumerate(self.terms) if j == k or (term.tie is not None and term.tie == self.terms[k].tie)
+        ]
+
     def precisions(self, penalties: Floats) -> Floats:
         """Each coefficient's penalty."""
         precisions = np.zeros(self.size)

@@ -59,11 +59,8 @@ def estimates_of(
     alias: Floats,
     centre: float,
     cov: Floats | None,
-    first: int,
 ) -> list[Estimate]:
-    """Of all its terms. `predictor` is the `first` that it has, `centre` is what was taken off that one's response,
-    and `cov` is that of its smooths' coefficients.
-    """
+    """`predictor` is its first, `centre` what was taken off that one's response, and `cov` that of its smooths."""
     layout, system, prior = regression.layout, regression.system, regression.prior
     mixing, has_spread = layout.basis @ prior.term_frame, regression.has_spread
     mode = np.where(layout.precisions(~has_spread * 1.0) > 0, 0.0, regression.mode)
@@ -97,9 +94,8 @@ def estimates_of(
             estimate = replace(estimate, cov=_inverse(regression, indices) if cov is None else cov[span, span])
         elif not term.is_absorbed:
             estimate = replace(estimate, errors=_errors(regression, weights * has_spread, indices.size))
-            for number, tie in enumerate(layout.ties):
-                if is_own[tie].any():
-                    estimate = replace(estimate, loadings=(weights * sds)[tie], tie=float(first + 4 * number))
+            for tie in (tie for tie in layout.ties if is_own[tie].any()):
+                estimate = replace(estimate, loadings=(weights * sds)[tie], tie=term.tie)
         estimates.append(estimate)
     return estimates
 

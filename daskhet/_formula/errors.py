@@ -24,17 +24,15 @@ class RowErrors:
     @classmethod
     def of(cls, result: Result, specification: Specification, population: bool) -> "RowErrors":
         sides, cov = specification.effects.sides, result.whole_cov
-        edges, starts = (
-            np.cumsum([0, *(e.shape.width for side in sides for e in side)]),
-            np.cumsum([0, *map(len, sides)]),
-        )
+        edges = np.cumsum([0, *(effect.shape.width for side in sides for effect in side)])
+        starts = np.cumsum([0, *map(len, sides)])
         firsts = [
             [j for j, effect in enumerate(side, start) if not (population and effect.is_random)]
             for side, start in zip(sides, starts, strict=False)
         ]
         if result.joint:
             return cls(result.joint.covariance(cov), result.joint.eliminated, edges.tolist(), firsts)
-        return cls(cov * (np.nan if any(firsts) else 1), None, edges.tolist(), firsts)
+        return cls(cov, None, edges.tolist(), firsts)
 
     def variances(self, specification: Specification, rows: Batch, slopes: Floats) -> Floats:
         """Of a function with these slopes in each predictor: two lines, from the levels and from the rest."""

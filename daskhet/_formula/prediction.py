@@ -77,14 +77,15 @@ class BatchPredictor:
         # Covariances would travel with every task.
         effects = specification.effects.for_prediction()
         widens = purpose != "fitted" and bool(result.joint and effects.groupings)
-        errors = RowErrors.of(result, specification, population) if widens or purpose == "table" else None
+        with_mean_errors = purpose == "table" and result.has_mean_errors()
+        errors = RowErrors.of(result, specification, population) if widens or with_mean_errors else None
         effects = effects.without_random() if population else effects
         bare = replace(result, cov=None, joint=None), replace(specification, effects=effects)
         columns = {name: given for name, given in vectors.items() if isinstance(given, Factor)}
         numbers = {name: float(given) for name, given in vectors.items() if isinstance(given, Real)}
         with_variance = with_variance or observed or result.distribution.mean_needs_all
         units = units_of(specification.response) if observed else None
-        return cls(*bare, with_variance, columns, numbers, units, errors, widens, purpose == "table")
+        return cls(*bare, with_variance, columns, numbers, units, errors, widens, with_mean_errors)
 
     @cached_property
     def uses(self) -> dict[Use, Use]:

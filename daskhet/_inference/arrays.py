@@ -86,6 +86,8 @@ class ArrayPredictions:
 
     def with_errors(self, tail: float) -> Any:
         """The lines of `Prediction.table`."""
+        if not self._result.has_mean_errors():
+            return self.each(partial(Prediction.table, tail=tail))
         lines, matrices = self.each(partial(_table_and_slopes, tail)), [self.sources.get(name) for name in ("X", "Z")]
         function = partial(_with_errors, self._result.structure, self._result.whole_cov[:-1, :-1])
         if not self._is_lazy:

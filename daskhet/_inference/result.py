@@ -9,6 +9,7 @@ import numpy as np
 
 from daskhet._data.documents import from_json, to_json
 from daskhet._data.sources import are_names
+from daskhet._errors import warn
 from daskhet._families import FAMILIES, family_of
 from daskhet._families.family import Family
 from daskhet._inference.joint import Joint
@@ -166,6 +167,13 @@ class Result:
     @property
     def marginal_loglik(self) -> float:
         return float(self.history[-1, 1]) if self.criterion is None else self.criterion
+
+    def has_mean_errors(self) -> bool:
+        """Warns if it has none."""
+        is_lost = self.edf is not None and self.joint is None
+        if reason := self.why_no_cov or "The model was saved without that of its effects. Fit it again." * is_lost:
+            warn(f"There is no covariance, so mean_se is NaN. {reason}")
+        return not reason
 
     def estimated(self, positions: Indices) -> Indices:
         """Those of some of `params` that were not left out."""

@@ -9,6 +9,7 @@ from scipy import sparse, special
 
 from daskhet._curvature.regression import Regression
 from daskhet._curvature.sparse import SingularError
+from daskhet._errors import warn
 from daskhet._inference.hypotheses import wald_statistic
 from daskhet._inference.result import Result, Structure
 from daskhet._inference.spreads import Spreads
@@ -20,6 +21,8 @@ _GONE = 1e7  # a penalty over the information of a level
 def table_of_terms(result: Result, structure: Structure) -> pd.DataFrame:
     """The ordinary terms of each predictor, and then its smooth and random ones."""
     assert result.cov is not None
+    if result.edf is not None and result.criterion is None:
+        warn("The model was saved without tests of any random or smooth terms. Fit it again for those.")
     names, rows, dfs = list[str](), list[Any](), iter(() if result.dfs is None else result.dfs[structure.n_mean :])
     for k, (predictor, terms) in enumerate(zip(structure.predictors, structure.term_positions, strict=True)):
         for name, positions in terms:

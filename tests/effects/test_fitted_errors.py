@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.special import ndtr
 
+import daskhet
 from daskhet import HetLasso, HetRegressor, fit_formula
 from daskhet._cli import commands
 from daskhet._fitting import precision
@@ -132,12 +133,22 @@ def test_tables_line_up_with_their_rows(tmp_path):
     assert_allclose(np.array(printed.stdout.splitlines()[1].split(","), float), first)
 
 
+@pytest.mark.parametrize(
+    "options", [{"formula": "y ~ 0 + (x | g)"}, {"formula": "y ~ (1 | g)", "absorb": "h"}], ids=str
+)
+def test_a_mean_with_no_ordinary_coefficient(options, tmp_path):
+    fit_formula(data=TABLE, variance="~ x", **options).save(tmp_path / "m.json")
+    model = daskhet.load(tmp_path / "m.json")
+    assert (model.predict_table(TABLE).mean_se > 0).all()
+    assert model.term_tests().pvalue.iloc[0] < 1e-6
+    assert "Marginal" in str(model.summary())
+
+
 def test_without_a_covariance_there_is_no_error_but_still_an_interval():
     model = fit_formula("y ~ x + (1 | g)", TABLE, variance="~ 1", cov_type=None)
-    table, usual = (
-        model.predict_table(TABLE),
-        fit_formula("y ~ x + (1 | g)", TABLE, variance="~ 1").predict_table(TABLE),
-    )
+    with pytest.warns(UserWarning, match="mean_se is NaN"):
+        table = model.predict_table(TABLE)
+    usual = fit_formula("y ~ x + (1 | g)", TABLE, variance="~ 1").predict_table(TABLE)
     assert table.mean_se.isna().all()
     assert_allclose(table.upper - table.lower, usual.upper - usual.lower, rtol=0.02)
     lasso = HetLasso().fit(X[:, 1:], TABLE.y)

@@ -59,6 +59,8 @@ def test_a_limit_that_tells_the_outcome_is_not_used_in_forecasts(right):
     )
     assert_allclose(limited.predict_cdf(covariates, 6.0), model.predict_cdf(covariates, 6.0), rtol=1e-4)
     assert_allclose(limited.predict_cdf(table), model.predict_cdf(table), rtol=1e-4)
+    charts = [each.plot_fit(table, "age").axes[0].lines[-1].get_ydata() for each in (limited, model)]
+    assert_allclose(*charts, rtol=1e-4)
     assert limited.log_score(table) == pytest.approx(model.log_score(table))
 
 
