@@ -83,15 +83,19 @@ class Effects:
         return [[term(effect, k) for effect in side] for k, side in enumerate(self.sides)]
 
     def predict(self, k: int, rows: Batch) -> Floats:
-        """Four lines for a predictor: its values, those of the alias, the variance from new levels, and any NaN."""
-        total, by_axis = np.zeros((4, len(rows))), dict[Any, Any]()
+        """Five lines for a predictor: its values, the variance from new levels, what the error in their spreads adds
+        to that, the alias's values, and any NaN.
+        """
+        total, by_axis, doubts = np.zeros((5, len(rows))), dict[Any, Any](), dict[Any, float]()
         for effect, estimate in zip(self.sides[k], self.estimates[k], strict=True):
-            total += (lines := effect.predict(estimate, rows))
+            total[[0, 3, 4]] += (lines := effect.predict(estimate, rows))[[0, 1, 3]]
             # The mean of a log-normal whose spread grows with x is soon far above any level's.
             if effect.is_random and not (k and effect.term):
                 key, loadings = (effect, estimate.sd) if estimate.tie is None else (estimate.tie, estimate.loadings)
                 by_axis[key] = by_axis.get(key, 0) + np.outer(loadings, lines[2])  # type: ignore[arg-type]
-        total[2] = sum((lines**2).sum(axis=0) for lines in by_axis.values())
+                doubts.setdefault(key, 0.0 if estimate.mean_square is None else MeanSquare(*estimate.mean_square).doubt)
+        for key, lines in by_axis.items():
+            total[1:3] += np.outer([1, doubts[key]], (lines**2).sum(axis=0))
         return total
 
     def without_random(self) -> "Effects":

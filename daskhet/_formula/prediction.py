@@ -111,7 +111,7 @@ class BatchPredictor:
             vectors["event"] = vectors.get("event", 1.0) * ~is_censored
         sides = range(len(self.specification.designs))
         lines = np.array(
-            [self._predictor(k, batch) if self.with_variance or not k else np.zeros((3, len(batch))) for k in sides]
+            [self._predictor(k, batch) if self.with_variance or not k else np.zeros((4, len(batch))) for k in sides]
         )
         predictors, spreads, given = lines[:, 0], np.nan_to_num(lines[:, 1]), {**self.constants, **vectors}
         with np.errstate(all="ignore"):
@@ -122,7 +122,8 @@ class BatchPredictor:
                 errors = np.sqrt(self._variances(batch, fitted, fitted.mean_slopes()[: len(sides)]).sum(axis=0))
                 fitted = replace(fitted, mean_errors=errors)
             if not self.widens:
-                return replace(fitted, aliases=lines[:, 2])
+                return replace(fitted, aliases=lines[:, 3])
+            spreads[0] += np.nan_to_num(lines[0, 2])
             for k in (0, 1):
                 if not k or any(effect.is_random for effect in self.specification.effects.sides[k]):
                     slopes = np.outer(np.eye(len(sides))[k], np.ones(len(batch)))
@@ -161,7 +162,7 @@ class BatchPredictor:
         return [*design.factors, *of_effects, *filter(None, [offset])]
 
     def _predictor(self, k: int, batch: Batch) -> Floats:
-        """Three lines: its values, their variance from levels that the fit did not see, and the alias's values."""
+        """The first four lines of `Effects.predict`, for all of the predictor."""
         (design, offset), effects = self._side(k), self.specification.effects
         # The two slots of `forward` take the coefficients and the alias.
         both = np.zeros((3, self.result.params.size))
@@ -175,22 +176,22 @@ class BatchPredictor:
                 blocks = blocks_of(design.shapes, design.arrays(piece, must_be_finite=False))
                 parts.append(MatrixBatch(0, len(piece), blocks, {}).forward(slopes.copy()))
             lines = effects.predict(k, rows)
-            lines[:2] += np.hstack(parts) + levels[1:].sum(axis=1, keepdims=True)
-            warn_of_aliases(lines[1:2], lambda row: str(rows.places.at(row)))
+            lines[[0, 3]] += np.hstack(parts) + levels[1:].sum(axis=1, keepdims=True)
+            warn_of_aliases(lines[3:4], lambda row: str(rows.places.at(row)))
             lines[0] += offset.numbers(rows) if offset else 0
-            return lines[[0, 2, 1, 3]]
+            return lines
 
         return _where_complete(batch, self._factors(k), of_complete)
 
 
 def _alone(factor: Factor, batch: Batch) -> Floats:
-    return _where_complete(batch, [factor], lambda rows: np.pad([factor.numbers(rows)], [(0, 3), (0, 0)]))[0]
+    return _where_complete(batch, [factor], lambda rows: np.pad([factor.numbers(rows)], [(0, 4), (0, 0)]))[0]
 
 
 def _where_complete(batch: Batch, factors: Sequence[Factor], function: Callable[[Batch], Floats]) -> Floats:
-    """The function's first three lines. Its fourth has 0, or NaN in the rows that it has itself warned of."""
+    """The function's first four lines. Its fifth has 0, or NaN in the rows that it has itself warned of."""
     needed = Batch({use: batch.columns[use] for factor in factors for use in factor.uses}, batch.places)
-    complete, values = needed.complete_rows(), np.full((3, len(batch)), np.nan)
+    complete, values = needed.complete_rows(), np.full((4, len(batch)), np.nan)
     if not len(rows := batch if complete.all() else needed.filter(complete)):
         return values
     with np.errstate(all="ignore"):
@@ -201,7 +202,7 @@ def _where_complete(batch: Batch, factors: Sequence[Factor], function: Callable[
     if (unusable := ~np.isfinite(lines[0])).any():
         place = rows.places.at(int(unusable.argmax()))
         warn(f"Rows in which a term is not a finite number get NaN. The first is {place}.")
-    values[:, complete] = np.where(unusable, np.nan, lines[:3] + lines[3])
+    values[:, complete] = np.where(unusable, np.nan, lines[:4] + lines[4])
     return values
 
 

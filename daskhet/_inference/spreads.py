@@ -28,6 +28,11 @@ class MeanSquare(NamedTuple):
     noise: float
     df: float
 
+    @property
+    def doubt(self) -> float:
+        """The share by which Student's t with its df has more variance than the normal, up to 1."""
+        return 2 / max(self.df - 2, 2)
+
     def interval(self, tail: float) -> Floats:
         """For the spread, by the profile likelihood."""
         ratio = max(min(self.observed / max(self.noise, 1e-300), 1.0), 1e-6)

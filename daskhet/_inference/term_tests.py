@@ -93,7 +93,8 @@ def of_random(regression: Regression, penalties: Indices) -> list[float]:
     try:
         if regression.has_spread[penalties].any():
             without = regression.after(step)
-            without = without.tuned(0.01, is_held) if not is_held.all() and without.system.is_exact else without
+            if not is_held.all() and without.system.is_exact:  # a huge ratio needs no decimals
+                without = without.tuned(np.clip((without.criterion - regression.criterion) / 2000, 0.01, 2), is_held)
             statistic = max(2 * (without.criterion - regression.criterion), 0)
     except SingularError:
         return [np.nan, df, np.nan]

@@ -95,6 +95,8 @@ def test_a_new_level_has_the_whole_covariance():
     model = fit_formula("y ~ x + (x | h)", TABLE, variance="~ 1")
     std, z = model.predict({"x": [3.0], "h": [99]}, return_std=True)[1], np.array([1, 3])
     assert std**2 == pytest.approx(np.exp(model.variance_intercept_) + z @ covariances(model) @ z)
+    row = model.predict_table({"x": [3.0], "h": [99]}).iloc[0]
+    assert 2 < (row.upper - row["mean"]) / np.hypot(row["std"], row.mean_se) < 2.25  # as Student's t for 11 levels
 
 
 def test_levels_that_are_too_many_to_factor(monkeypatch):
