@@ -50,6 +50,12 @@ id_option = click.option(
     metavar="COLUMN",
     help="The column that names the samples; twice for FID and IID.",
 )
+covariates_option = click.option("--covariates", metavar="FILE", help="Without FORMULA: a PLINK covariate file.")
+trait_option = click.option(
+    "--trait", "names", multiple=True, metavar="NAME", help="Without FORMULA: only this column of TRAITS."
+)
+keep_option = click.option("--keep", metavar="FILE", help="Use only the samples that it lists, as in PLINK.")
+extract_option = click.option("--extract", metavar="FILE", help="Use only the variants that it lists.")
 cache_option = click.option("--cache", metavar="SIZE", help="Memory for keeping data between reads: auto, 0, 4GB.")
 checkpoint_option = click.option("--checkpoint", metavar="FILE", help="Save progress there, and resume from it.")
 temp_dir_option = click.option("--temp-dir", metavar="PATH", help="The folder for temporary files.")
@@ -187,7 +193,7 @@ def convert(data: str, output: str, overwrite: bool, **options: Any) -> None:
     """Read DATA, as daskhet fit does, and write it to OUTPUT.
 
     The end of OUTPUT's name gives the format: .zarr (a column-chunked matrix of numbers), .parquet, .csv, .tsv or
-    .csv.gz. The name - is CSV on standard output. PLINK .bed files and VCF Zarr become samples by variants.
+    .csv.gz. The name - is CSV on standard output. PLINK, BGEN and VCF Zarr files become samples by variants.
 
     \b
       daskhet convert export.csv clean.parquet
@@ -205,9 +211,13 @@ def convert(data: str, output: str, overwrite: bool, **options: Any) -> None:
 @click.command(short_help="Test every column of a store for mean and variance effects.")
 @click.argument("genotypes")
 @click.argument("traits")
-@click.argument("formula")
+@click.argument("formula", required=False)
 @click.option("--variance", metavar="FORMULA", help="The covariates of the log-variance. By default, as the mean.")
 @id_option
+@covariates_option
+@trait_option
+@keep_option
+@extract_option
 @click.option(
     "-o",
     "--output",
@@ -217,19 +227,23 @@ def convert(data: str, output: str, overwrite: bool, **options: Any) -> None:
 )
 @overwrite_option
 @click.option("--cov-type", type=click.Choice(["observed", "robust"]), help="robust is for a trait that is not normal.")
+@click.option("--dominance", is_flag=True, help="Give the mean a term for heterozygotes too.")
+@click.option("--groups", metavar="COLUMN", help="The families, such as FID, for tests that allow for relatives.")
 @click.option("--min-count", type=click.IntRange(0), help="Skip columns with fewer effective carriers. Default: 10.")
 @click.option("--refit", type=click.IntRange(0), metavar="K", help="Refit the K strongest columns exactly.")
 @scheduler_option
 @progress_option
 @reading_options
-def scan(genotypes: str, traits: str, formula: str, output: str, overwrite: bool, **options: Any) -> None:
+def scan(genotypes: str, traits: str, formula: str | None, output: str, overwrite: bool, **options: Any) -> None:
     """Fit each column of GENOTYPES in both the mean and the variance of a trait, and print a row for each as CSV.
 
-    GENOTYPES is a PLINK .bed file or a quoted glob of them, a VCF Zarr store, or a Zarr array of samples by variants.
-    FORMULA gives the trait and the covariates, from the table TRAITS.
+    GENOTYPES is a .bed, .pgen or .bgen file or a quoted glob of them, a VCF Zarr store, or a Zarr array of samples by
+    variants. FORMULA gives the trait and the covariates, from the table TRAITS. Without it, TRAITS is a PLINK phenotype
+    file, and all its traits are scanned in one read.
 
     \b
       daskhet scan "chr*.bed" traits.csv "height ~ age + sex" --id IID -o scan.parquet
+      daskhet scan "chr*.pgen" traits.pheno --covariates pcs.cov --groups FID -o scan.tsv
       daskhet scan G.zarr traits.csv "height ~ 1"
     """
     if overwrite and output.lower().endswith(".parquet"):
@@ -243,8 +257,12 @@ def scan(genotypes: str, traits: str, formula: str, output: str, overwrite: bool
 @click.command(short_help="Build mean and variance scores from more columns than rows.")
 @click.argument("genotypes")
 @click.argument("traits")
-@click.argument("formula")
+@click.argument("formula", required=False)
 @id_option
+@covariates_option
+@trait_option
+@keep_option
+@extract_option
 @click.option("-o", "--output", default="-", metavar="FILE", help="A .csv, .tsv, .csv.gz or .parquet file of effects.")
 @click.option("--save", metavar="FILE", help="Write the model as JSON, for daskhet predict.")
 @overwrite_option

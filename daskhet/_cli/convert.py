@@ -85,9 +85,11 @@ def _write_calls(genotypes: Genotypes, columns: Sequence[str], output: str) -> N
             f"{len(positions):,} variants are too many for a table. Convert to .zarr, or choose with --column."
         )
     names = [f"{name}_{allele}" for name, allele in labels.iloc[positions].itertuples(index=False)]
-    schema = pa.schema([*((name, pa.string()) for name in ids), *((name, pa.int8()) for name in names)])
+    schema = pa.schema(
+        [*((name, pa.string()) for name in ids), *((name, pa.from_numpy_dtype(source.dtype)) for name in names)]
+    )
     calls = np.asfortranarray(source.to_dask()[:, positions])
-    table = pa.table([*ids.values(), *(pa.array(own, mask=own < 0) for own in calls.T)], schema=schema)
+    table = pa.table([*ids.values(), *(pa.array(line, mask=~(line > -1)) for line in calls.T)], schema=schema)
     write_table(output, schema, table.to_batches(1 << 12))
 
 

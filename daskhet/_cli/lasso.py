@@ -6,33 +6,33 @@ from typing import Any
 import click
 
 from daskhet._cli.fit import NOT_CONVERGED
-from daskhet._cli.traits import check_genotypes, read_traits
+from daskhet._cli.traits import Traits
 from daskhet._lasso.estimator import HetLasso
-from daskhet._tables.options import ReadOptions
 from daskhet._tables.writing import check_table_name, check_target, write_frame
 
 
 def fit_and_write(
     genotypes: str,
     traits: str,
-    formula: str,
-    identifiers: Sequence[str],
     output: str,
     overwrite: bool,
     mean_only: bool,
     unpenalized: Sequence[str],
+    formula: str | None = None,
     save: str | None = None,
     **options: Any,
 ) -> int:
     check_table_name(output)
     for target in filter(None, (output, save)):
         check_target(target, overwrite)
-    reading = ReadOptions.take_from(options)
-    check_genotypes(genotypes, identifiers)
-    y, covariates, specification = read_traits(traits, formula, None, identifiers, reading)
+    y, covariates, _, specification, _ = Traits.take_from(options, genotypes, traits, formula)
+    if y.shape[1] > 1:
+        raise ValueError(f"A lasso takes one trait. Choose it, as with --trait {y.columns[0]}.")
+    subsets = {name: options.pop(name, None) for name in ("keep", "extract")}
     model = HetLasso(variance_features=[] if mean_only else None, unpenalized=list(unpenalized), **options)
-    model._fit(genotypes, {"y": y, "covariates": covariates if covariates.shape[1] else None}, None, drops_rows=True)
-    model._specification = specification.to_document()
+    tables = {"y": y, "covariates": None if covariates is None or covariates.empty else covariates}
+    model._fit(genotypes, tables, None, drops_rows=True, **subsets)
+    model._specification = specification.to_document() if specification else None
     try:
         write_frame(output, model.effects().reset_index())
     finally:  # a closed pipe must not cost the model

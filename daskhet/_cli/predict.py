@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from daskhet._cli.traits import check_genotypes, read_covariates, sample_columns
+from daskhet._cli.traits import check_genotypes, plink_fields, read_covariates, sample_columns
+from daskhet._data.genotypes import open_genotypes
+from daskhet._data.plink_tables import as_values
 from daskhet._engine.scheduling import runner_for
 from daskhet._formula.design import Design
 from daskhet._formula.factors import Factor
@@ -100,8 +102,14 @@ def _of_lasso(
     if bool(result.covariate_effects.size) != bool(covariates):
         remedy = "Give their table with --covariates" if covariates is None else "Leave --covariates out"
         raise ValueError(f"The model was fitted with {result.covariate_effects.shape[1]} covariates. {remedy}.")
-    check_genotypes(genotypes, identifiers if covariates else None)
-    if covariates and model._specification:
+    # A model that was fitted with no formula takes a PLINK file, which names its own samples.
+    is_plinks = bool(covariates and not (model._specification or identifiers) and open_genotypes("DATA", genotypes))
+    check_genotypes(genotypes, identifiers if covariates and not is_plinks else None)
+    if covariates and is_plinks:
+        tables["covariates"] = as_values(
+            "covariates", *plink_fields("--covariates", covariates, "COVAR"), reading.missing, result.covariate_names
+        )
+    elif covariates and model._specification:
         own = Specification.from_document(model._specification)
         tables["covariates"] = read_covariates(covariates, own.mean, own.roles, identifiers, own.reading(reading))
     elif covariates:

@@ -1,32 +1,19 @@
-"""The work of `daskhet scan`: from a table of traits and a formula to a table of results."""
+"""The work of `daskhet scan`: from files of traits to a table of results."""
 
-from collections.abc import Sequence
 from typing import Any
 
-from daskhet._cli.traits import check_genotypes, read_traits
+from daskhet._cli.traits import Traits
 from daskhet._scan.driver import scan
-from daskhet._tables.options import ReadOptions
 from daskhet._tables.writing import check_table_name, check_target, write_frame
 
 
-def write_scan(
-    genotypes: str,
-    traits: str,
-    formula: str,
-    output: str,
-    overwrite: bool,
-    identifiers: Sequence[str],
-    variance: str | None = None,
-    **options: Any,
-) -> None:
+def write_scan(genotypes: str, path: str, formula: str | None, output: str, overwrite: bool, **options: Any) -> None:
     check_table_name(output)
     if not output.lower().endswith(".parquet"):
         check_target(output, overwrite)
-    reading = ReadOptions.take_from(options)
-    check_genotypes(genotypes, identifiers)
-    y, covariates, specification = read_traits(traits, formula, variance, identifiers, reading)
-    options["variance_features"] = specification.variance.positions_in(specification.mean)
+    traits = Traits.take_from(options, genotypes, path, formula)
+    options |= {"variance_features": traits.variance_features, "groups": traits.groups}
     if output.lower().endswith(".parquet"):
-        scan(genotypes, y, covariates, output=output, **options)
+        scan(genotypes, traits.y, traits.covariates, output=output, **options)
     else:
-        write_frame(output, scan(genotypes, y, covariates, **options).reset_index())
+        write_frame(output, scan(genotypes, traits.y, traits.covariates, **options).reset_index())

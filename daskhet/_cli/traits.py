@@ -1,13 +1,19 @@
-"""What the commands for genotypes share: a trait and its covariates, from a table and a formula."""
+"""What the commands for genotypes share: traits and covariates, from a table and a formula or from PLINK's files."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from daskhet._data.genotypes import Genotypes, StoredGenotypes, open_genotypes
+from daskhet._data.location import Location
 from daskhet._data.matching import fewest_levels
+from daskhet._data.plink_tables import as_values, read_fields, text_of
+from daskhet._errors import StoreNotFoundError
 from daskhet._formula.design import Design
 from daskhet._formula.learning import Plan
 from daskhet._formula.parsing import BareBarError
@@ -26,7 +32,7 @@ def check_genotypes(genotypes: str, identifiers: Sequence[str] | None) -> None:
     if opened is None and identifiers:
         raise ValueError("A plain array has no sample names. Leave --id out, and order the table as the array's rows.")
     if not (opened is None or isinstance(opened, StoredGenotypes) or identifiers is None or identifiers):
-        raise ValueError("Samples of PLINK files and VCF Zarr are matched by name. Give the column of names with --id.")
+        raise ValueError("Samples of genotype files are matched by name. Give the column of names with --id.")
 
 
 def sample_columns(genotypes: Genotypes | None) -> dict[str, pa.Array]:
@@ -35,19 +41,69 @@ def sample_columns(genotypes: Genotypes | None) -> dict[str, pa.Array]:
     return {name: pa.array(ids.get_level_values(name).tolist(), pa.string()) for name in fewest_levels(ids).names}
 
 
-def read_traits(
-    traits: str, formula: str, variance: str | None, identifiers: Sequence[str], reading: ReadOptions
-) -> tuple[pd.DataFrame, pd.DataFrame, Specification]:
-    """The trait and the covariates. Without identifiers, rows keep their places, and an incomplete one has NaN."""
+class Traits(NamedTuple):
+    y: pd.DataFrame
+    covariates: pd.DataFrame | None
+    groups: pd.DataFrame | None
+    specification: Specification | None
+    variance_features: Any
+
+    @classmethod
+    def take_from(cls, options: dict[str, Any], genotypes: str, path: str, formula: str | None) -> "Traits":
+        """Takes the options that say how to read them out of a command's keywords."""
+        reading, identifiers, names = ReadOptions.take_from(options), options.pop("identifiers"), options.pop("names")
+        covariates, variance, groups = (options.pop(name, None) for name in ("covariates", "variance", "groups"))
+        if formula is None:
+            if identifiers or variance or replace(reading, missing=ReadOptions().missing) != ReadOptions():
+                raise ValueError("--id, --variance and the options for reading a table go with a FORMULA. Give one.")
+            return _from_plink_files(path, covariates, names, groups, reading.missing)
+        if covariates or names:
+            raise ValueError("FORMULA names the trait and the covariates. Leave it out, or --trait and --covariates.")
+        check_genotypes(genotypes, identifiers)
+        return _from_table(path, formula, variance, identifiers, groups, reading)
+
+
+def _from_plink_files(
+    path: str, covariates: str | None, names: Sequence[str], groups: str | None, missing: Iterable[str]
+) -> Traits:
+    location, fields = plink_fields("TRAITS", path, "PHENO")
+    listed = fields.reset_index().set_axis(fields.index)
+    if absent := [name for name in [*names, *filter(None, [groups])] if name not in listed]:
+        raise ValueError(
+            f"{location} has no column {absent[0]!r}. Its columns begin {list(listed)[:10]}. A header must start with "
+            "FID and IID, or with IID; for any other table, give a FORMULA."
+        )
+    chosen = listed[list(names)] if names else fields.drop(columns=groups or [], errors="ignore")
+    y = as_values("TRAITS", location, chosen, missing)
+    table = as_values("covariates", *plink_fields("--covariates", covariates, "COVAR"), missing) if covariates else None
+    return Traits(y, table, listed[[groups]].mask(listed[[groups]] == "NA") if groups else None, None, None)
+
+
+def plink_fields(argument: str, path: str, first: str) -> tuple[Location, pd.DataFrame]:
+    if (file := text_of(path, None)) is None:
+        raise StoreNotFoundError(f"{argument}: there is no file at {Location.of(path)}. Check the path.")
+    return file[0], read_fields(*file, first)
+
+
+def _from_table(
+    traits: str,
+    formula: str,
+    variance: str | None,
+    identifiers: Sequence[str],
+    groups: str | None,
+    reading: ReadOptions,
+) -> Traits:
+    """Without identifiers, rows keep their places, and an incomplete one has NaN."""
     with workspace("threads") as space, open_table(traits, reading) as opened:
         keys = [Use(opened.names[opened.position(name)], "text") for name in identifiers]
+        families = [Use(opened.names[opened.position(name)], "text") for name in filter(None, [groups])]
         try:
-            plan = Plan(opened, formula, variance, {}, taken=[key.name for key in keys])
+            plan = Plan(opened, formula, variance, {}, taken=[key.name for key in [*keys, *families]])
         except BareBarError:
             raise ValueError("A | has no meaning here. Add covariates with +, and a category as C(g).") from None
         if plan.effects:
             raise ValueError("Covariates cannot have random or smooth terms. Write C(g) or bs(x, df=...) instead.")
-        with PartitionedTable(opened, dict.fromkeys([*plan.uses, *keys]), reading, space) as table:
+        with PartitionedTable(opened, dict.fromkeys([*plan.uses, *keys, *families]), reading, space) as table:
             if not (summary := table.read(plan.summarize)) or not summary.n_complete:
                 raise ValueError(f"No row of {opened.source} has the trait and every covariate. Use fewer covariates.")
             specification = plan.learn(table, summary, reading)
@@ -57,7 +113,12 @@ def read_traits(
         raise ValueError("Here both formulas have an intercept, and the variance's terms are among the mean's.")
     node, name = response.expression.node, response.name
     y = _table(batches, keys, [name], lambda rows: node.finite_numbers(rows, name)[:, None])
-    return y, _table(batches, keys, mean.names, mean.matrix), specification
+    labels = _table(batches, keys, [groups], partial(_hashed, families[0])) if groups else None
+    return Traits(y, _table(batches, keys, mean.names, mean.matrix), labels, specification, spread.positions_in(mean))
+
+
+def _hashed(use: Use, batch: Batch) -> Floats:
+    return (pd.util.hash_array(np.array(batch.columns[use].to_pylist(), object))[:, None] >> 11).astype(np.float64)
 
 
 def read_covariates(

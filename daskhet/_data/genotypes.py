@@ -1,30 +1,35 @@
-"""Opens genotypes that name their samples and variants: PLINK files, VCF Zarr, and stores written from either."""
+"""Opens genotypes that name their samples and variants: PLINK and BGEN files, VCF Zarr, and stores of those."""
 
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import numpy as np
 import pandas as pd
 
+from daskhet._data.bgen import open_bgen
 from daskhet._data.documents import understanding
 from daskhet._data.location import Location
-from daskhet._data.plink import Plink, bed_files
+from daskhet._data.pgen import open_pgen
+from daskhet._data.plink import open_bed
 from daskhet._data.sources import Source
+from daskhet._data.variant_files import VariantFiles, matching_files
 from daskhet._errors import StoreError, StoreNotFoundError
 from daskhet._types import Array, Span, StorageOptions
 
-_ATTRIBUTE, _VERSION = "daskhet-genotypes", 1
+_ATTRIBUTE = "daskhet-genotypes"
+_VERSIONS = {"int8": 1, "float32": 2}  # of calls, and of dosages
 _ONE_STORE = "Several stores cannot be read as one: give vcf2zarr all of the VCF files together."
-_OTHER_FORMATS = (".pgen", ".bgen", ".vcf", ".vcf.gz", ".bcf", ".ped", ".csv", ".tsv", ".parquet")
+_OPENERS = {"bed": open_bed, "pgen": open_pgen, "bgen": open_bgen}
+_MAIN_SUFFIXES = {"bim": "bed", "fam": "bed", "pvar": "pgen", "psam": "pgen"} | {name: name for name in _OPENERS}
+_OTHER_FORMATS = (".vcf", ".vcf.gz", ".bcf", ".ped", ".csv", ".tsv", ".parquet")
 
 
 class Genotypes(Protocol):
     @property
     def source(self) -> Source:
-        """Samples by variants: counts of the allele `alt`, with -1 for a missing call."""
+        """Samples by variants: counts of the allele `alt`, with -1 for a missing call; or dosages, with NaN."""
 
     def sample_ids(self) -> pd.Index | None: ...
 
@@ -35,15 +40,17 @@ class Genotypes(Protocol):
 def open_genotypes(argument: str, data: Any, storage_options: StorageOptions = None) -> Genotypes | None:
     """None for any other data."""
     if isinstance(data, list | tuple) and data and all(isinstance(own, str | os.PathLike) for own in data):
-        beds = [_as_bed(own, storage_options) for own in data]
-        if not any(beds) and not any(str(own).rstrip("/").endswith((".zarr", ".vcz")) for own in data):
+        files = [_as_main_file(path, storage_options) for path in data]
+        if not any(files) and not any(str(path).rstrip("/").endswith((".zarr", ".vcz")) for path in data):
             return None
-        if not all(beds):
-            raise ValueError(f"{argument} is a list of paths, so each must be a PLINK .bed file. {_ONE_STORE}")
-        return Plink(argument, [file for bed in filter(None, beds) for file in bed_files(argument, bed)])
+        if not all(files):
+            raise ValueError(
+                f"{argument} is a list of paths, so each must be a PLINK .bed file, a .pgen or a .bgen. {_ONE_STORE}"
+            )
+        return _open_files(argument, filter(None, files))
     is_path, zarr = isinstance(data, str | os.PathLike), sys.modules.get("zarr")
-    if is_path and (bed := _as_bed(data, storage_options)):
-        return Plink(argument, bed_files(argument, bed))
+    if is_path and (file := _as_main_file(data, storage_options)):
+        return _open_files(argument, [file])
     if not is_path and not (zarr and isinstance(data, zarr.Array | zarr.Group)):
         return None
     from daskhet._data import store, vcf  # Zarr is slow to import
@@ -51,7 +58,7 @@ def open_genotypes(argument: str, data: Any, storage_options: StorageOptions = N
     if is_path and str(data).lower().endswith(_OTHER_FORMATS):
         raise ValueError(
             f"{argument}: {Location.of(data)} cannot be read by columns. Make a store of a table with daskhet convert, "
-            "and PLINK 1 files of other genotypes with plink2 --make-bed."
+            "and PLINK files of other genotypes with plink2 --make-pgen or --make-bed."
         )
     try:
         node, location = store.opened(argument, data, storage_options)
@@ -69,26 +76,37 @@ def open_genotypes(argument: str, data: Any, storage_options: StorageOptions = N
 
 
 def is_genotype_file(path: str) -> bool:
-    """Whether it is PLINK's or a VCF Zarr store, and so no table."""
+    """Whether it is PLINK's, BGEN or a VCF Zarr store, and so no table."""
     location = Location.of(path)
-    return bool(_as_bed(path, None)) or (not location.is_web and location.child("call_genotype").exists())
+    return bool(_as_main_file(path, None)) or (not location.is_web and location.child("call_genotype").exists())
 
 
-def _as_bed(path: Any, storage_options: StorageOptions) -> Location | None:
+def _open_files(argument: str, patterns: Iterable[Location]) -> Genotypes:
+    files = [file for pattern in patterns for file in matching_files(argument, pattern)]
+    return VariantFiles(argument, [_OPENERS[file.url.rpartition(".")[2]](file) for file in files])
+
+
+def _as_main_file(path: Any, storage_options: StorageOptions) -> Location | None:
     location = Location.of(path, storage_options)
-    if location.url.endswith((".bed", ".bim", ".fam")):
-        return Location(location.url[:-3] + "bed", location.options)
-    # PLINK's own --bfile takes the name without its suffix.
-    is_stem = location.is_local and not os.path.exists(location.url) and os.path.isfile(f"{location.url}.bed")
-    return Location(f"{location.url}.bed") if is_stem else None
+    stem, dot, suffix = location.url.rpartition(".")
+    if dot and suffix in _MAIN_SUFFIXES:
+        return Location(f"{stem}.{_MAIN_SUFFIXES[suffix]}", location.options)
+    if not location.is_local or os.path.exists(location.url):
+        return None
+    # PLINK's own --bfile and --pfile take the name without its suffix.
+    return next((Location(name) for suffix in _OPENERS if os.path.isfile(name := f"{location.url}.{suffix}")), None)
 
 
 def as_attributes(genotypes: Genotypes) -> dict[str, Any]:
     """What a store of their calls keeps beside them."""
     ids, variants = genotypes.sample_ids(), genotypes.describe((0, genotypes.source.width))
     samples = {} if ids is None else {name: ids.get_level_values(name).tolist() for name in ids.names}
-    record = {"version": _VERSION, "samples": samples, "variants": {k: own.tolist() for k, own in variants.items()}}
-    return {"missing_value": -1, _ATTRIBUTE: record}
+    version, labels = (
+        _VERSIONS[genotypes.source.dtype.name],
+        {name: values.tolist() for name, values in variants.items()},
+    )
+    record = {"version": version, "samples": samples, "variants": labels}
+    return ({"missing_value": -1} if version == 1 else {}) | {_ATTRIBUTE: record}
 
 
 @dataclass(frozen=True)
@@ -99,10 +117,11 @@ class StoredGenotypes:
 
     @classmethod
     def of(cls, source: Source, record: Mapping[str, Any], location: Location) -> "StoredGenotypes":
-        if record["version"] > _VERSION:
+        if record["version"] > max(_VERSIONS.values()):
             raise StoreError(f"The store {location} was written by a newer daskhet. Upgrade daskhet to read it.")
         samples, variants = pd.DataFrame(record["samples"], dtype=object), pd.DataFrame(record["variants"])
-        if len(samples) not in (0, source.n_rows) or len(variants) not in (0, source.width) or source.dtype != np.int8:
+        fits = len(samples) in (0, source.n_rows) and len(variants) in (0, source.width)
+        if not fits or _VERSIONS.get(source.dtype.name) != record["version"]:
             raise ValueError("its samples or variants are not those of its calls")
         return cls(source, samples, variants)
 

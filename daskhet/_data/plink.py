@@ -1,65 +1,48 @@
-"""Reads PLINK 1 files in place: the calls of a .bed, with the samples of its .fam and the variants of its .bim."""
+"""Reads PLINK 1's .bed in place, and the lists of samples and variants that go with it or with a .pgen."""
 
 import io
 import re
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from daskhet._data.location import Location, natural_order
-from daskhet._data.patterns import files_of, split_pattern
+from daskhet._data.location import Location
 from daskhet._data.raw_chunks import unseen_store
-from daskhet._data.readers import Blocks, overlapping
-from daskhet._data.sources import Source, regular
-from daskhet._data.stamps import Stamp
+from daskhet._data.variant_files import Contents
 from daskhet._errors import StoreError, StoreNotFoundError
 from daskhet._kernels.genotypes import unpack_calls
-from daskhet._types import Array, Indices, Span
+from daskhet._types import Array, Indices
 
 _MAGIC = b"\x6c\x1b\x01"
-_CHUNK_CALLS, _MOST_CHUNK_VARIANTS = 16 << 20, 4096
 _REMOTE_GAP_BYTES = 1 << 20  # a request costs about as much as this many bytes that are not wanted
 
 
-@dataclass(frozen=True, repr=False)
-class BedCalls:
-    """Counts of each variant's first allele, with -1 for a missing call."""
+@dataclass(frozen=True)
+class Bed:
+    """Counts of each variant's first allele."""
 
-    files: Sequence[Location]
-    edges: Sequence[int]  # of the files' variants
+    location: Location
     n_samples: int
-    stamp: Stamp
+    dtype: type = np.int8
 
-    def __repr__(self) -> str:
-        return f"<calls of {self.files[0]}>"
-
-    def stream(self, edges: Sequence[int], columns: Span, verify: bool = False) -> Iterator[Blocks]:
-        packed = self.packed(np.arange(*columns))
-        for rows in pairwise(edges):
-            yield [(columns[0], unpacked(packed, rows).T)]
-
-    def packed(self, positions: Indices) -> Array:
-        """A line of bytes for each of these variants, which are in order."""
-        self.stamp.check()
-        lines = np.empty((positions.size, -(-self.n_samples // 4)), np.uint8)
-        for k in overlapping(self.edges, (positions[0], positions[-1] + 1)):
-            start, stop = np.searchsorted(positions, self.edges[k : k + 2])
-            if start < stop:
-                _read_lines(self.files[k], positions[start:stop] - self.edges[k], lines[start:stop])
-        return lines
+    def read(self, columns: Indices, edges: Sequence[int]) -> Iterator[Array]:
+        packed = np.empty((columns.size, -(-self.n_samples // 4)), np.uint8)
+        _read_lines(self.location, columns, packed)
+        for start, stop in pairwise(edges):
+            words = np.empty((len(packed), -(-stop // 4) - start // 4), "<u4")
+            unpack_calls(packed, start // 4, words)
+            yield words.view(np.int8)[:, start % 4 :][:, : stop - start]
 
 
-def unpacked(packed: Array, rows: Span) -> Array:
-    """Some samples' calls, as variants by samples."""
-    first, stop = rows[0] // 4, -(-rows[1] // 4)
-    words = np.empty((len(packed), stop - first), "<u4")
-    unpack_calls(packed, first, words)
-    return words.view(np.int8)[:, rows[0] - 4 * first : rows[1] - 4 * first]
+def open_bed(location: Location) -> Contents:
+    people, labels = read_samples(beside(location, "fam")), read_variants(beside(location, "bim"))
+    _check_bed(location, len(people), len(labels["alt"]))
+    return Contents(Bed(location, len(people)), people, labels)
 
 
 def _read_lines(file: Location, variants: Indices, lines: Array) -> None:
@@ -90,56 +73,16 @@ def _read_lines(file: Location, variants: Indices, lines: Array) -> None:
         raise unseen_store(file) from None
 
 
-def bed_files(argument: str, location: Location) -> list[Location]:
-    """The file itself, or the matches of a glob, with chr2 before chr10."""
-    if location.exists():
-        return [location]
-    filesystem, path = location.filesystem()
-    root, pattern = split_pattern(filesystem, path)
-    names = location.attempt("list", lambda: files_of(filesystem, root, pattern)) if pattern else {}
-    matches = sorted((f"{root}/{name}" for name in names), key=natural_order)
-    if not matches:
-        raise StoreNotFoundError(f"{argument}: there is no file at {location}. Check the path.")
-    urls = matches if location.is_local else map(filesystem.unstrip_protocol, matches)
-    return [Location(url, location.options) for url in urls]
+def beside(location: Location, *suffixes: str) -> Location:
+    """The first file that exists, with the same name but one of these suffixes."""
+    files = [Location(f"{location.url.rpartition('.')[0]}.{suffix}", location.options) for suffix in suffixes]
+    if (file := next((file for file in files if file.exists()), None)) is None:
+        raise StoreNotFoundError(f"{location} needs the file {files[0]} beside it. Put it there.")
+    return file
 
 
-class Plink:
-    def __init__(self, argument: str, files: Sequence[Location]) -> None:
-        if len({file.url for file in files}) < len(files):
-            raise ValueError(f"{argument} names a .bed file twice. Name each once.")
-        self._people = _read_samples(files[0])
-        for file in files[1:]:
-            if not np.array_equal(_read_samples(file), self._people):
-                raise ValueError(
-                    f"The samples of {file} are not those of {files[0]}, in the same order. Write every file with the "
-                    "same samples, as with PLINK's --keep and --indiv-sort."
-                )
-        self._variants = [_read_variants(file) for file in files]
-        n_samples, widths = len(self._people), [len(own["variant_id"]) for own in self._variants]
-        for file, width in zip(files, widths, strict=True):
-            _check_bed(file, n_samples, width)
-        chunk_width = int(np.clip(_CHUNK_CALLS // n_samples, 1, _MOST_CHUNK_VARIANTS))
-        chunks = (n_samples,), tuple(size for width in widths for size in regular(width, chunk_width))
-        reader = BedCalls(
-            files, [0, *accumulate(widths)], n_samples, Stamp([file.url for file in files if file.is_local])
-        )
-        on_driver, in_place = files[0].url.startswith("memory://"), all(file.is_local for file in files)
-        self.source = Source(argument, np.dtype(np.int8), chunks, reader=reader, on_driver=on_driver, in_place=in_place)
-
-    def sample_ids(self) -> pd.Index:
-        return pd.MultiIndex.from_arrays(self._people.T, names=["FID", "IID"])
-
-    def describe(self, variants: Span) -> dict[str, Array]:
-        return {name: values[slice(*variants)] for name, values in self._described.items()}
-
-    @cached_property
-    def _described(self) -> dict[str, Array]:
-        return {name: np.concatenate([own[name] for own in self._variants]) for name in self._variants[0]}
-
-
-def _read_samples(bed: Location) -> Array:
-    fields = _read_fields(bed, "fam", "the family, sample, parents, sex and any phenotypes", range(5, 10**6))
+def read_samples(file: Location) -> Array:
+    fields = _read_fields(file, "the family, sample, parents, sex and any phenotypes", range(5, 10**6))
     if "IID" in fields:
         return np.column_stack([fields.get("FID", np.full(len(fields["IID"]), "0", object)), fields["IID"]])
     # Any other header shows by a word for the sex.
@@ -147,31 +90,30 @@ def _read_samples(bed: Location) -> Array:
     return np.column_stack([fields[0], fields[1]])[int(has_header) :]
 
 
-def _read_variants(bed: Location) -> dict[str, Array]:
-    fields = _read_fields(bed, "bim", "the chromosome, name, any centimorgans, position and alleles", (5, 6))
+def read_variants(file: Location) -> dict[str, Array]:
+    fields = _read_fields(file, "the chromosome, name, any centimorgans, position and alleles", (5, 6))
     by_name = {"CHROM", "ID", "POS", "ALT", "REF"} <= fields.keys()
     keys = ("CHROM", "ID", "POS", "ALT", "REF") if by_name else (*list(fields)[:2], *list(fields)[-3:])
     contig, name, position, first, second = map(fields.__getitem__, keys)
     try:
         position = position.astype(np.float64).astype(np.int64)  # R writes 1e+05
     except ValueError as error:
-        raise StoreError(f"The .bim of {bed} must have a position before its alleles ({error}). Correct it.") from None
+        raise StoreError(f"{file} must have a position before its alleles ({error}). Correct it.") from None
     alleles = {"ref": second, "alt": first, "counted_allele": first}
     return {"variant_id": name, "contig": contig, "position": position, **alleles}
 
 
-def _read_fields(bed: Location, suffix: str, wanted: str, counts: Container[int]) -> dict[Any, Array]:
+def _read_fields(file: Location, wanted: str, counts: Container[int]) -> dict[Any, Array]:
     """By their numbers, or by their names under a header of PLINK 2."""
-    file = Location(bed.url[:-3] + suffix, bed.options)
-    if not file.exists():
-        raise StoreNotFoundError(f"{bed} needs the file {file} beside it. Put it there.")
-    content = re.sub(rb"\A(\xef\xbb\xbf)?(#(?![FI]ID\s|CHROM\s).*\n)*", b"", file.read_bytes())  # comments
+    content = re.sub(rb"\A(\xef\xbb\xbf)?(#(?![FI]ID\s|CHROM\s).*\n)*", b"", decompressed(file))  # comments
     has_names = re.match(rb"#(IID|FID|CHROM)\s|FID\s+IID\s", content)
     # As text, so that 007 stays 007 and NA is a name.
     as_text = {"dtype": object, "na_filter": False, "quoting": 3, "encoding_errors": "replace"}
+    if content.startswith(b"#CHROM") and b"INFO" in (header := content[: content.find(b"\n")].split()):
+        as_text["usecols"] = range(header.index(b"INFO"))  # which is long, and may hold spaces
     try:
         table = pd.read_csv(io.BytesIO(content), sep=r"\s+", header=None, **as_text).to_numpy()
-        if (table.shape[1] not in counts and not (has_names and suffix == "fam")) or (table[:, -1] == "").any():
+        if (table.shape[1] not in counts and not has_names) or (table[:, -1] == "").any():
             raise ValueError("some lines have more or fewer fields")
     except ValueError as error:
         raise StoreError(
@@ -179,6 +121,11 @@ def _read_fields(bed: Location, suffix: str, wanted: str, counts: Container[int]
         ) from None
     names = [name.lstrip("#") for name in table[0]] if has_names else range(table.shape[1])
     return dict(zip(names, table[bool(has_names) :].T, strict=True))
+
+
+def decompressed(file: Location) -> bytes:
+    codec = {"zst": "zstd", "gz": "gzip"}.get(file.url.rpartition(".")[2])
+    return pa.input_stream(pa.py_buffer(file.read_bytes()), codec).read() if codec else file.read_bytes()
 
 
 def _check_bed(file: Location, n_samples: int, n_variants: int) -> None:

@@ -44,8 +44,8 @@ def to_zarr(
     Parameters
     ----------
     X : array, frame, series, Zarr array, or the path or URL of one
-        A matrix or a vector. Its type is kept: float32 and int8 stay narrow. PLINK .bed files or a VCF Zarr store give
-        int8 calls, samples by variants, with their identifiers and alleles.
+        A matrix or a vector. Its type is kept: float32 and int8 stay narrow. Genotype files give int8 calls or float32
+        dosages, samples by variants, with their identifiers and alleles.
     path : path or URL
         Where to write it.
     chunks : (rows, columns), optional

@@ -9,6 +9,7 @@ from daskhet._types import Array, Floats
 _TABLES = 8
 _TABLE_SIZE = 4 * 266  # a little over 256 bins of four, so that equal bins fall in different sets of the cache
 _KEY_ROWS = 4000
+_SERIES_ROWS = 8192  # whose weights stay in the cache
 
 
 @kernel
@@ -88,82 +89,125 @@ def column_ranges(flat: Array, step: int, n_rows: int, out: Floats) -> None:
 
 
 @kernel
-def power_series(
-    flat: Array, step: int, weights: tuple[Floats, Floats, Floats], scales: Floats, series: Floats, plain: Floats
-) -> None:
-    """Add Σ weights[k] · gᵖ to `series[j, k, p]`, for powers up to 7 or 14, and Σg² and Σg⁴ to `plain[j]`.
+def power_series(block: Array, weights: Floats, scales: Floats, series: Floats) -> None:
+    """Add Σ weights[k] · gᵖ to `series[j, k, p]`, for powers up to 7 or 14, but only up to 4 with the fourth weight.
 
     g is (x - scales[j, 0]) · scales[j, 1]. `scales[j, 2]` says whether the column has NaN, which is left out.
     """
-    u, v, w = weights
-    totals = u.sum(), v.sum(), w.sum()
-    for j in range(len(scales)):
-        x, centre, factor, found = flat[j * step :], scales[j, 0], scales[j, 1], totals
-        if scales[j, 2]:
-            u0 = v0 = w0 = 0.0
-            for i in range(u.size):
-                present = 1.0 if x[i] == x[i] else 0.0
-                u0, v0, w0 = u0 + u[i] * present, v0 + v[i] * present, w0 + w[i] * present
-            found = u0, v0, w0
-        for k in range(3):
-            series[j, k, 0] += found[k]
-        for first in range(1, series.shape[2], 7):
-            u1 = u2 = u3 = u4 = u5 = u6 = u7 = v1 = v2 = v3 = v4 = v5 = v6 = v7 = 0.0
-            w1 = w2 = w3 = w4 = w5 = w6 = w7 = squares = fourths = 0.0
-            for i in range(u.size):
-                g = (np.float64(x[i]) - centre) * factor if x[i] == x[i] else 0.0
-                a, b, c, p = u[i], v[i], w[i], g if first == 1 else g**8
-                u1, v1, w1, p = u1 + a * p, v1 + b * p, w1 + c * p, p * g
-                u2, v2, w2, squares, p = u2 + a * p, v2 + b * p, w2 + c * p, squares + p, p * g
-                u3, v3, w3, p = u3 + a * p, v3 + b * p, w3 + c * p, p * g
-                u4, v4, w4, fourths, p = u4 + a * p, v4 + b * p, w4 + c * p, fourths + p, p * g
-                u5, v5, w5, p = u5 + a * p, v5 + b * p, w5 + c * p, p * g
-                u6, v6, w6, p = u6 + a * p, v6 + b * p, w6 + c * p, p * g
-                u7, v7, w7 = u7 + a * p, v7 + b * p, w7 + c * p
-            sums = (u1, u2, u3, u4, u5, u6, u7, v1, v2, v3, v4, v5, v6, v7, w1, w2, w3, w4, w5, w6, w7)
-            for m in range(21):
-                series[j, m // 7, first + m % 7] += sums[m]
-            if first == 1:
-                plain[j, 0], plain[j, 1] = plain[j, 0] + squares, plain[j, 1] + fourths
+    for start in range(0, block.shape[1], _SERIES_ROWS):
+        stop = start + _SERIES_ROWS
+        u, v, w, z = weights[0][start:stop], weights[1][start:stop], weights[2][start:stop], weights[3][start:stop]
+        totals = u.sum(), v.sum(), w.sum(), z.sum()
+        for j in range(len(scales)):
+            x, centre, factor, present_totals = block[j][start:], scales[j, 0], scales[j, 1], totals
+            if scales[j, 2]:
+                u0 = v0 = w0 = z0 = 0.0
+                for i in range(u.size):
+                    present = 1.0 if x[i] == x[i] else 0.0
+                    u0, v0, w0, z0 = u0 + u[i] * present, v0 + v[i] * present, w0 + w[i] * present, z0 + z[i] * present
+                present_totals = u0, v0, w0, z0
+            for k in range(4):
+                series[j, k, 0] += present_totals[k]
+            for first in range(1, series.shape[2], 7):
+                u1 = u2 = u3 = u4 = u5 = u6 = u7 = v1 = v2 = v3 = v4 = v5 = v6 = v7 = 0.0
+                w1 = w2 = w3 = w4 = w5 = w6 = w7 = z1 = z2 = z3 = z4 = 0.0
+                for i in range(u.size):
+                    g = (np.float64(x[i]) - centre) * factor if x[i] == x[i] else 0.0
+                    a, b, c, d, p = u[i], v[i], w[i], z[i], g if first == 1 else g**8
+                    u1, v1, w1, z1, p = u1 + a * p, v1 + b * p, w1 + c * p, z1 + d * p, p * g
+                    u2, v2, w2, z2, p = u2 + a * p, v2 + b * p, w2 + c * p, z2 + d * p, p * g
+                    u3, v3, w3, z3, p = u3 + a * p, v3 + b * p, w3 + c * p, z3 + d * p, p * g
+                    u4, v4, w4, z4, p = u4 + a * p, v4 + b * p, w4 + c * p, z4 + d * p, p * g
+                    u5, v5, w5, p = u5 + a * p, v5 + b * p, w5 + c * p, p * g
+                    u6, v6, w6, p = u6 + a * p, v6 + b * p, w6 + c * p, p * g
+                    u7, v7, w7 = u7 + a * p, v7 + b * p, w7 + c * p
+                sums = (
+                    u1,
+                    u2,
+                    u3,
+                    u4,
+                    u5,
+                    u6,
+                    u7,
+                    v1,
+                    v2,
+                    v3,
+                    v4,
+                    v5,
+                    v6,
+                    v7,
+                    w1,
+                    w2,
+                    w3,
+                    w4,
+                    w5,
+                    w6,
+                    w7,
+                    z1,
+                    z2,
+                    z3,
+                    z4,
+                )
+                for m in range(25 if first == 1 else 21):
+                    series[j, m // 7, first + m % 7] += sums[m]
 
 
 @kernel
-def moment_sums(g: Floats, weights: Floats, out: Floats) -> None:
-    """Add Σ weights[k] · gʲ to `out[k, j]`. There is a multiple of three weights, and of four powers."""
-    power = np.empty(512)
-    for start in range(0, g.size, 512):
-        x = g[start : start + 512]
-        for k in range(0, len(weights), 3):
-            u, v, w = weights[k][start:], weights[k + 1][start:], weights[k + 2][start:]
-            power[:] = 1.0
-            for j in range(0, out.shape[1], 4):
-                u0 = u1 = u2 = u3 = v0 = v1 = v2 = v3 = w0 = w1 = w2 = w3 = 0.0
-                for i in range(x.size):
-                    p0 = power[i]
-                    p1 = p0 * x[i]
-                    p2 = p1 * x[i]
-                    p3 = p2 * x[i]
-                    u0, u1, u2, u3 = u0 + u[i] * p0, u1 + u[i] * p1, u2 + u[i] * p2, u3 + u[i] * p3
-                    v0, v1, v2, v3 = v0 + v[i] * p0, v1 + v[i] * p1, v2 + v[i] * p2, v3 + v[i] * p3
-                    w0, w1, w2, w3 = w0 + w[i] * p0, w1 + w[i] * p1, w2 + w[i] * p2, w3 + w[i] * p3
-                    power[i] = p3 * x[i]
-                found = (u0, u1, u2, u3, v0, v1, v2, v3, w0, w1, w2, w3)
-                for m in range(12):
-                    out[k + m // 4, j + m % 4] += found[m]
+def scaled_tile(block: Array, code: float, start: int, scales: Floats, tile: Array) -> None:
+    """Some rows of each column, centred and scaled, with 0 where missing. Any further lines get the squares."""
+    size = min(tile.shape[1], block.shape[1] - start)
+    for j in range(len(block)):
+        x, line = block[j][start:], tile[j]
+        centre, factor, vertex = scales[j, 0], scales[j, 1], scales[j, 2]
+        for i in range(size):
+            line[i] = (x[i] - centre) * factor if x[i] == x[i] and x[i] != code else 0.0
+        if len(tile) > len(block):
+            squares = tile[len(block) + j]
+            for i in range(size):
+                squares[i] = (line[i] - vertex) ** 2 if x[i] == x[i] and x[i] != code else 0.0
 
 
 @kernel
-def count_alternates(alleles: Array, out: Array) -> None:
-    """From variants × samples × ploidy: how many alleles are not the reference, or -1 if any is missing."""
+def weighted_tile(covariates: Array, weights: Floats, start: int, tile: Array) -> None:
+    """Some rows of the covariates times each of three weights in turn, as far as `tile` has lines."""
+    size = min(tile.shape[1], covariates.shape[1] - start)
+    for k in range(len(tile)):
+        x, w, line = covariates[k % len(covariates)][start:], weights[k // len(covariates)][start:], tile[k]
+        for i in range(size):
+            line[i] = x[i] * w[i]
+
+
+@kernel
+def take_runs(block: Array, runs: Array, out: Array) -> None:
+    """Copy runs of each line, each given by its start and length, one after the other."""
+    for j in range(len(block)):
+        source, target, at = block[j], out[j], np.uintp(0)
+        for k in range(len(runs)):
+            start, length = np.uintp(runs[k, 0]), np.uintp(runs[k, 1])
+            for i in range(length):
+                target[at + i] = source[start + i]
+            at += length
+
+
+@kernel
+def replace_value(values: Array, old: float, new: float) -> None:
+    for i in range(values.size):
+        values[i] = new if values[i] == old else values[i]
+
+
+@kernel
+def count_allele(alleles: Array, variants: Array, wanted: Array, out: Array) -> None:
+    """From variants × samples × ploidy: the copies of an allele, or -1 if any is missing. Haploid calls count twice."""
     for j in range(out.shape[0]):
+        calls, sought = alleles[variants[j]], wanted[j]
         for i in range(out.shape[1]):
-            count, called, missing = 0, False, False
+            count, called, missing = 0, 0, False
             for k in range(alleles.shape[2]):
-                allele = alleles[j, i, k]  # -2 pads a call of lower ploidy
-                count += allele > 0
-                called |= allele >= 0
+                allele = calls[i, k]  # -2 pads a call of lower ploidy
+                count += allele == sought
+                called += allele >= 0
                 missing |= allele == -1
-            out[j, i] = count if called and not missing else -1
+            out[j, i] = count << (called == 1) if called and not missing else -1
 
 
 @kernel

@@ -17,6 +17,11 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     return compiled
 
 
+def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For one that allocates nothing, and is called so often that counting references to its arrays would show."""
+    return kernel(function, _nrt=False)
+
+
 def exact_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """For one that tracks its own rounding errors, which reordering would cancel."""
     return kernel(function, fastmath=False)

@@ -36,10 +36,16 @@ _FEW_HELD_OUT = 20
 
 
 def fit_lasso(
-    options: LassoOptions, X: Any, tables: Mapping[str, Any], storage_options: StorageOptions, drops_rows: bool
+    options: LassoOptions,
+    X: Any,
+    tables: Mapping[str, Any],
+    storage_options: StorageOptions,
+    drops_rows: bool,
+    **subsets: Any,
 ) -> tuple[LassoResult, Source]:
     with runner_for(options.scheduler) as runner:
-        subjects = open_subjects("X", X, {**tables, "validation": options.mask}, runner.get, storage_options)
+        tables = {**tables, "validation": options.mask}
+        subjects = open_subjects("X", X, tables, runner.get, storage_options, **subsets)
         if not (source := subjects.matrix).width:
             raise ValueError(f"X has 0 feature(s) (shape=({source.n_rows}, 0)) while a minimum of 1 is required.")
         check_tables(subjects, drops_rows)
@@ -75,18 +81,22 @@ def fit_lasso(
             "Lower ones might predict better. Try fewer variance_features, or transform a skewed y.",
             ConvergenceWarning,
         )
-    return problem.result(point, progress, subjects), source
+    return problem.result(point, progress, subjects), subjects.whole
 
 
 def _chosen_columns(options: LassoOptions, subjects: Subjects) -> tuple[Indices, Indices]:
     """The variance's, and the unpenalized ones. Variants are named by their identifiers."""
-    source = subjects.matrix
-    if (ids := subjects.describe((0, source.width)).get("variant_id")) is not None:
+    source, extracted = subjects.whole, subjects.positions
+    if subjects.genotypes and (ids := subjects.genotypes.describe((0, source.width)).get("variant_id")) is not None:
         source = replace(source, names=tuple(ids))
     asked = {"variance_features": options.variance_features, "unpenalized": options.unpenalized}
     asked["unpenalized"] = [] if options.unpenalized is None else options.unpenalized
     in_variance, unpenalized = (np.sort(np.array(positions_of(*pair, source), np.intp)) for pair in asked.items())
-    return in_variance, unpenalized
+    if extracted is None:
+        return in_variance, unpenalized
+    if (left_out := np.setdiff1d(unpenalized, extracted)).size:
+        raise ValueError(f"unpenalized has {source.label(left_out[0])}, which extract leaves out. Add it there.")
+    return np.flatnonzero(np.isin(extracted, in_variance)), np.searchsorted(extracted, unpenalized)
 
 
 def _warn_of_lone_rows(subjects: Subjects, line: int, unpenalized: Indices) -> None:
@@ -221,8 +231,8 @@ class _Problem:
             levels[line] -= of_covariates[line] @ basis.centre[:k]
         covariates, width = subjects.tables.get("covariates"), subjects.matrix.width
         return LassoResult(
-            n_features=width,
-            columns=positions,
+            n_features=subjects.whole.width,
+            columns=positions if subjects.positions is None else subjects.positions[positions],
             labels={name: own[positions].tolist() for name, own in subjects.describe((0, width)).items()},
             centres=self._columns.missing.fill[positions],
             effects=effects,

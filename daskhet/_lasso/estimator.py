@@ -107,6 +107,8 @@ class HetLasso(ArrayForecasts):
         covariates: Any = None,
         sample_weight: Any = None,
         *,
+        keep: Any = None,
+        extract: Any = None,
         storage_options: StorageOptions = None,
     ) -> Self:
         """Fit the model.
@@ -114,19 +116,23 @@ class HetLasso(ArrayForecasts):
         Parameters
         ----------
         X : (n, d)
-            Any matrix that `HetRegressor` takes; a VCF Zarr store; or a PLINK .bed file, or a list or a glob of them.
+            Any matrix that `HetRegressor` takes; a VCF Zarr store; or .bed, .pgen or .bgen files, as in `scan`.
         y : (n,)
-            Where X's samples have identifiers, a labelled y is matched to them by its index, as in `scan`.
+            Where X's samples have identifiers, a labelled y is matched to them by its index. It may be the path of
+            a PLINK phenotype file with one trait.
         covariates : (n, k), optional
             Unpenalized columns of both predictors. Matched in the same way.
         sample_weight : (n,), optional
             Frequency weights. A row is held out whole.
+        keep, extract : list or path, optional
+            Use only these samples, and these variants, as in `scan`. Positions in the model are still those of X.
         storage_options : dict, optional
             Passed to fsspec for each URL, the checkpoint's too.
         """
         if isinstance(y, np.ndarray) and y.shape[1:] == (1,):  # scikit-learn's convention, in its words
             warn("A column-vector y was passed when a 1d array was expected. Pass y.ravel().", DataConversionWarning)
-        return self._fit(X, {"y": y, "covariates": covariates, "sample_weight": sample_weight}, storage_options)
+        tables = {"y": y, "covariates": covariates, "sample_weight": sample_weight}
+        return self._fit(X, tables, storage_options, keep=keep, extract=extract)
 
     def predict(
         self,
@@ -170,10 +176,15 @@ class HetLasso(ArrayForecasts):
         return path_figure(self._fitted())
 
     def _fit(
-        self, X: Any, tables: Mapping[str, Any], storage_options: StorageOptions, drops_rows: bool = False
+        self,
+        X: Any,
+        tables: Mapping[str, Any],
+        storage_options: StorageOptions,
+        drops_rows: bool = False,
+        **subsets: Any,
     ) -> Self:
         options = LassoOptions(**{name: getattr(self, name) for name in LassoOptions.__dataclass_fields__})
-        result, source = fit_lasso(options, X, tables, storage_options, drops_rows)
+        result, source = fit_lasso(options, X, tables, storage_options, drops_rows, **subsets)
         if source.is_named:
             self.feature_names_in_ = np.array(source.names, object)
         elif hasattr(self, "feature_names_in_"):

@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 
 from daskhet._data.faults import describe_fault
+from daskhet._data.plink_tables import read_values, text_of
 from daskhet._data.sources import Source
 from daskhet._data.subjects import Subjects, open_subjects
 from daskhet._engine.runners import Runner
@@ -17,11 +18,12 @@ from daskhet._errors import warn
 from daskhet._families.normal import Normal
 from daskhet._inference.prediction import Prediction
 from daskhet._lasso import reductions
+from daskhet._lasso.audit import audit
 from daskhet._lasso.columns import missing_code, warn_of_codes
 from daskhet._lasso.result import LassoResult
 from daskhet._lasso.sample import check_tables
 from daskhet._lasso.tiles import Tiles
-from daskhet._lasso.variants import find_columns
+from daskhet._lasso.variants import find_columns, with_alleles_apart
 from daskhet._types import Floats, StorageOptions
 
 T = TypeVar("T")
@@ -40,6 +42,8 @@ class LassoPredictions:
         drops_rows: bool = False,
     ) -> None:
         arrays = {name: own for name, own in tables.items() if not isinstance(own, Real)}
+        if file := text_of(arrays.get("covariates"), storage_options):
+            arrays["covariates"] = read_values("covariates", *file, result.covariate_names)
         with runner_for(scheduler) as runner:
             self.subjects = subjects = open_subjects("X", X, arrays, runner.get, storage_options)
             check_tables(subjects, drops_rows)
@@ -81,17 +85,19 @@ def _of_covariates(result: LassoResult, subjects: Subjects) -> Floats:
 def _of_columns(result: LassoResult, subjects: Subjects, runner: Runner) -> Floats:
     source, are_calls = subjects.matrix, result.are_calls or subjects.genotypes is not None
     labels = subjects.describe((0, source.width))
-    found, is_swapped = find_columns(result.labels, result.columns, result.n_features, labels, source.width)
+    result = with_alleles_apart(result, labels)
+    match = find_columns(result.labels, result.columns, result.n_features, labels, source.width)
     if not are_calls:
         _check_values(source)
     # Two of the model's variants may be one here, so their effects add up.
-    wanted, places = np.unique(found[found >= 0], return_inverse=True)
-    effects, fill = np.zeros((2, wanted.size)), np.zeros(wanted.size)
-    np.add.at(effects.T, places, (result.effects * np.where(is_swapped, -1, 1)).T[found >= 0])
-    fill[places] = np.where(is_swapped, 2 - result.centres, result.centres)[found >= 0]
-    missing = reductions.Missing(missing_code(source) if are_calls else np.nan, fill)
-    predictors = np.zeros((2, source.n_rows))
+    is_found, code = match.columns >= 0, missing_code(source) if are_calls else np.nan
+    wanted, places = np.unique(match.columns[is_found], return_inverse=True)
+    effects, fill, predictors = np.zeros((2, wanted.size)), np.zeros(wanted.size), np.zeros((2, source.n_rows))
     with Tiles(runner, source, 0) as tiles:
+        is_swapped = audit(result, match, tiles, code) if are_calls and source.row_entries is None else match.is_swapped
+        np.add.at(effects.T, places, (result.effects * np.where(is_swapped, -1, 1)).T[is_found])
+        fill[places] = np.where(is_swapped, 2 - result.centres, result.centres)[is_found]
+        missing = reductions.Missing(code, fill)
         parts = tiles.run(reductions.predictors, (wanted, missing, effects, are_calls), wanted)
     if (extremes := parts.pop("range", None)) and are_calls and extremes.low != missing.code:
         warn_of_codes(replace(extremes, high=2), source)

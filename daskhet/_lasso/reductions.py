@@ -144,6 +144,21 @@ def predictors(tile: Tile, reader: Reader, shared: tuple[Indices, Missing, Float
     return {tile.edges[0]: found, "range": extremes}
 
 
+def coverage(tile: Tile, reader: Reader, shared: tuple[Indices, float, Floats]) -> dict[Any, Any]:
+    """The count and the sum of each wanted column's calls; and for each row, the `shares` of those that it misses."""
+    wanted, code, shares = shared
+    assert tile.wanted is not None
+    by_column, by_row = np.zeros((2, tile.wanted.size)), np.zeros((len(shares), tile.edges[-1] - tile.edges[0]))
+    for rows, positions, values in tile.picks(reader):
+        is_missing = (values != values) | (values == code)
+        sums = (~is_missing).sum(axis=1), np.where(is_missing, 0, values).sum(axis=1, dtype=np.float64)
+        by_column[:, np.searchsorted(tile.wanted, positions)] += sums
+        columns, samples = np.nonzero(is_missing)
+        for line, share in zip(by_row, shares[:, np.searchsorted(wanted, positions)], strict=True):
+            line += np.bincount(samples + rows.start - tile.edges[0], share[columns], line.size)
+    return {("columns", int(np.searchsorted(wanted, tile.wanted[0]))): by_column, ("rows", tile.edges[0]): by_row}
+
+
 def held_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
     """The narrowest that the kernels take."""
     return np.dtype({"?": np.uint8, "e": np.float32, "g": np.float64}.get(dtype.char, dtype.newbyteorder("=")))

@@ -50,6 +50,7 @@ def check_tables(subjects: Subjects, drops_rows: bool) -> None:
     """People are listed in genotypes without a trait, so there NaN drops a row. Elsewhere it is a fault, as usual."""
     may_miss = drops_rows or subjects.genotypes is not None or subjects.n_listed is not None
     for name, values in subjects.values.items():
+        values = values if subjects.is_kept is None else np.where(subjects.is_kept[:, None], values, 1.0)
         for row, column in np.argwhere(bad_values(name, values) & ~(np.isnan(values) & may_miss))[:1]:
             raise ValueError(describe_fault(_name(subjects, name, column), values[row, column], f"row {row}"))
 

@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 from dask.task_spec import TaskRef
 
-from daskhet._data.plink import BedCalls, unpacked
 from daskhet._data.raw_chunks import RawChunks
 from daskhet._data.readers import Reader
 from daskhet._data.sources import Source
+from daskhet._data.variant_files import VariantReader
 from daskhet._engine.cache import Cache
 from daskhet._engine.graph import Graph
 from daskhet._engine.grid import cut_edges, join_edges
@@ -43,9 +43,9 @@ class Tile:
     def picks(self, reader: Reader) -> Iterator[tuple[slice, Indices, Any]]:
         """The same for the wanted columns, with their positions, as columns by rows."""
         assert self.wanted is not None
-        if isinstance(reader, BedCalls):
+        if isinstance(reader, VariantReader):
             rows = self.edges[0], self.edges[-1]
-            yield slice(*rows), self.wanted, unpacked(reader.packed(self.wanted), rows)
+            yield slice(*rows), self.wanted, next(reader.lines(self.wanted, rows))
             return
         for own, first, block in self.blocks(reader):
             if (positions := self.wanted[(first <= self.wanted) & (self.wanted < first + block.shape[1])]).size:
@@ -94,7 +94,7 @@ class Tiles:
 
     def _values_read(self, tile: Tile) -> int:
         source, reader = self.source, self.source.reader
-        by_column = isinstance(reader, BedCalls) or (isinstance(reader, RawChunks) and reader.order == "F")
+        by_column = isinstance(reader, VariantReader) or (isinstance(reader, RawChunks) and reader.order == "F")
         is_spared = source.in_place and source.row_entries is None and (by_column or source.values is not None)
         width = tile.wanted.size if is_spared and tile.wanted is not None else tile.columns[1] - tile.columns[0]
         return (tile.edges[-1] - tile.edges[0]) * width
@@ -108,15 +108,15 @@ def _run(function: Callable[[Tile, Reader, Any], Any], tile: Tile, reader: Reade
 
 def _cut(source: Source) -> list[tuple[Sequence[int], Span]]:
     """Tall tiles, since each returns a few numbers for every column. They depend on the data alone."""
-    is_bed = isinstance(source.reader, BedCalls)
+    by_variant = isinstance(source.reader, VariantReader)
     rows, columns = join_edges(source.row_edges, _PARTITION_ROWS // 2), [0, source.width]
     if source.row_entries is None:
-        width = max(_TILE_BYTES // (source.n_rows * source.dtype.itemsize), 1 if is_bed else _LEAST_COLUMNS)
+        width = max(_TILE_BYTES // (source.n_rows * source.dtype.itemsize), 1 if by_variant else _LEAST_COLUMNS)
         columns = join_edges(source.column_edges, width) if source.values is None else cut_edges(columns, width)
-    if source.values is not None or is_bed:
+    if source.values is not None or by_variant:
         most_rows = _PARTITION_ROWS if source.row_entries is None else _TILE_BYTES // _row_bytes(source, columns)
         rows = cut_edges(rows, most_rows)
-    if is_bed:  # a variant's calls are read at once
+    if by_variant:  # a variant's calls are read at once
         return [(rows, span) for span in pairwise(columns)]
     groups = np.searchsorted(rows, join_edges(rows, max(_TILE_BYTES // _row_bytes(source, columns), 1)))
     return [(rows[a : b + 1], span) for span in pairwise(columns) for a, b in pairwise(groups)]

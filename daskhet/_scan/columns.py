@@ -1,171 +1,147 @@
 """Reduces columns to the few sums that their fits need. Runs on workers.
 
-With the covariates' predictors held fixed, a row has a residual r and a precision w. A column's likelihood depends on
-the data only through Σ weight · gʲ · exp(-t·g), where g is the column, centred and scaled, t is its variance effect,
-and the weights are w·rᵏ. The sandwich needs w²·rᵏ too.
+With the covariates' predictors held fixed, a column g enters the likelihood only through Σ weight · f(g), for smooth f.
+Calls take three values, so three points give that exactly. For other numbers, f is replaced by the polynomial that
+meets it at 8 or 15 points, whose weights then follow from the power sums.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import Protocol
+from functools import cache
+from math import factorial
 
 import numpy as np
 
-from daskhet._blocks.dense import DenseBlock
-from daskhet._data.readers import Blocks, Reader
-from daskhet._kernels.genotypes import class_sums, column_ranges, moment_sums, power_series
-from daskhet._kernels.profiles import tilted_classes
+from daskhet._data.readers import Reader
+from daskhet._kernels import genotypes
+from daskhet._scan.cohort import Cohort, Trait
 from daskhet._scan.float_codes import signs_of_codes
 from daskhet._types import Array, Floats, Indices, Span
 
-FIT, SANDWICH = slice(0, 3), slice(3, 9)  # lines of the weights: w·r⁰ to w·r², and w²·r⁰ to w²·r⁴ and a line of 0
-# How many power sums are taken, and the tilt within which their series in it is right to 1e-9 where that matters.
-_SHORT_SERIES, _LONG_SERIES, _MANY_ROWS = (8, 0.1), (15, 0.5), 30_000
+_MANY_ROWS = 30_000  # with fewer, variance effects are larger by chance, and take more points
+_TILE_ROWS = 1024
 
 
-@dataclass(frozen=True, repr=False)
-class Trait:
-    weights: Floats
-    rows: Indices | None  # the rows of G that they belong to, in order, unless that is every row
-    unit: float  # of the residuals
-    by_row: Floats  # for each three weights, those and a 1 for every row of G; zeros where a row is not used
-
-    @classmethod
-    def of(cls, residual: Floats, std: Floats, rows: Indices | None, n_rows: int, sandwich: bool) -> "Trait":
-        unit = float(np.exp(np.log(std).mean()))
-        r, w = residual / unit, (unit / std) ** 2
-        weights = np.zeros((9 if sandwich else 3, r.size))
-        weights[FIT] = w, w * r, w * r * r
-        if sandwich:
-            weights[3:8] = [*(w * weights[FIT]), weights[1] * weights[2], weights[2] ** 2]
-        by_row = np.zeros((len(weights) // 3, n_rows, 4))
-        used = slice(None) if rows is None else rows
-        for k, line in enumerate(weights):
-            by_row[k // 3, used, k % 3] = line
-        by_row[:, used, 3] = 1
-        return cls(weights, rows, unit, by_row)
-
-    def __sizeof__(self) -> int:
-        return self.weights.nbytes + self.by_row.nbytes
-
-    def partitions(
-        self, reader: Reader, edges: Sequence[int], columns: Span, verify: bool
-    ) -> Iterator[tuple[int, Blocks]]:
-        """The partitions cut down to the trait's rows, each with the position of its first row among those."""
-        for top, bottom, partition in zip(edges, edges[1:], reader.stream(edges, columns, verify), strict=False):
-            if self.rows is None:
-                yield top, partition
-                continue
-            start, stop = np.searchsorted(self.rows, [top, bottom])
-            if start < stop:
-                own = self.rows[start:stop] - top
-                yield int(start), [(first, np.take(block.T, own, axis=1).T) for first, block in partition]
+def read_block(cohort: Cohort, reader: Reader, edges: Sequence[int], columns: Span, dtype: np.dtype) -> Array:
+    """The cohort's rows, with a contiguous line for each column."""
+    shape, block = (columns[1] - columns[0], edges[-1]), None
+    for top, partition in zip(edges, reader.stream(edges, columns, True), strict=False):
+        for first, values in partition:
+            if values.T.shape == shape:
+                block = np.ascontiguousarray(values.T)
+            else:
+                block = np.empty(shape, dtype) if block is None else block
+                block[first - columns[0] :, top : top + len(values)][: values.shape[1]] = values.T
+    assert block is not None
+    block = block.view(np.int8) if block.dtype == bool else block
+    block = block.astype(np.float32 if block.dtype == np.float16 else block.dtype.newbyteorder("="), copy=False)
+    if cohort.runs is None:
+        return block
+    taken = np.empty((len(block), cohort.n_rows), block.dtype)
+    genotypes.take_runs(block, cohort.runs, taken)
+    return taken
 
 
 @dataclass(frozen=True)
-class Spread:
-    """Of each column's values that are not missing."""
-
-    n: Array
-    reach: Floats  # the largest distance from the mean: g is the centred column over this
-    ends: Floats  # the least and the greatest g
-    squares: Floats  # Σg²
-    fourths: Floats  # Σg⁴
-    invalid: Array
+class Columns:
+    block: Array  # calls with -1 as missing, or floats with NaN
+    nodes: Floats  # each column's points
+    sums: list[Floats]  # for each trait, by column, weight and point
+    low: Floats
+    high: Floats
+    scales: Floats  # see `scales_of`
+    is_invalid: Array
     signs: Array  # the flags of `float_codes`
 
+    @classmethod
+    def of(cls, block: Array, traits: Sequence[Trait]) -> "Columns":
+        if block.dtype.kind == "f":
+            return cls._of_numbers(block, traits, False)
+        sums = np.zeros((len(traits), len(block), 4, 4))
+        for trait, out in zip(traits, sums, strict=True):
+            if genotypes.class_sums(block.ravel(), block.shape[1], trait.by_row, out):
+                floats = np.where(block == -1, np.nan, block.astype(np.result_type(block.dtype, np.float32)))
+                return cls._of_numbers(floats, traits, True)
+        sizes, nodes = sums[:, :, :3, 3].sum(axis=0), np.tile(np.arange(3.0), (len(block), 1))
+        low, high = (sizes > 0).argmax(axis=1) + 0.0, 2.0 - (sizes > 0)[:, ::-1].argmax(axis=1)
+        scales = scales_of(sizes @ nodes[0] / np.maximum(sizes.sum(axis=1), 1), low, high)
+        flags = np.zeros(len(block), bool), np.zeros(len(block), np.int8)
+        return cls(block, nodes, list(sums[:, :, :3].transpose(0, 1, 3, 2)), low, high, scales, *flags)
 
-class Columns(Protocol):
-    @property
-    def spread(self) -> Spread: ...
-
-    def tilted(self, which: Indices, tilts: Floats, lines: slice, powers: int) -> Floats:
-        """Σ weight · gʲ · exp(-tilt·g), by weight, j and column."""
-
-
-class Calls:
-    """Columns of 0, 1, 2 and -1, each known by its sums over three classes. Takes one read."""
-
-    def __init__(self, trait: Trait, reader: Reader, edges: Sequence[int], columns: Span) -> None:
-        width, self.has_other_values = columns[1] - columns[0], False
-        sums = np.zeros((len(trait.by_row), width, 4, 4))
-        for (top, bottom), partition in zip(pairwise(edges), reader.stream(edges, columns, True), strict=True):
-            for first, array in partition:
-                block = DenseBlock.by_column(first - columns[0], array)
-                for weights, out in zip(trait.by_row[:, top:bottom], sums[:, block.first :], strict=True):
-                    self.has_other_values |= class_sums(block.flat, block.column_step, weights, out[: block.width])
-
-        sizes, self._sums = sums[0, :, :3, 3].copy(), np.concatenate(sums[:, :, :3, :3], axis=2)
-        n = sizes.sum(axis=1).astype(np.int64)
-        centred = (np.arange(3.0) - (sizes @ np.arange(3.0) / np.maximum(n, 1))[:, None]) * (sizes > 0)
-        reach = np.abs(centred).max(axis=1)
-        self._g = centred / np.where(reach > 0, reach, 1)[:, None]
-        squares = self._g * self._g
-        second, fourth = (np.einsum("jc,jc->j", sizes, power) for power in (squares, squares * squares))
-        ends = np.column_stack([self._g.min(axis=1), self._g.max(axis=1)])
-        self.spread = Spread(n, reach, ends, second, fourth, np.zeros(width, bool), np.zeros(width, np.int8))
-
-    def tilted(self, which: Indices, tilts: Floats, lines: slice, powers: int) -> Floats:
-        found = np.zeros((lines.stop - lines.start, powers, which.size))
-        tilted_classes(self._g, np.ascontiguousarray(self._sums[:, :, lines]), which, tilts, found)
-        return found
-
-
-class Dosages:
-    """Columns of any numbers, held or mapped. For a small tilt, the power sums at no tilt give a series in it."""
-
-    def __init__(self, trait: Trait, reader: Reader, edges: Sequence[int], columns: Span, verify: bool) -> None:
-        self._weights, self._blocks = trait.weights, list[tuple[int, int, DenseBlock]]()
-        width, n_rows = columns[1] - columns[0], trait.weights.shape[1]
-        ranges, are_calls = np.tile([0.0, 0.0, np.inf, -np.inf], (width, 1)), False
-        for row, partition in trait.partitions(reader, edges, columns, verify):
-            for first, array in partition:
-                if are_calls := array.dtype.kind != "f":
-                    array = np.where(array == -1, np.nan, array.astype(np.result_type(array.dtype, np.float32)))
-                block = DenseBlock.by_column(first - columns[0], array)
-                column_ranges(block.flat, block.column_step, len(array), ranges[block.first :][: block.width])
-                self._blocks.append((row, row + len(array), block))
+    @classmethod
+    def _of_numbers(cls, block: Array, traits: Sequence[Trait], were_integers: bool) -> "Columns":
+        (width, n_rows), ranges = block.shape, np.tile([0.0, 0.0, np.inf, -np.inf], (len(block), 1))
+        genotypes.column_ranges(block.ravel(), n_rows, n_rows, ranges)
         n, total, low, high = np.where(ranges[:, 0] > 0, ranges.T, 0.0)
-        invalid = ~np.isfinite(high - low) | (are_calls & ((low < 0) | (high == 255)))  # -1, cast to uint8
-        mean = np.where(invalid, 0.0, total / np.maximum(n, 1))
-        reach = np.where(invalid | (low == high), 0.0, np.maximum(high - mean, mean - low))
-        self._scales = np.column_stack([mean, np.where(reach > 0, 1 / reach, 0.0), n < n_rows])
+        is_invalid = ~np.isfinite(high - low) | (were_integers & ((low < 0) | (high == 255)))  # -1, cast to uint8
+        signs = signs_of_codes(low, high, block.__getitem__) * (not were_integers)
+        mean, low, high = np.where(is_invalid, 0.0, [total / np.maximum(n, 1), low, high])
+        middle, half = (high + low) / 2, (high - low) / 2
+        nodes, from_powers = _chebyshev(7 if n_rows >= _MANY_ROWS else 14)
+        to_range = np.column_stack([middle, np.where(half > 0, 1 / half, 0.0), n < n_rows])
+        series = np.zeros((len(traits), width, 4, nodes.size))
+        for trait, out in zip(traits, series, strict=True):
+            genotypes.power_series(block, trait.weights, to_range, out)
+        nodes, sums = middle[:, None] + half[:, None] * nodes, list(series @ from_powers)
+        return cls(block, nodes, sums, low, high, scales_of(mean, low, high), is_invalid, signs)
 
-        count, self._radius = _SHORT_SERIES if n_rows >= _MANY_ROWS else _LONG_SERIES
-        series, plain = np.zeros((width, 3, count)), np.zeros((width, 2))
-        for start, stop, block in self._blocks:
-            span = slice(block.first, block.first + block.width)
-            weights = tuple(self._weights[FIT, start:stop])
-            power_series(block.flat, block.column_step, weights, self._scales[span], series[span], plain[span])
-        self._series = series.transpose(1, 2, 0).copy()
-        signs = signs_of_codes(low, high, self._values) * (not are_calls)
-        ends = np.column_stack([low - mean, high - mean]) * self._scales[:, 1:2]
-        self.spread = Spread(n.astype(np.int64), reach, ends, plain[:, 0], plain[:, 1], invalid, signs)
+    @property
+    def are_calls(self) -> bool:
+        return self.block.dtype.kind != "f"
 
-    def tilted(self, which: Indices, tilts: Floats, lines: slice, powers: int) -> Floats:
-        sums = np.zeros((lines.stop - lines.start, powers, which.size))
-        far = np.arange(which.size)
-        if lines == FIT:
-            series, term = self._series.take(which, axis=2), np.ones(which.size)
-            for order in range(series.shape[1]):
-                sums[:, : series.shape[1] - order] += term * series[:, order : order + powers]
-                term = term * -tilts / (order + 1)
-            far = np.flatnonzero(np.abs(tilts) > self._radius)
-        for k in far:
-            values, (mean, factor, _) = self._values(which[k]), self._scales[which[k]]
-            is_present = ~np.isnan(values)
-            g = np.where(is_present, (values - mean) * factor, 0.0)
-            sums[:, :, k] = _moments(g, self._weights[lines] * (np.exp(-tilts[k] * g) * is_present), powers)
-        return sums
+    @property
+    def code(self) -> float:
+        """What marks a missing value beside NaN."""
+        return -1.0 if self.are_calls else np.nan
 
-    def _values(self, column: int) -> Floats:
-        held = ((stop - start, own) for start, stop, own in self._blocks if 0 <= column - own.first < own.width)
-        pieces = [block.flat[(column - block.first) * block.column_step :][:size] for size, block in held]
-        return np.concatenate(pieces, dtype=float)
+    def values(self, column: int) -> Floats:
+        return np.where(self.block[column] == self.code, np.nan, self.block[column].astype(np.float64))
+
+    def point_error(self, which: Indices, variance_effects: Floats) -> Floats:
+        """About the relative error that its points leave in a column's score."""
+        degree, half = self.nodes.shape[1] - 1, (self.high - self.low)[which] / 2
+        return (not self.are_calls) * 2 * np.abs(variance_effects * half / 2) ** degree / factorial(degree)
+
+    def missing(self) -> tuple[Indices, Indices]:
+        """The rows that are missing, column after column, and each column's span of them."""
+        places = np.flatnonzero(self.block == -1 if self.are_calls else np.isnan(self.block))
+        edges = np.searchsorted(places, np.arange(len(self.block) + 1) * self.block.shape[1])
+        return places % self.block.shape[1], np.column_stack([edges[:-1], edges[1:]])
+
+    def cross_products(self, cohort: Cohort, with_squares: bool) -> Floats:
+        """By trait; by the scaled column and its square; and by column: Σ w·rᵏ·x·g, for each k and covariate x in turn.
+
+        They only correct the fit, so float32 is enough within a tile.
+        """
+        n_traits, n_lines = len(cohort.traits), 2 * len(cohort.covariates) + cohort.n_in_variance
+        scaled = np.empty(((1 + with_squares) * len(self.block), _TILE_ROWS), np.float32)
+        lines = np.empty((n_traits * n_lines, _TILE_ROWS), np.float32)
+        products = np.zeros((len(scaled), len(lines)))
+        for start in range(0, cohort.n_rows, _TILE_ROWS):
+            genotypes.scaled_tile(self.block, self.code, start, self.scales, scaled)
+            for k, trait in enumerate(cohort.traits):
+                genotypes.weighted_tile(cohort.covariates, trait.weights, start, lines[k * n_lines : (k + 1) * n_lines])
+            size = cohort.n_rows - start
+            products += scaled[:, :size] @ lines[:, :size].T
+        return products.reshape(-1, len(self.block), n_traits, n_lines).transpose(2, 0, 1, 3)
 
 
-def _moments(g: Floats, weights: Floats, powers: int) -> Floats:
-    sums = np.zeros((len(weights), -(-powers // 4) * 4))
-    moment_sums(g, np.ascontiguousarray(weights), sums)
-    return sums[:, :powers]
+def scales_of(mean: Floats, low: Floats, high: Floats) -> Floats:
+    """Each column's centre, factor and vertex. It is fitted as u = (g - centre) · factor, and as (u - vertex)².
+
+    The vertex is at the heterozygotes, or for what cannot be genotypes, at the mean.
+    """
+    reach = np.maximum(high - mean, mean - low)
+    factor = np.where(high > low, 1 / reach, 0.0)
+    return np.column_stack([mean, factor, (1 - mean) * factor * are_genotypes(low, high)])
+
+
+def are_genotypes(low: Floats, high: Floats) -> Array:
+    return (low > -0.01) & (high < 2.01)  # probabilities are rounded
+
+
+@cache
+def _chebyshev(degree: int) -> tuple[Floats, Floats]:
+    """Points from -1 to 1, with both ends, where calls pile up; and the matrix from power sums to their weights."""
+    nodes = -np.cos(np.pi * np.arange(degree + 1) / degree)
+    return nodes, np.linalg.inv(np.vander(nodes, increasing=True))

@@ -7,25 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from daskhet._data.faults import LARGEST
 from daskhet._data.location import Location
-from daskhet._data.missing_codes import warn_of_minus_nines
-from daskhet._data.subjects import open_subjects
+from daskhet._data.subjects import Subjects, open_subjects
 from daskhet._engine.scheduling import runner_for
 from daskhet._errors import warn
-from daskhet._estimator import HetRegressor
 from daskhet._kernels.blas import single_threaded_blas
 from daskhet._progress import progress_bar
-from daskhet._scan.columns import Trait
+from daskhet._scan.estimates import Settings
 from daskhet._scan.float_codes import CodeWatch
 from daskhet._scan.output import ParquetParts, Parts
-from daskhet._scan.refitting import refit_strongest
-from daskhet._scan.sample import Sample
-from daskhet._scan.solving import Settings
-from daskhet._scan.tasks import ScanTasks, as_frame
-from daskhet._types import Floats, StorageOptions
-
-_CHECKED_COLUMNS = 64
+from daskhet._scan.revision import check_same_genotypes, refit_strongest, upgrade
+from daskhet._scan.sample import Sample, group_numbers
+from daskhet._scan.tasks import ScanTasks
+from daskhet._scan.traits import fit_traits
+from daskhet._types import StorageOptions
 
 
 def scan(
@@ -35,6 +30,10 @@ def scan(
     *,
     variance_features: Any = None,
     cov_type: str = "observed",
+    dominance: bool = False,
+    groups: Any = None,
+    keep: Any = None,
+    extract: Any = None,
     min_count: int = 10,
     refit: int = 0,
     output: str | os.PathLike[str] | None = None,
@@ -44,27 +43,33 @@ def scan(
 ) -> Any:
     """Fit each column of G in turn, in both the mean and the log-variance of y.
 
-    The covariates' model is fitted once. Its two predictors are then held as offsets while each column gets two
-    intercepts and two effects, by maximum likelihood, on the rows where it is not missing.
+    Each column is fitted with the covariates, by maximum likelihood, on the rows where it is not missing. The results
+    are within 0.1 standard errors of that exact fit.
 
     Parameters
     ----------
-    G : (n, m) array, frame or store; a VCF Zarr store; or a PLINK .bed file, or a list or a glob of them
+    G : (n, m) array, frame or store; a VCF Zarr store; or a .bed, .pgen or .bgen file, or a list or a glob of them
         Integer calls with -1 as missing, or float dosages with NaN as missing.
-    y : (n,)
-        Rows that miss y or a covariate are dropped. Where G's samples have identifiers, a labelled y is matched to
-        them by its index.
-    covariates : (n, k), optional
+    y : (n,) or (n, traits), or the path of a PLINK phenotype file
+        Rows that miss a trait or a covariate are dropped. Where G's samples have identifiers, a labelled y is matched
+        to them by its index.
+    covariates : (n, k), or the path of a PLINK covariate file, optional
         Matched in the same way.
     variance_features : positions or names, optional
         The covariates that enter the variance. By default, all.
     cov_type : str
         "observed" is normal theory, with likelihood-ratio tests. "robust" gives sandwich errors and tests, for a
         trait that is not normal.
+    dominance : bool
+        Give the mean a term for heterozygotes too, so that a recessive effect does not pass for one on the variance.
+    groups : (n,), optional
+        Labels of families, matched like y. Errors and tests are then robust, and allow for relatives.
+    keep, extract : list or path, optional
+        Use only these samples, and these variants: by identifier, as in PLINK's files, or else by position.
     min_count : int
         A column with fewer effective carriers gets the status "rare" and no estimates.
     refit : int
-        Fit this many of the strongest columns again, exactly, together with the covariates.
+        Fit this many of each trait's strongest columns again, exactly.
     output : path or URL, optional
         Stream the rows to this folder of Parquet files. The same call resumes a scan that was stopped.
     scheduler
@@ -77,101 +82,69 @@ def scan(
     Returns
     -------
     DataFrame
-        A pandas frame with a row for each column of G; with `output`, a Dask frame that reads the folder.
+        A pandas frame with a row for each column of G and trait; with `output`, a Dask frame that reads the folder.
     """
     if cov_type not in ("observed", "robust"):
         raise ValueError(f'cov_type must be "observed" or "robust" in a scan, not {cov_type!r}.')
     for name, value in (("min_count", min_count), ("refit", refit)):
         if not isinstance(value, Integral) or isinstance(value, bool) or value < 0:
             raise ValueError(f"{name} must be a whole number, 0 or more, not {value!r}.")
-    settings = Settings(cov_type == "robust", min_count)
+    if not isinstance(dominance, bool | np.bool_):
+        raise ValueError(f"dominance must be True or False, not {dominance!r}.")
+    settings = Settings(cov_type == "robust" or groups is not None, min_count, bool(dominance))
 
     with runner_for(scheduler) as runner, single_threaded_blas():
-        subjects = open_subjects("G", G, {"y": y, "covariates": covariates}, runner.get, storage_options)
+        tables = {"y": y, "covariates": covariates, "groups": group_numbers(groups)}
+        subjects = open_subjects("G", G, tables, runner.get, storage_options, keep, extract)
         sample = Sample.of(subjects)
-        trait, features = _fit_covariates(sample, variance_features, settings.sandwich)
-        tasks = ScanTasks(runner, sample.genotypes, trait, settings)
+        cohort, features = fit_traits(sample, variance_features, settings.sandwich)
+        tasks = ScanTasks(runner, subjects, cohort, sample.names, settings)
         try:
             parts = Parts()
             if output is not None:
-                parts = ParquetParts(Location.of(output, storage_options), _identity(sample, features, settings))
-                _check_same_genotypes(parts, tasks)
-            codes = CodeWatch()
-            with progress_bar(progress, "Scanning", sample.genotypes.width) as bar:
-                for spans in tasks.rounds(parts.done):
-                    leading = subjects.describe((spans[0][0], spans[-1][1]))
-                    fits = tasks.fit(spans)
-                    codes.see(fits.signs)
-                    parts.append(as_frame(fits, parts.done, leading))
-                    bar.update(parts.done - bar.n)
+                identity = _identity(subjects, sample, features, settings)
+                parts = ParquetParts(Location.of(output, storage_options), identity)
+                check_same_genotypes(parts, tasks)
+                upgrade(parts, tasks)
+            _scan_the_rest(tasks, parts, sample.genotypes.width, progress)
             if refit:
-                refit_strongest(refit, parts, tasks, sample, features, settings.sandwich)
+                refit_strongest(refit, parts, tasks)
         finally:
             tasks.release()
     return parts.result()
 
 
-def _fit_covariates(sample: Sample, variance_features: Any, sandwich: bool) -> tuple[Trait, list[int]]:
-    """The trait with the covariates taken out, and the positions of those that enter the variance."""
-    y = sample.y
-    if sample.covariates.empty and variance_features is None and 1e-8 * np.abs(y).max() < y.std() < LARGEST:
-        warn_of_minus_nines("y", y)
-        mean, std, features = y.mean(), np.full(y.size, y.std()), list[int]()
-    else:
-        mean, std, features = _fitted_by(sample, variance_features)
-    if not sandwich:
-        _warn_unless_normal((y - mean) / std)
-    return Trait.of(y - mean, std, sample.rows, sample.genotypes.n_rows, sandwich), features
-
-
-def _fitted_by(sample: Sample, variance_features: Any) -> tuple[Any, Any, Any]:
-    model = HetRegressor(variance_features=variance_features, cov_type=None, scheduler="threads", progress=False)
-    if not model.fit(sample.covariates, sample.y).converged_:
-        raise ValueError(
-            f'The model of y on the covariates ended with the status "{model.status_}", so there is nothing to scan '
-            "against. Check that y varies, and keep rare levels out of the variance with variance_features."
-        )
-    mean, std = model.predict(sample.covariates, return_std=True)
-    return mean, std, model._fitted().structure.variance_features
-
-
-def _warn_unless_normal(standardized: Floats) -> None:
-    squares = standardized**2
-    skewness, excess = np.mean(squares * standardized), np.mean(squares**2) - 3
-    # Each must be both large enough to matter and more than chance.
-    if abs(skewness) > max(0.25, 4 * np.sqrt(6 / squares.size)) or excess > max(0.2, 5 * np.sqrt(24 / squares.size)):
+def _scan_the_rest(tasks: ScanTasks, parts: Parts, width: int, progress: bool | str) -> None:
+    codes, explained = CodeWatch(), list[Any]()
+    with progress_bar(progress, "Scanning", width) as bar:
+        for spans in tasks.rounds(parts.done):
+            fits, span = tasks.fit(spans), (spans[0][0], spans[-1][1])
+            codes.see(fits.signs)
+            parts.append(span, frame := tasks.as_frame(fits, span))
+            if len(hits := frame[fits.is_dominance]):
+                explained += hits.get("variant_id", hits.get("name", hits.index)).tolist()
+            bar.update(parts.done - bar.n)
+    if explained:
         warn(
-            f"The residuals are not normal (skewness {skewness:.2f}, excess kurtosis {excess:.2f}), so normal-theory "
-            'variance tests will give false hits. Use sandwich errors, cov_type="robust" (--cov-type robust), '
-            "or transform the trait."
+            f"A curved mean, as from dominance, explains most of {len(explained):,} variance hits, such as "
+            f"{', '.join(map(repr, explained[:5]))}. Scan again with dominance=True (--dominance)."
         )
 
 
-def _identity(sample: Sample, features: list[int], settings: Settings) -> dict[str, Any]:
-    def digest(values: Any, dtype: str = "<f8") -> str:
-        return hashlib.sha256(np.asarray(values, dtype).tobytes()).hexdigest()
+def _identity(subjects: Subjects, sample: Sample, features: list[int], settings: Settings) -> dict[str, Any]:
+    def digest(values: Any, dtype: str = "<f8") -> str | None:
+        return None if values is None else hashlib.sha256(np.asarray(values, dtype).tobytes()).hexdigest()
 
     return {
         "G": [sample.genotypes.n_rows, sample.genotypes.width],
-        "samples": None if sample.rows is None else digest(sample.rows, "<i8"),
-        "y": digest(sample.y),
+        "samples": digest(sample.rows, "<i8") if sample.rows.size < sample.genotypes.n_rows else None,
+        "y": digest(sample.traits),
+        "traits": sample.names,
         "covariates": digest(sample.covariates),
+        "groups": digest(sample.groups),
+        "extract": digest(subjects.positions),
         "variance_features": features,
         "cov_type": "robust" if settings.sandwich else "observed",
+        "dominance": settings.dominance,
         "min_count": int(settings.min_count),
     }
-
-
-def _check_same_genotypes(parts: ParquetParts, tasks: ScanTasks) -> None:
-    """G is too large to hash, so the first and the last columns of the stored scan are fitted again."""
-    if not parts.spans:
-        return
-    first, last = parts.spans[0], parts.spans[-1]
-    ends = (first, (0, min(_CHECKED_COLUMNS, first[1]))), (last, (max(last[0], last[1] - _CHECKED_COLUMNS), last[1]))
-    for part, span in ends:
-        stored = parts.read(part).loc[span[0] : span[1] - 1]
-        again = as_frame(tasks.fit([span]), span[0], {})
-        plain = ~stored["refitted"].to_numpy()
-        old, new = (frame.loc[plain, ["n", "neg_log10_p_mean", "neg_log10_p_variance"]] for frame in (stored, again))
-        if not np.allclose(old, new, rtol=1e-6, atol=1e-3, equal_nan=True):
-            raise parts.refusal("G")

@@ -14,13 +14,14 @@ from daskhet._data.location import Location
 from daskhet._errors import StoreError, StoreExistsError
 from daskhet._types import Span
 
-SCAN_VERSION = 1
+SCAN_VERSION = 2
+_FORMAT_1 = {"traits": None, "groups": None, "dominance": False, "extract": None}  # what its identity lacks
 _MANIFEST = "_daskhet.json"  # Parquet readers pass over names that start with an underscore
 _PART = re.compile(r"part-(\d{12})-(\d{12})\.parquet")
 
 
 class Parts:
-    """Frames indexed by column of G, which together cover its first `done` columns."""
+    """Frames indexed by column of G, which together cover the first `done` that are scanned."""
 
     def __init__(self) -> None:
         self._frames: dict[Span, pd.DataFrame] = {}
@@ -30,9 +31,9 @@ class Parts:
     def done(self) -> int:
         return self.spans[-1][1] if self.spans else 0
 
-    def append(self, frame: pd.DataFrame) -> None:
-        self.spans.append((self.done, self.done + len(frame)))
-        self.write(self.spans[-1], frame)
+    def append(self, span: Span, frame: pd.DataFrame) -> None:
+        self.spans.append(span)
+        self.write(span, frame)
 
     def read(self, span: Span) -> pd.DataFrame:
         return self._frames[span]
@@ -51,15 +52,17 @@ class ParquetParts(Parts):
     def __init__(self, location: Location, identity: dict[str, Any]) -> None:
         super().__init__()
         self._location = location = location.uncached()
+        self._identity, self.is_outdated = identity, False
         names = [name for name in location.files() if not name.endswith(".partial")]
         manifest = location.child(_MANIFEST)
         if not names:
-            write_document(manifest, "scan", SCAN_VERSION, {"identity": identity})
+            self.write_manifest()
             return
         if _MANIFEST not in names:
             raise StoreExistsError(f"{location} exists and is not the output of a scan. Choose another path.")
         with understanding(manifest, "scan"):
-            stored = read_document(manifest, "scan", SCAN_VERSION)["identity"]
+            document = read_document(manifest, "scan", SCAN_VERSION)
+            stored, self.is_outdated = _FORMAT_1 | document["identity"], document["version"] < SCAN_VERSION
             if differing := [name for name, value in identity.items() if stored[name] != value]:
                 raise self.refusal(" and ".join(differing))
         spans = sorted((int(found[1]), int(found[2])) for name in names if (found := _PART.fullmatch(name)))
@@ -70,6 +73,9 @@ class ParquetParts(Parts):
                 )
             self.spans.append(span)
 
+    def write_manifest(self) -> None:
+        write_document(self._location.child(_MANIFEST), "scan", SCAN_VERSION, {"identity": self._identity})
+
     def refusal(self, what: str) -> StoreError:
         return StoreError(f"{self._location} holds a scan that differs in {what}. Choose another output, or delete it.")
 
@@ -77,7 +83,7 @@ class ParquetParts(Parts):
         return _read_part(self._file(span))
 
     def write(self, span: Span, frame: pd.DataFrame) -> None:
-        numbered = frame.set_axis(pd.Index(np.arange(*span), name=frame.index.name))
+        numbered = frame.set_axis(pd.Index(np.asarray(frame.index), name=frame.index.name))
         self._file(span).write_bytes(numbered.to_parquet(index=True))
 
     def result(self) -> Any:

@@ -21,10 +21,14 @@ def plot_scan(result: Any, test: str = "variance", threshold: float = 5e-8) -> A
     if test not in HYPOTHESES:
         raise ValueError(f'test must be "mean", "variance" or "joint", not {test!r}.')
     name = f"neg_log10_p_{test}"
-    table = result[[column for column in (name, "contig", "position") if column in result.columns]]
+    table = result[[column for column in (name, "contig", "position", "trait") if column in result.columns]]
     table = (table if isinstance(table, pd.DataFrame) else table.compute()).dropna(subset=name)
     if table.empty:
         raise ValueError("No column of this scan has a p-value. Its status says why.")
+    if "trait" in table and table["trait"].nunique() > 1:
+        raise ValueError(
+            f"This scan has several traits. Plot one, as with result[result.trait == {table.trait.iloc[0]!r}]."
+        )
     figure, (manhattan, quantiles) = new_figure(2, (12, 3.8), width_ratios=[3, 1.1])
     _manhattan(manhattan, table, table[name].to_numpy())
     manhattan.axhline(-np.log10(threshold), color=ORANGE, linewidth=1)

@@ -1,11 +1,7 @@
-"""Fits many columns at once from their sums. Runs on workers.
-
-Given the variance effect, the mean's two parameters are weighted least squares and the variance's intercept is the log
-of the mean square. With g centred, what is left is to minimize the residual sum of squares over that one effect.
-"""
+"""One task of a scan: from a chunk of columns to their results for each trait. Runs on workers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,42 +9,38 @@ from scipy.special import log_ndtr
 
 from daskhet._data.readers import Reader
 from daskhet._engine.tasks import arithmetic
-from daskhet._kernels.profiles import best_means, invert, newton_steps
-from daskhet._scan.columns import FIT, SANDWICH, Calls, Columns, Dosages, Trait
-from daskhet._types import Array, Floats, Indices, Span
+from daskhet._scan.cohort import Cohort
+from daskhet._scan.columns import Columns, are_genotypes, read_block
+from daskhet._scan.estimates import CONVERGED, DEGENERATE, Estimates, Settings, Ties, estimate
+from daskhet._scan.sandwich import sandwich
+from daskhet._types import Array, Floats, Span
 
-STATUSES = ("converged", "constant", "rare", "invalid", "degenerate")
-CONVERGED, CONSTANT, RARE, INVALID, DEGENERATE = range(5)
-ESTIMATES = ("mean_effect", "mean_se", "variance_effect", "variance_se")
+ESTIMATES = ("mean_effect", "mean_se", "variance_effect", "variance_se", "dominance_effect", "dominance_se")
 HYPOTHESES = ("mean", "variance", "joint")
 
-_HELD_BYTES = 128 << 20
-
-
-@dataclass(frozen=True)
-class Settings:
-    sandwich: bool
-    min_count: float
+_HELD_BYTES = 512 << 20
+_HIT = 19.5  # the χ² of p = 1e-5
 
 
 class Fits(NamedTuple):
+    """The last axis goes through the columns, and within each, through the traits."""
+
     n: Array
+    frequency: Floats
     status: Array
     numbers: Floats  # a line for each of ESTIMATES, and then the χ² statistic of each of HYPOTHESES
     signs: Array  # the flags of `float_codes`
+    is_dominance: Array  # a variance hit that a term for heterozygotes would more than halve
 
 
 def fit_chunk(
-    settings: Settings, dtype: np.dtype, edges: Sequence[int], columns: Span, trait: Trait, reader: Reader
+    settings: Settings, dtype: np.dtype, edges: Sequence[int], columns: Span, cohort: Cohort, reader: Reader
 ) -> Fits:
+    width = max(1, _HELD_BYTES // (edges[-1] * dtype.itemsize))
+    spans = [(left, min(left + width, columns[1])) for left in range(*columns, width)]
+    cohort = cohort.with_covariates_held() if settings.holds_covariates else cohort
     with arithmetic():
-        calls = Calls(trait, reader, edges, columns) if dtype.kind in "biu" else None
-        if calls is not None and not calls.has_other_values:
-            return _fit(settings, calls, trait.unit)
-        width = max(1, _HELD_BYTES // (trait.weights.shape[1] * dtype.itemsize))
-        spans = [(left, min(left + width, columns[1])) for left in range(*columns, width)]
-        runs = (Dosages(trait, reader, edges, span, calls is None) for span in spans)
-        return joined(*(_fit(settings, dosages, trait.unit) for dosages in runs))
+        return joined(*(_fit(settings, cohort, read_block(cohort, reader, edges, span, dtype)) for span in spans))
 
 
 def joined(*parts: Fits) -> Fits:
@@ -61,111 +53,35 @@ def minus_log10_p(statistics: Floats) -> Floats:
     return np.abs(np.vstack([one_df, -statistics[2] / 2])) / np.log(10)
 
 
-def _fit(settings: Settings, columns: Columns, unit: float) -> Fits:
-    spread = columns.spread
-    # For a rare call this is about the number of carriers. Unlike a count, it also sees through a dosage's noise.
-    effective_count = spread.squares**2 / spread.fourths
-    faults = [spread.invalid, spread.reach == 0, effective_count < settings.min_count * (1 - 1e-9)]
-    status = np.select(faults, [INVALID, CONSTANT, RARE], CONVERGED).astype(np.int8)
-    which = np.flatnonzero(status == CONVERGED)
-    n = spread.n[which]
+def _fit(settings: Settings, cohort: Cohort, block: Array) -> Fits:
+    columns, ties, parts = Columns.of(block, cohort.traits), list[Ties | None]([None] * len(cohort.traits)), []
+    if len(cohort.covariates):
+        missing = columns.missing()
+        ties = [Ties(products, *missing) for products in columns.cross_products(cohort, settings.dominance)]
+    for k, sums in enumerate(columns.sums):
+        alone = cohort.only(k)
+        fits = _tested(settings, alone, columns, estimate(settings, alone, columns, sums, ties[k]))
+        if not settings.dominance and (hits := np.flatnonzero(fits.numbers[-2] > _HIT)).size:
+            again = _fit(replace(settings, dominance=True), alone, block[hits])
+            fits.is_dominance[hits] = again.numbers[-2] < fits.numbers[-2, hits] / 2
+        parts.append(fits)
+    fields = (np.stack(field, axis=-1) for field in zip(*parts, strict=True))
+    return Fits(*(field.reshape(*field.shape[:-2], -1) for field in fields))
 
-    untilted = columns.tilted(which, np.zeros(which.size), FIT, 5)
-    full, settled = _minimize(columns, which, untilted, slope=True)
-    no_mean, null_settled = _minimize(columns, which, untilted, slope=False)
-    nulls = [no_mean, _Profile.at(untilted, True), _Profile.at(untilted, False)]
-    statistics = np.maximum([n * np.log(null.squares / full.squares) for null in nulls], 0)
-    effects, covariance = np.array([full.slope, full.tilt]), np.ascontiguousarray(_information(full, n))
-    invert(covariance)
+
+def _tested(settings: Settings, cohort: Cohort, columns: Columns, estimates: Estimates) -> Fits:
+    status, unit = estimates.status, cohort.traits[0].unit
+    which = np.flatnonzero((status == CONVERGED) & np.isfinite(estimates.ratios).all(axis=1))
+    vectors, factor = estimates.vectors[which, :, -3:], estimates.scales[which, 1]
+    variances, statistics = np.diagonal(vectors[:, 1:], 0, 1, 2).T, np.maximum(estimates.ratios[which, :3].T, 0)
     if settings.sandwich:
-        meat = _meat(full, columns.tilted(which, 2 * full.tilt, SANDWICH, 7), n, spread.squares[which])
-        covariance = covariance @ meat @ covariance * (n / (n - 1))[:, None, None]
-        statistics = robust_statistics(effects, covariance[:, 1::2, 1::2], statistics, meat[:, ::2, ::2], n)
-    errors = np.sqrt([covariance[:, 1, 1], covariance[:, 3, 3]])
-
-    scales = np.array([unit, 1.0])[:, None] / spread.reach[which]
-    found = np.vstack([np.stack([effects * scales, errors * scales], axis=1).reshape(4, -1), statistics])
-    sound = settled & null_settled & np.isfinite(found).all(axis=0)
-    numbers = np.full((len(found), status.size), np.nan)
-    numbers[:, which[sound]] = found[:, sound]
-    status[which[~sound]] = DEGENERATE
-    return Fits(spread.n, status, numbers, spread.signs)
-
-
-def robust_statistics(effects: Floats, sandwich: Floats, ratios: Floats, pooled: Floats, n: Array) -> Floats:
-    """The lesser of the sandwich's Wald statistic and the likelihood ratio corrected for skewness and kurtosis.
-
-    The two agree where carriers are many. Where they are few, the first is too large if the carriers happen to lack
-    outliers, and the second if they happen to have some. `pooled` is the 2 × 2 meat of the two intercepts.
-    """
-    wald = _statistics(effects / np.sqrt([sandwich[:, 0, 0], sandwich[:, 1, 1]]), sandwich)
-    # Under skew, a few carriers with a low mean also seem precise, so the mean must show at a constant variance too.
-    mean = np.clip(ratios[2] - ratios[1], 0, ratios[0])
-    roots = np.sign(effects) * np.sqrt([mean, ratios[1] * n / (2 * pooled[:, 1, 1])])
-    return np.minimum(wald, _statistics(roots, pooled))
-
-
-def _statistics(z: Floats, covariance: Floats) -> Floats:
-    correlation = covariance[:, 0, 1] / np.sqrt(covariance[:, 0, 0] * covariance[:, 1, 1])
-    return np.vstack([z**2, z[0] ** 2 + (z[1] - correlation * z[0]) ** 2 / (1 - correlation**2)])
-
-
-def _shifted(sums: Floats, level: Floats, slope: Floats) -> Floats:
-    """Multiplies the weights by the column's own residual, r - level - slope·g, at the cost of a line and a power."""
-    return sums[1:, :-1] - level * sums[:-1, :-1] - slope * sums[:-1, 1:]
-
-
-class _Profile(NamedTuple):
-    """The best mean at some variance effect. Its sums are Σ w·exp(-tilt·g)·residualᵐ·gʲ for m = 0, 1, 2 and j ≤ 2."""
-
-    tilt: Floats
-    level: Floats
-    slope: Floats
-    sums: Floats
-    curvature: Floats  # of the log of `squares`
-    total: Floats  # the sum of squares before the column's mean is fitted
-
-    @classmethod
-    def at(cls, sums: Floats, slope: bool, tilt: Floats | float = 0.0) -> "_Profile":
-        count = sums.shape[2]
-        line, own, curvature = np.empty((2, count)), np.empty((3, 3, count)), np.empty(count)
-        best_means(np.ascontiguousarray(sums), slope, line, own, curvature)
-        return cls(np.zeros(count) + tilt, line[0], line[1], own, curvature, sums[2, 0])
-
-    @property
-    def squares(self) -> Floats:
-        return self.sums[2, 0]
-
-
-def _minimize(columns: Columns, which: Indices, untilted: Floats, slope: bool) -> tuple[_Profile, Array]:
-    """Newton's method on the variance effect, within a bracket. Also says which columns reached a proper minimum."""
-    n, ends = columns.spread.n[which], columns.spread.ends[which]
-    search = np.repeat([[0.0], [-np.inf], [np.inf], [0.0]], which.size, axis=1)
-    sums, found, active = untilted.copy(), untilted, np.arange(which.size)
-    for _ in range(100):
-        here = _Profile.at(found, slope)
-        if not (active := newton_steps(active, here.sums, here.curvature, here.total, n, ends, search)).size:
-            break
-        sums[:, :, active] = found = columns.tilted(which[active], search[0, active], FIT, 5)
-    return _Profile.at(sums, slope, search[0]), search[3] > 0
-
-
-def _blocks(mean: Floats, cross: Floats, variance: Floats) -> Floats:
-    """For each column, a matrix over each predictor's intercept and effect, from sums by power of g."""
-    kind, power = np.add.outer([0, 0, 1, 1], [0, 0, 1, 1]), np.add.outer([0, 1, 0, 1], [0, 1, 0, 1])
-    return np.moveaxis(np.array([mean, cross, variance])[kind, power], 2, 0)
-
-
-def _information(fit: _Profile, n: Array) -> Floats:
-    sums = fit.sums * (n / fit.squares)
-    return _blocks(sums[0], sums[1], sums[2] / 2)
-
-
-def _meat(fit: _Profile, squared: Floats, n: Array, squares: Floats) -> Floats:
-    factor = n / fit.squares
-    once, twice = fit.sums * factor, [squared * factor**2]
-    for _ in range(4):
-        twice.append(_shifted(twice[-1], fit.level, fit.slope))
-    second, third, fourth = (sums[0, :3] for sums in twice[2:])
-    plain = np.array([n, 0 * n, squares])
-    return _blocks(second, (third - once[1]) / 2, (fourth - 2 * once[2] + plain) / 4)
+        variances, statistics = sandwich(cohort, columns, estimates, which)
+    scales = np.array([unit * factor, factor, np.where(vectors[:, 3, 2] > 0, -unit * factor**2, np.nan)])
+    numbers = np.full((len(ESTIMATES) + len(HYPOTHESES), status.size), np.nan)
+    numbers[0:6:2, which], numbers[1:6:2, which] = vectors[:, 0].T * scales, np.sqrt(variances) * np.abs(scales)
+    numbers[6:, which] = statistics
+    is_unsound = ~np.isfinite(numbers[:4].sum(axis=0) + numbers[6:].sum(axis=0))
+    numbers[:, is_unsound], status[is_unsound & (status == CONVERGED)] = np.nan, DEGENERATE
+    has_frequency = are_genotypes(columns.low, columns.high) & ~columns.is_invalid & (estimates.n > 0)
+    frequency = np.where(has_frequency, estimates.mean / 2, np.nan)
+    return Fits(estimates.n, frequency, status, numbers, columns.signs, np.zeros(status.size, bool))

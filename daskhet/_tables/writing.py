@@ -17,7 +17,8 @@ from daskhet._tables.labels import STARTS_FORMULA
 from daskhet._tables.options import USUAL_MISSING
 
 _TEXT_SUFFIXES = {".csv": ",", ".tsv": "\t", ".csv.gz": ",", ".tsv.gz": "\t"}
-_PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+_HARMLESS = r"^([-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|-)$"  # a number, or the allele of a deletion
+_NEEDS_QUOTES = r'^$|^ | $|[\t\r\n"]'
 
 
 def check_target(path: str, overwrite: bool) -> None:
@@ -35,10 +36,10 @@ def check_table_name(path: str, other_formats: str = "") -> None:
         )
 
 
-def write_table(path: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:
+def write_table(path: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch], blank: str | None = None) -> None:
     """Write in the format that the name gives. The name "-" is CSV on standard output."""
     if path == "-":
-        _write_text(sys.stdout.buffer, ",", schema, batches)
+        _write_text(sys.stdout.buffer, ",", schema, batches, None)
         sys.stdout.buffer.flush()
         return
     check_table_name(path)
@@ -51,35 +52,53 @@ def write_table(path: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch])
         else:
             delimiter = next(mark for suffix, mark in _TEXT_SUFFIXES.items() if name.endswith(suffix))
             with draft.open("wb") as file, gzip.GzipFile("", "wb", 6, file) if name.endswith(".gz") else file as stream:
-                _write_text(stream, delimiter, schema, batches)
+                _write_text(stream, delimiter, schema, batches, blank)
 
 
 def write_frame(path: str, frame: Any) -> None:
-    """A pandas frame, without its index."""
+    """A pandas frame, without its index. PLINK passes over an empty cell, so in a .tsv that is NA."""
     table = pa.Table.from_pandas(frame, preserve_index=False)
     schema = pa.schema([(f.name, pa.string() if pa.types.is_large_string(f.type) else f.type) for f in table.schema])
-    write_table(path, schema, table.cast(schema).to_batches(1 << 16))
+    write_table(path, schema, table.cast(schema).to_batches(1 << 16), "NA" if ".tsv" in path[-7:].lower() else None)
 
 
 @each_warning_once()
-def _write_text(stream: Any, delimiter: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:
-    names = _as_plain_text(pa.array(schema.names, pa.string())).to_pylist()
-    parts, missing = iter(batches), pa.array(USUAL_MISSING)
+def _write_text(
+    stream: Any, delimiter: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch], blank: str | None
+) -> None:
+    parts = iter(batches)
     # The first part is made before the header is written, so that most errors leave no output at all.
     first = next(parts, pa.RecordBatch.from_pylist([], schema))
+    header = pa.record_batch([[name] for name in schema.names], names=schema.names)
+    stream.write(_as_lines(header, delimiter, None))
     for batch in chain([first], parts):
         for name, column in zip(schema.names, batch.columns, strict=True):
-            if pa.types.is_string(column.type) and len(words := column.filter(pc.is_in(column, missing))):
+            if pa.types.is_string(column.type) and len(
+                words := column.filter(pc.is_in(column, pa.array(USUAL_MISSING)))
+            ):
                 warn(f"Column {name!r} has the text {words[0].as_py()!r}, which needs --not-missing to be read back.")
-        columns = [_as_plain_text(column) if pa.types.is_string(column.type) else column for column in batch.columns]
-        buffer = pa.BufferOutputStream()
-        options = pyarrow.csv.WriteOptions(include_header=batch is first, delimiter=delimiter)
-        pyarrow.csv.write_csv(pa.record_batch(columns, names=names), buffer, options)
-        stream.write(buffer.getvalue())
+        stream.write(_as_lines(batch, delimiter, blank))
+
+
+def _as_lines(batch: pa.RecordBatch, delimiter: str, blank: str | None) -> pa.Buffer:
+    """Programs that read tabs seldom know of quotes, so those are left out if no text needs them."""
+    columns, needs_quotes = [], delimiter != "\t"
+    for column in batch.columns:
+        if pa.types.is_string(column.type):
+            coded = column.dictionary_encode()  # labels repeat
+            words = _as_plain_text(coded.dictionary)
+            words = words if blank is None else pc.if_else(pc.equal(words, ""), blank, words)
+            needs_quotes = needs_quotes or bool(pc.any(pc.match_substring_regex(words, _NEEDS_QUOTES)).as_py())
+            column = words.take(coded.indices)
+        columns.append(column.cast(pa.string()).fill_null(blank) if blank and column.null_count else column)
+    buffer, style = pa.BufferOutputStream(), "needed" if needs_quotes else "none"
+    options = pyarrow.csv.WriteOptions(include_header=False, delimiter=delimiter, quoting_style=style)
+    pyarrow.csv.write_csv(pa.record_batch(columns, names=batch.schema.names), buffer, options)
+    return buffer.getvalue()
 
 
 def _as_plain_text(text: pa.Array) -> pa.Array:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    is_number = pc.match_substring_regex(text, _PLAIN_NUMBER)
-    would_run = pc.and_not(pc.match_substring_regex(text, f"^{STARTS_FORMULA}"), is_number)
+    is_harmless = pc.match_substring_regex(text, _HARMLESS)
+    would_run = pc.and_not(pc.match_substring_regex(text, f"^{STARTS_FORMULA}"), is_harmless)
     return pc.if_else(would_run, pc.binary_join_element_wise("'", text, ""), text)

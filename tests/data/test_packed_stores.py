@@ -9,7 +9,7 @@ from reference import sample
 
 from daskhet import HetRegressor, scan, to_zarr
 from daskhet._cli.main import main
-from daskhet._scan import solving
+from daskhet._scan.columns import Columns
 
 pytestmark = [
     pytest.mark.filterwarnings("error::UserWarning:test_packed_stores"),
@@ -76,7 +76,7 @@ def test_fit_predict_and_convert_decode(write, tmp_path, cluster):
 @pytest.mark.parametrize(("dtype", "fill"), [("i1", -1), ("i1", -127), ("u1", 255)])
 def test_calls_with_a_fill_value_stay_integers(write, dtype, fill, monkeypatch):
     path = write(FLOAT_CALLS, dtype=dtype, _FillValue=fill)
-    monkeypatch.setattr(solving, "Dosages", None)
+    monkeypatch.setattr(Columns, "_of_numbers", None)
     pd.testing.assert_frame_equal(scan(path, y), scan(CALLS, y))
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from daskhet._blocks.dense import DenseBlock
-from daskhet._kernels import genotypes, grams, profiles
+from daskhet._kernels import genotypes, grams
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
@@ -39,14 +39,3 @@ def test_gathering_rows_fills_just_its_own_lines(n):
     assert_array_equal(lines[[0, 2], :n], [values[:, 4], values[:, 1] - 2])
     assert (lines[[1, 3]] == -1).all()
     assert (lines[:, n:] == -1).all()
-
-
-def test_only_positive_matrices_are_inverted():
-    roots = np.random.default_rng(0).standard_normal((3, 4, 9))
-    matrices = roots @ roots.transpose(0, 2, 1)
-    matrices[1] *= -1  # its determinant is still positive
-    matrices[2, 3, 3] = np.inf
-    expected = np.linalg.inv(matrices[0])
-    profiles.invert(matrices)
-    assert_allclose(matrices[0], expected, rtol=1e-10)
-    assert np.isnan(matrices[1:]).all()

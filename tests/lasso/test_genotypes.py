@@ -1,6 +1,7 @@
 """PLINK files, written by bed-reader, through the lasso, the scan, the store and the commands."""
 
 import io
+import re
 import shutil
 import warnings
 from pathlib import Path
@@ -151,18 +152,43 @@ def test_variants_are_found_wherever_they_are_and_whichever_allele_is_counted(be
 
 def test_a_variant_that_is_absent_or_doubtful_is_never_passed_over(bed, model, tmp_path):
     variants, blank = VARIANTS.copy(), CALLS.copy()
-    variants.loc[3, "sid"], variants.loc[40, ["allele_1", "allele_2"]], blank[:, [3, 40]] = "other", ("T", "C"), -1
+    variants.loc[3, "sid"], variants.loc[40, ["allele_1", "allele_2"]], blank[:, [3, 40]] = "other", ("T", "G"), -1
     with pytest.warns(DaskhetWarning, match=r"1 \('rs3'\) are not in X and 1 \('rs40'\) have other alleles"):
         found = model.predict(write(tmp_path / "a.bed", CALLS, variants))
-    with pytest.warns(DaskhetWarning, match="taken by position"):
+    with pytest.warns(DaskhetWarning, match="taken by position|Missing calls"):
         assert_allclose(found, model.predict(blank))
     with pytest.raises(ValueError, match="same identifiers, build and strand"):
         model.predict(write(tmp_path / "b.bed", CALLS, VARIANTS.assign(sid="x" + VARIANTS.sid)))
     with pytest.raises(ValueError, match="'rs3' twice"):
         model.predict(write(tmp_path / "c.bed", CALLS[:, [3, 3]], VARIANTS.iloc[[3, 3]]))
-    fitted = HetLasso().fit(write(tmp_path / "d.bed", CALLS, VARIANTS.assign(allele_2="T")), y)
-    with pytest.warns(DaskhetWarning, match="other strand"):
-        fitted.predict(write(tmp_path / "e.bed", CALLS, VARIANTS.assign(allele_1="T", allele_2="A")))
+
+
+def test_variants_on_the_other_strand_are_counted_rightly_or_their_share_is_given(bed, model, tmp_path):
+    flipped = write(tmp_path / "a.bed", CALLS, VARIANTS.assign(allele_1="T", allele_2="C"))
+    assert_allclose(model.predict(flipped, True), model.predict(bed, True))
+
+    calls = np.random.default_rng(1).binomial(2, [0.15, 0.25, 0.8, 0.5], (N, 4))
+    variants, trait = VARIANTS[:4].assign(allele_2="T"), calls @ [1, 1, 1, 2] + y / 10
+    fitted = HetLasso(0.01, variance_features=[]).fit(file := write(tmp_path / "b.bed", calls, variants), trait)
+    # The first is on the other strand; the second is too, and then swapped; the third is only swapped.
+    variants.loc[[0, 2], ["allele_1", "allele_2"]], calls[:, 1:3] = ("T", "A"), 2 - calls[:, 1:3]
+    with pytest.warns(DaskhetWarning) as caught:
+        found = fitted.predict(write(tmp_path / "c.bed", calls, variants))
+    assert_allclose(found, fitted.predict(file))
+    mended, untold = (str(each.message) for each in caught)
+    assert "2 ('rs0', 'rs1') A/T or C/G variants show" in mended
+    share = float(re.search(r"may have 1 \('rs3'\).* carry about (.*?)% of the mean's", untold)[1])
+    assert share == pytest.approx(100 * 2 / (2 + 0.255 + 0.375 + 0.32), abs=4)
+
+
+def test_samples_and_variants_can_be_chosen_in_a_lasso(bed):
+    rows, columns = np.arange(100, 500), np.arange(3, 90, 2)
+    found = HetLasso(0.1, 0.1, unpenalized=["rs5"], variance_features=[2, 7, 9])
+    found.fit(bed, TRAITS.y, keep=TRAITS.index[rows], extract=VARIANTS.sid[columns])
+    expected = HetLasso(0.1, 0.1, unpenalized=[1], variance_features=[2, 3]).fit(CALLS[rows][:, columns], y[rows])
+    assert found.effects().variant_id[3] == "rs3"
+    assert not found.coef_[::2].any()
+    assert_allclose(found.predict(bed, True), expected.predict(CALLS[:, columns], True), atol=1e-5)
 
 
 @pytest.mark.parametrize(("namesake", "shift"), [(40, 0), (41, 0), (40, 1000)])
@@ -176,7 +202,8 @@ def test_a_lost_variant_is_not_replaced_by_its_namesake(namesake, shift, tmp_pat
     new = write(tmp_path / "b.bed", CALLS[:, kept], variants.assign(bp_position=variants.bp_position + shift)[kept])
     with pytest.warns(DaskhetWarning, match="'rs3'.* share their identifier"):
         found = fitted.predict(new)
-    assert_allclose(found, fitted.predict(write(tmp_path / "c.bed", blank, variants)))
+    with pytest.warns(DaskhetWarning, match="Missing calls"):
+        assert_allclose(found, fitted.predict(write(tmp_path / "c.bed", blank, variants)))
 
 
 def test_another_build_and_listed_identifiers_still_match(bed, model, tmp_path):

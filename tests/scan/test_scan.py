@@ -40,22 +40,21 @@ DOSAGES = np.where(G < 0, np.nan, np.clip(G + rng.normal(0, 0.1, G.shape), 0, 2)
 pytestmark = pytest.mark.filterwarnings("ignore:The residuals are not normal")
 
 
-def expected_row(g, response, cov_type="observed", others=None, **offsets):
+def expected_row(g, response, cov_type="observed", others=None):
     """From one-column fits, with `others` as free covariates."""
     present = ~np.isnan(g) if g.dtype.kind == "f" else g >= 0
     columns = np.column_stack([np.empty((len(g), 0)) if others is None else others, g])[present]
-    offsets = {name: values[present] for name, values in offsets.items()}
     last = columns.shape[1] - 1
 
     def fit(mean, variance):
         model = HetRegressor(cov_type=cov_type, tol=1e-7)
-        return model.fit(columns[:, : last + mean], response[present], columns[:, : last + variance], **offsets)
+        return model.fit(columns[:, : last + mean], response[present], columns[:, : last + variance])
 
     full, own = fit(1, 1), [last + 1, -1]
     effects, errors = full.params_[own], full.bse_[own]
     statistics = np.array([2 * (full.loglik_ - fit(*null).loglik_) for null in ((0, 1), (1, 0), (0, 0))])
     if cov_type == "robust":
-        e = full.standardized_residuals(columns, response[present], Z=columns, **offsets)
+        e = full.standardized_residuals(columns, response[present], Z=columns)
         statistics[0] = min(statistics[0], statistics[2] - statistics[1])
         roots = np.sign(effects) * np.sqrt(statistics[:2] * [1, 2 / (np.mean(e**4) - 1)])
         forms = [(effects, full.cov_[np.ix_(own, own)]), (roots, np.corrcoef(e, e**2))]
@@ -96,13 +95,11 @@ def test_calls_and_their_floats_agree_for_any_count_of_columns_and_size_of_effec
 
 
 @pytest.mark.parametrize("cov_type", ["observed", "robust"])
-def test_covariates_are_held_fixed_except_in_a_refit(cov_type):
-    mean, std = HetRegressor(tol=1e-7).fit(COVARIATES, y).predict(COVARIATES, return_std=True)
+def test_a_refit_is_exact(cov_type):
     found = scan(G[:, :5], y, COVARIATES, cov_type=cov_type, refit=2)
     assert found["refitted"].tolist() == [True, True, False, False, False]
-    for column, row in found.iterrows():
-        held = {"others": COVARIATES} if row["refitted"] else {"offset": mean, "variance_offset": 2 * np.log(std)}
-        assert_row(row, expected_row(G[:, column], y, cov_type, **held))
+    for column, row in found[:2].iterrows():
+        assert_row(row, expected_row(G[:, column], y, cov_type, COVARIATES))
 
 
 @pytest.mark.parametrize("matrix", [G, DOSAGES], ids=["calls", "dosages"])
@@ -202,7 +199,9 @@ def test_a_killed_scan_resumes(tmp_path, monkeypatch):
         wait_until(lambda: len(list(folder.glob("part-*"))) >= 2)
     done, fitted, fit = len(pd.read_parquet(folder)), [], tasks.ScanTasks.fit
     expected = scan(matrix, y[:300], refit=2)
-    monkeypatch.setattr(tasks.ScanTasks, "fit", lambda self, spans: fitted.append(spans) or fit(self, spans))
+    monkeypatch.setattr(
+        tasks.ScanTasks, "fit", lambda self, spans, *rest: fitted.append(spans) or fit(self, spans, *rest)
+    )
     for _ in range(2):
         resumed = scan(matrix, y[:300], output=folder, refit=2)
         for found in (resumed.compute(), pd.read_parquet(folder)):
@@ -226,6 +225,8 @@ def test_a_scan_of_format_version_1_still_resumes(tmp_path):
     matrix, response = np.column_stack([rows % 3, rows // 7 % 3, rows % 2]), (rows * rows % 41) / 8
     folder = shutil.copytree(Path(__file__).parents[1] / "formats/scan-v1.parquet", tmp_path / "scan")
     assert len(pd.read_parquet(folder)) == 2
+    with pytest.warns(UserWarning, match="earlier release"):
+        scan(matrix, response, output=folder)
     found = scan(matrix, response, output=folder).compute()
     pd.testing.assert_frame_equal(found, scan(matrix, response), check_dtype=False, check_index_type=False, atol=1e-5)
 

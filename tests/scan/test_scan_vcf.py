@@ -1,11 +1,12 @@
 import io
+import json
 
 import numpy as np
 import pandas as pd
 import pytest
 from bio2zarr import vcf
 
-from daskhet import HetLasso, scan, to_zarr
+from daskhet import HetLasso, load, scan, to_zarr
 from daskhet._cli.main import main
 
 rng = np.random.default_rng(0)
@@ -13,7 +14,13 @@ SAMPLES = [f"{k:04}" for k in range(300)]
 TEXT = rng.choice(["0/0", "0|1", "1|0", "1/1", "./.", "0/."], (300, 9), p=[0.4, 0.2, 0.2, 0.16, 0.02, 0.02])
 TEXT[::5, 3] = "1/2"  # a second alternate allele
 TEXT[::2, 8] = rng.choice(["0", "1"], 150)  # haploid calls
-COUNTS = np.vectorize(lambda call: -1 if "." in call else sum(digit in "12" for digit in call))(TEXT).astype(np.int8)
+
+
+def copies(calls, allele):
+    return [-1 if "." in call else call.count(allele) * (2 if len(call) == 1 else 1) for call in calls]
+
+
+COUNTS = np.insert(np.int8([copies(calls, "1") for calls in TEXT.T]), 4, copies(TEXT[:, 3], "2"), axis=0).T
 TRAITS = pd.DataFrame({"height": rng.standard_normal(300), "age": rng.standard_normal(300)}, index=SAMPLES)
 
 
@@ -45,18 +52,29 @@ def assert_same_numbers(found, expected):
 def test_a_store_from_bio2zarr_is_scanned_with_its_variants(store, cluster):
     found = scan(store, TRAITS.height.to_numpy(), scheduler=cluster.client)
     assert_same_numbers(found, scan(COUNTS, TRAITS.height.to_numpy()))
-    assert found.loc[3, ["variant_id", "contig", "position", "ref", "alt"]].tolist() == ["rs3", "chr1", 305, "A", "C,G"]
-    assert found.loc[8, ["contig", "alt"]].tolist() == ["chrX", "C"]
+    assert found.loc[3, ["variant_id", "contig", "position", "ref", "alt"]].tolist() == ["rs3", "chr1", 305, "A", "C"]
+    assert found.loc[4:5, ["variant_id", "alt"]].to_numpy().tolist() == [["rs3", "G"], ["rs4", "C"]]
+    assert found.loc[9, ["contig", "alt"]].tolist() == ["chrX", "C"]
 
 
 def test_the_lasso_and_convert_read_it_too(store, tmp_path):
-    y = TRAITS.height + (COUNTS[:, 3] == 2)
+    y = TRAITS.height + COUNTS[:, 4]
     expected, converted = HetLasso(0.05, 0.05).fit(COUNTS, y.to_numpy()), str(tmp_path / "G.zarr")
     assert main(["convert", str(store), converted]) == 0
     for G in (store, converted):
         model = HetLasso(0.05, 0.05).fit(G, y[::-1])
-        assert model.effects().loc[3, ["variant_id", "counted_allele", "other_allele"]].tolist() == ["rs3", "C,G", "A"]
+        assert model.effects().loc[4, ["variant_id", "counted_allele", "other_allele"]].tolist() == ["rs3", "G", "A"]
         np.testing.assert_allclose(model.predict(store, True), expected.predict(COUNTS, True), atol=1e-5)
+
+
+def test_a_model_that_counted_both_alternate_alleles_as_one_predicts_as_it_did(store, tmp_path):
+    pooled = np.where(COUNTS[:, 3] < 0, -1, COUNTS[:, 3] + COUNTS[:, 4])[:, None]
+    model = HetLasso(0.01, 0.01).fit(pooled, TRAITS.height.to_numpy() + pooled[:, 0])
+    model.save(file := tmp_path / "model.json")
+    document = json.loads(file.read_text())
+    document["result"]["labels"] = {"variant_id": ["rs3"], "ref": ["A"], "alt": ["C,G"]}
+    file.write_text(json.dumps(document))
+    np.testing.assert_allclose(load(file).predict(store, True), model.predict(pooled, True))
 
 
 def test_traits_are_matched_by_sample_identifier(store):
