@@ -1,16 +1,11 @@
-"""The lasso against adelie and out of core, and a scan of the same PLINK files against plink2."""
+"""The lasso against adelie and out of core."""
 
-import shutil
-import subprocess
-import sys
 from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
 
 import dask.array as da
 import numpy as np
-import pandas as pd
-import zarr
 
 import daskhet
 from benchmarks import datasets
@@ -48,7 +43,7 @@ def lasso(folder: Path) -> Iterator[Figure]:
     yield Figure("both predictors, time over adelie's quickest", seconds["both"] / quickest, at_most=3)
 
 
-def _biobank(folder: Path) -> tuple[Path, Path, np.ndarray]:
+def biobank(folder: Path) -> tuple[Path, Path, np.ndarray]:
     store, bed = folder / "biobank.zarr", folder / "biobank.bed"
     if not bed.exists():
         datasets.write_bed(daskhet.to_zarr(datasets.genotypes(50_000, 100_000), store), bed)
@@ -60,7 +55,7 @@ def _path(genotypes: Path, y: np.ndarray) -> tuple[float, HetLasso]:
 
 
 def wide_lasso(folder: Path) -> Iterator[Figure]:
-    store, bed, y = _biobank(folder)
+    store, bed, y = biobank(folder)
     scores = []
     for name, genotypes in ((".bed", bed), ("store", store)):
         (seconds, model), peak = in_fresh_process(_path, genotypes, y)
@@ -76,7 +71,7 @@ def wide_lasso(folder: Path) -> Iterator[Figure]:
 def bed_reading(folder: Path) -> Iterator[Figure]:
     from bed_reader import open_bed
 
-    _, bed, _ = _biobank(folder)
+    _, bed, _ = biobank(folder)
     source, spans = open_genotypes("G", bed).source, list(pairwise(range(0, 10_001, 250)))
     with open_bed(bed) as file:
         readers = {
@@ -88,54 +83,3 @@ def bed_reading(folder: Path) -> Iterator[Figure]:
         )
         check_same("Calls that differ", (readers["daskhet"](spans[1]) != readers["bed-reader"](spans[1])).sum(), 0, 0)
     yield Figure("speed of unpacking over bed-reader's", seconds["bed-reader"] / seconds["daskhet"])
-
-
-def bed_scan(folder: Path) -> Iterator[Figure]:
-    if not shutil.which("plink2"):
-        print("  plink2 is not installed (Debian: plink2)")
-        return
-    store, bed, y = _biobank(folder)
-    ids = [f"s{k}" for k in range(zarr.open_array(store).shape[0])]
-    table = pd.DataFrame(np.random.default_rng(0).standard_normal((y.size, 10))).add_prefix("pc")
-    pd.concat([pd.DataFrame({"FID": ids, "IID": ids, "y": y}), table], axis=1).to_csv(
-        folder / "traits.tsv", sep="\t", index=False
-    )
-    for label, covariates in (("no covariates", []), ("10 covariates", list(table))):
-        theirs = [
-            "plink2",
-            "--bfile",
-            bed.stem,
-            "--pheno",
-            "traits.tsv",
-            "--pheno-name",
-            "y",
-            "--threads",
-            "2",
-            "--glm",
-            "omit-ref",
-        ]
-        theirs += ["hide-covar", "--covar-name", *covariates] if covariates else ["allow-no-covars"]
-        ours = [
-            sys.executable,
-            "-m",
-            "daskhet",
-            "scan",
-            bed.name,
-            "traits.tsv",
-            f"y ~ {' + '.join(['1', *covariates])}",
-        ]
-        ours += ["--id", "IID", "-o", "scan.tsv", "--overwrite"]
-        commands = {"plink2": theirs, "daskhet": ours}
-        seconds, _ = race(
-            {
-                name: lambda own=own: subprocess.run(own, cwd=folder, check=True, capture_output=True)
-                for name, own in commands.items()
-            },
-            3,
-        )
-        found, expected = (pd.read_csv(folder / name, sep="\t") for name in ("scan.tsv", "plink2.y.glm.linear"))
-        gap = np.median(np.abs(found["mean_effect"] - expected["BETA"]) / expected["SE"])
-        check_same("The median difference from plink2, in standard errors", gap, 0, 0.05)
-        yield Figure(f"{label}, plink2, seconds", seconds["plink2"])
-        yield Figure(f"{label}, daskhet, seconds", seconds["daskhet"])
-        yield Figure(f"{label}, time over plink2's", seconds["daskhet"] / seconds["plink2"], at_most=2)

@@ -274,7 +274,9 @@ def scan(genotypes: str, traits: str, formula: str | None, output: str, overwrit
 )
 @click.option("--mean-only", is_flag=True, help="Leave the variance to the covariates.")
 @click.option("--unpenalized", multiple=True, metavar="NAME", help="A variant or a column that has no penalty.")
-@click.option("--validation", type=float, metavar="SHARE", help="Of the samples, to hold out. Default: 0.1.")
+@click.option(
+    "--validation", type=float, metavar="SHARE", help="Of the samples, to hold out. By default, 0.1 or five folds."
+)
 @click.option("--random-state", type=click.IntRange(0), help="The seed that chooses them. Default: 0.")
 @scheduler_option
 @cache_option

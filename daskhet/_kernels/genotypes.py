@@ -153,18 +153,12 @@ def power_series(block: Array, weights: Floats, scales: Floats, series: Floats) 
 
 
 @kernel
-def scaled_tile(block: Array, code: float, start: int, scales: Floats, tile: Array) -> None:
-    """Some rows of each column, centred and scaled, with 0 where missing. Any further lines get the squares."""
-    size = min(tile.shape[1], block.shape[1] - start)
+def squared_tile(block: Array, code: float, start: int, scales: Floats, tile: Array) -> None:
+    """Some rows of ((x - centre) · factor - vertex)², with 0 where x is missing."""
     for j in range(len(block)):
-        x, line = block[j][start:], tile[j]
-        centre, factor, vertex = scales[j, 0], scales[j, 1], scales[j, 2]
-        for i in range(size):
-            line[i] = (x[i] - centre) * factor if x[i] == x[i] and x[i] != code else 0.0
-        if len(tile) > len(block):
-            squares = tile[len(block) + j]
-            for i in range(size):
-                squares[i] = (line[i] - vertex) ** 2 if x[i] == x[i] and x[i] != code else 0.0
+        x, line, centre, factor, vertex = block[j][start:], tile[j], scales[j, 0], scales[j, 1], scales[j, 2]
+        for i in range(min(line.size, x.size)):
+            line[i] = ((x[i] - centre) * factor - vertex) ** 2 if x[i] == x[i] and x[i] != code else 0.0
 
 
 @kernel

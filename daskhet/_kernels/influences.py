@@ -27,26 +27,51 @@ def influence_products(
     """Add the products of PAIRS to `out[j, 0]`. With groups, add those of their totals to `out[j, 1]`, and count them.
 
     `of_column[j]` and `of_covariates[j]` are eight lines of coefficients: the mean's and the variance's part of each of
-    the `vectors` of `fit_columns`. `standardized` is each row's √w and √w·r.
+    the `vectors` of `fit_columns`. `standardized` is each row's √w and √w·r. Zeros make the covariates' coefficients
+    a multiple of four.
     """
-    tile, products = np.zeros((len(covariates), _TILE), np.float32), np.zeros((8, _TILE), np.float32)
+    tile, products = np.zeros(of_covariates.shape[2] * _TILE, np.float32), np.zeros(8 * _TILE, np.float32)
     numbers, open_totals = np.empty(7 * _TILE), np.zeros((which.size, 7))
     for start in range(0, block.shape[1], _TILE):
         size = min(_TILE, block.shape[1] - start)
         for k in range(len(covariates)):
             for i in range(size):
-                tile[k, i] = covariates[k, start + i]
+                tile[k * _TILE + i] = covariates[k, start + i]
         roots, residuals = standardized[0][start : start + size], standardized[1][start:]
         for j in range(which.size):
-            if len(covariates):
-                np.dot(of_covariates[j], tile, products)
-            _rows(block[which[j]][start:], code, scales[j], of_column[j], products.ravel(), roots, residuals, numbers)
+            _multiply(of_covariates[j], tile, products)
+            _rows(block[which[j]][start:], code, scales[j], of_column[j], products, roots, residuals, numbers)
             _add_products(numbers, size, out[j, 0])
             if ends_group.size:
                 count = _total_groups(numbers, ends_group[start : start + size], open_totals[j])
                 _add_products(numbers, count, out[j, 1])
                 for i in range(count):
                     out[j, 1, len(PAIRS)] += numbers[6 * _TILE + i] > 0
+
+
+@lean_kernel
+def _multiply(c: Array, tile: Array, products: Array) -> None:
+    """Four lines by four at a time. BLAS takes several times as long over so thin a matrix."""
+    for k in range(0, c.shape[1], 4):
+        for m in (0, 4):
+            x, out, kept = tile[k * _TILE :], products[m * _TILE :], np.float32(k > 0)
+            a, b, d, e = _four(c[m], k), _four(c[m + 1], k), _four(c[m + 2], k), _four(c[m + 3], k)
+            for i in range(_TILE):
+                values = x[i], x[_TILE + i], x[2 * _TILE + i], x[3 * _TILE + i]
+                out[i] = _plus_dot(out[i] if kept else kept, a, values)
+                out[_TILE + i] = _plus_dot(out[_TILE + i] if kept else kept, b, values)
+                out[2 * _TILE + i] = _plus_dot(out[2 * _TILE + i] if kept else kept, d, values)
+                out[3 * _TILE + i] = _plus_dot(out[3 * _TILE + i] if kept else kept, e, values)
+
+
+@lean_kernel
+def _four(line: Array, k: int) -> tuple[float, ...]:
+    return line[k], line[k + 1], line[k + 2], line[k + 3]
+
+
+@lean_kernel
+def _plus_dot(total: float, u: tuple[float, ...], v: tuple[float, ...]) -> float:
+    return total + u[0] * v[0] + u[1] * v[1] + u[2] * v[2] + u[3] * v[3]
 
 
 @lean_kernel
@@ -101,12 +126,14 @@ def _add_products(numbers: Floats, count: int, out: Floats) -> None:
 @lean_kernel
 def _total_groups(numbers: Floats, ends_group: Array, open_totals: Floats) -> int:
     """Puts the totals of the groups that end here in the first places, and says how many they are."""
-    count = np.uintp(0)
-    for k in range(7):
-        line, total, count = numbers[k * _TILE :], open_totals[k], np.uintp(0)
-        for i in range(ends_group.size):
-            total += line[i]
-            line[count] = total
-            total, count = total * (1 - ends_group[i]), count + np.uintp(ends_group[i])
+    (a, b, d, e, v, g, n), count = open_totals, np.uintp(0)
+    for i in range(ends_group.size):
+        a, b, d, e = a + numbers[i], b + numbers[_TILE + i], d + numbers[2 * _TILE + i], e + numbers[3 * _TILE + i]
+        v, g, n = v + numbers[4 * _TILE + i], g + numbers[5 * _TILE + i], n + numbers[6 * _TILE + i]
+        for k, total in enumerate((a, b, d, e, v, g, n)):
+            numbers[np.uintp(k * _TILE) + count] = total
+        kept, count = 1.0 - ends_group[i], count + np.uintp(ends_group[i])
+        a, b, d, e, v, g, n = a * kept, b * kept, d * kept, e * kept, v * kept, g * kept, n * kept
+    for k, total in enumerate((a, b, d, e, v, g, n)):
         open_totals[k] = total
     return int(count)

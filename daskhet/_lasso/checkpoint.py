@@ -16,7 +16,7 @@ from daskhet._lasso.points import Point
 from daskhet._lasso.sample import Sample
 from daskhet._lasso.schedule import Step
 
-LASSO_CHECKPOINT_VERSION = 1
+LASSO_CHECKPOINT_VERSION = 2
 _KIND = "lasso-checkpoint"
 
 
@@ -24,6 +24,7 @@ _KIND = "lasso-checkpoint"
 class Progress:
     last: Point
     best: Point  # by the held-out score; where there is none, the last
+    by_folds: bool
     stage: int = 0  # which of the schedules it is on
     steps: list[Step] = field(default_factory=list)
     is_cut_short: bool = False  # by a point that did not converge, straight after the best
@@ -47,7 +48,7 @@ class LassoCheckpoint:
         """X is known by its columns' moments. `free` has the unpenalized columns."""
         width = columns.spread.size
         settings = ("penalty", "variance_penalty", "l1_ratio", "standardize")
-        self._location = location
+        self._location, self._is_format_1 = location, False
         self._identity = {
             **{name: None if (value := getattr(options, name)) is None else float(value) for name in settings},
             "X": width,
@@ -62,26 +63,32 @@ class LassoCheckpoint:
         terms = np.array([means / sizes, columns.probe / sizes, np.log(sizes)]) * np.cos(np.arange(width))
         self._moments, self._slack = terms.sum(axis=1), 1e-11 * np.sqrt(width) * (1 + np.abs(terms).max(axis=1))
 
-    def resume(self) -> Progress | None:
+    def resume(self, by_folds: bool) -> Progress | None:
         try:
             document = read_document(self._location, _KIND, LASSO_CHECKPOINT_VERSION)
         except StoreNotFoundError:
             return None
         with understanding(self._location, _KIND):
             differing = [name for name, value in self._identity.items() if document["identity"][name] != value]
+            # A search of format 1 had one split, and goes on with it.
+            differing += ["validation"] * (document.get("by_folds", by_folds) != by_folds)
             if differing or (np.abs(from_json(document["moments"], (3,)) - self._moments) > self._slack).any():
                 raise StoreError(
                     f"The checkpoint {self._location} is of a lasso that differs in {', '.join(differing or ['X'])}. "
                     "Choose another path, or delete that file."
                 )
+            self._is_format_1 = "by_folds" not in document
             last, best = (Point.from_document(document[name]) for name in ("last", "best"))
-            return Progress(last, best, int(document["stage"]), Step.from_lines(document["steps"]))
+            return Progress(
+                last, best, document.get("by_folds", False), int(document["stage"]), Step.from_lines(document["steps"])
+            )
 
     def write(self, progress: Progress) -> None:
         points = {"last": progress.last.to_document(), "best": progress.best.to_document()}
         content = {"identity": self._identity, "moments": to_json(self._moments), **points}
+        content |= {} if self._is_format_1 else {"by_folds": progress.by_folds}
         content |= {"stage": progress.stage, "steps": to_json(progress.steps)}
-        write_document(self._location, _KIND, LASSO_CHECKPOINT_VERSION, content)
+        write_document(self._location, _KIND, 1 if self._is_format_1 else LASSO_CHECKPOINT_VERSION, content)
 
 
 def _digest(*arrays: Any) -> str:

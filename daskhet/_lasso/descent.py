@@ -16,7 +16,7 @@ import numpy as np
 from daskhet._lasso.newton import newton_step, step_within_signs, sweeps_per_newton
 from daskhet._lasso.points import Observations, Point
 from daskhet._lasso.working import WorkingSet
-from daskhet._types import Array, Floats
+from daskhet._types import Array, Floats, Indices
 
 # Tuned on the benchmark `lasso`.
 _REMEMBERED_MOVES = 3
@@ -24,6 +24,7 @@ _NEAR = 0.97  # a zero whose score is this share of its penalty stays in the swe
 _DAMPING = 0.25  # of the expected curvature in the variance's sweeps, where tiny residuals make the observed one tiny
 _FREE_RIDGE = 1e-10  # so that a level with only held-out rows is predicted by the mean, not by rounding
 _MOST_SWEEPS = 400
+_MOST_OVERLAP = 1.5  # the square of a sum of moves, over the sum of their squares; from 2 on, the sum gains nothing
 _MOST_DRIFT = 4.0  # of a row's log-variance in one step
 
 
@@ -61,6 +62,7 @@ class Descent:
         order = np.argsort(positions)
         self._theta[:, self._n_free + order[np.searchsorted(positions, start.columns, sorter=order)]] = start.effects
         self._l1 = self._l2 = np.zeros_like(self._theta)
+        self._most_parts = np.inf
         self._last_l1: Floats | None = None
         self._scores = self._exact_scores()
         self._strides: deque[Move] = deque(maxlen=2)  # from one pair of penalties to the next
@@ -83,6 +85,16 @@ class Descent:
     def lines(self) -> Floats:
         """A column's scores are its products with these, for the mean and for the variance."""
         return np.array([self._pull, self._squares - self._share * self._loss])
+
+    def entries(self) -> Floats:
+        """Each predictor's penalty below which one of the held columns would enter."""
+        is_penalized = self._allowed & ~self._is_free
+        scores = np.abs(self._exact_scores()) / np.where(is_penalized, self._scale * self._l1_ratio, np.inf)
+        return scores.max(axis=1)
+
+    def errors(self) -> Floats:
+        """Each row's residual, and its log-variance less that at the columns' means."""
+        return np.array([self._residual, self._predictors[1] + self._shift @ self._theta[1]])
 
     def _descend(self, bar: Floats, tolerance: float) -> bool:
         moves: deque[Move] = deque(maxlen=_REMEMBERED_MOVES)
@@ -129,11 +141,21 @@ class Descent:
         if predictor:
             weights = (self._squares + _DAMPING * self._loss * self._share) / (1 + _DAMPING)
             before, centre = self._squares / np.where(weights > 0, weights, 1), centre + self._shift[slots]
-        after, theta, images = before.copy(), self._theta.copy(), np.zeros_like(self._predictors)
+        theta, images = self._theta.copy(), np.zeros_like(self._predictors)
         penalties = self._l1[predictor, slots], self._l2[predictor, slots]
         coefficients, scores = theta[predictor, slots], self._scores[predictor, slots]
-        self._working.sweep(centre, order, penalties, weights, after, coefficients, scores)
-        images[predictor] = before - after
+
+        def sweep(part: Indices) -> Floats:
+            self._working.sweep(centre, np.sort(part), penalties, weights, after := before.copy(), coefficients, scores)
+            return before - after
+
+        # Runs of neighbours are swept side by side, and their moves added. That overshoots if the runs are correlated.
+        parts = self._working.parts(order[np.argsort(self._working.positions[order])], self._most_parts)
+        images[predictor] = sum(moves := self._working.cores.map(sweep, parts))
+        if len(parts) > 1 and weights @ images[predictor] ** 2 > _MOST_OVERLAP * sum(
+            weights @ move**2 for move in moves
+        ):
+            self._most_parts = len(parts) // 2
         self._advance(Move(theta - self._theta, images), keeping_signs=False)
 
     def _within(self, moves: Sequence[Move]) -> None:

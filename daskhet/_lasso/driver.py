@@ -1,11 +1,12 @@
 """One lasso from start to finish: the first read, the path, the fit to all rows and the variance's level."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import dask
 import numpy as np
+from dask.system import CPU_COUNT
 from dask.utils import format_bytes, parse_bytes
 from sklearn.exceptions import ConvergenceWarning
 
@@ -20,7 +21,9 @@ from daskhet._engine.tasks import arithmetic
 from daskhet._errors import warn
 from daskhet._lasso.checkpoint import LassoCheckpoint, Progress
 from daskhet._lasso.columns import Columns
+from daskhet._lasso.cores import Cores
 from daskhet._lasso.descent import Penalty
+from daskhet._lasso.folds import MOST_ROWS, MOST_VALUES, N_FOLDS, Folds
 from daskhet._lasso.options import LassoOptions
 from daskhet._lasso.path import Follower, OutOfRoom
 from daskhet._lasso.points import Observations, Point
@@ -51,10 +54,11 @@ def fit_lasso(
         check_tables(subjects, drops_rows)
         sample, (in_variance, unpenalized) = Sample.of(subjects, options), _chosen_columns(options, subjects)
         tiles = Tiles(runner, with_entries_counted(source, runner.get), cache_budget(options.cache))
-        with tiles, arithmetic(), progress_bar(options.progress, "Lasso", unit="penalties") as bar:
+        cores = Cores(CPU_COUNT if runner.is_remote else runner.threads)
+        with tiles, cores, arithmetic(), progress_bar(options.progress, "Lasso", unit="penalties") as bar:
             tiles.after_read = lambda n_reads: bar.set_postfix_str(f"read {n_reads}", refresh=False)
             columns = Columns.survey(tiles, sample.rows, sample.weight, subjects.genotypes is not None)
-            problem = _Problem(options, subjects, sample, columns, in_variance, unpenalized)
+            problem = _Problem(options, subjects, sample, columns, in_variance, unpenalized, cores)
             checkpoint = None
             if options.checkpoint is not None:
                 location = Location.of(options.checkpoint, storage_options)
@@ -65,10 +69,10 @@ def fit_lasso(
                 if checkpoint:
                     checkpoint.write(progress)
 
-            origin = Point.origin(problem.rows)
-            progress = (checkpoint and checkpoint.resume()) or Progress(origin, origin)
+            origin, by_folds = Point.origin(problem.rows), problem.folds is not None
+            progress = (checkpoint and checkpoint.resume(by_folds)) or Progress(origin, origin, by_folds)
             problem.follow_path(progress, after_round)
-            point = problem.conclude(progress.best)
+            point = problem.conclude(progress)
     if not point.converged:
         warn(
             "The lasso did not converge at its last penalties, as when the variance collapses onto a few rows. "
@@ -125,6 +129,7 @@ class _Problem:
         columns: Columns,
         in_variance: Indices,
         unpenalized: Indices,
+        cores: Cores,
     ) -> None:
         self._columns, self._sample = columns, sample
         allowed = np.zeros((2, columns.spread.size), bool)
@@ -150,8 +155,17 @@ class _Problem:
             )
         self._schedules = self._plan(options)
         self._is_search = bool(self._schedules[-1].n_held_out)
-        self._working = WorkingSet.of(columns, parse_bytes(dask.config.get("daskhet.working-bytes", cache_allowance())))
-        self._follower = Follower(self._working, self.penalty)
+        budget = parse_bytes(dask.config.get("daskhet.working-bytes", cache_allowance()))
+        self._working = WorkingSet.of(columns, budget, cores)
+        self._follower, self.folds, n = Follower(self._working, self.penalty), None, sample.y.size
+        is_small = n <= MOST_ROWS and n * len(scale) <= MOST_VALUES and self._working.capacity == len(scale)
+        if options.is_auto and is_small and min(n - 2 * len(free[0]), n - N_FOLDS) >= 0:
+            assert sample.order is not None
+            self.folds = Folds(self._working, self.penalty, self.rows, sample.order % N_FOLDS)
+        elif self._is_search and (n_held_out := int(sample.is_held_out.sum())) < _FEW_HELD_OUT:
+            warn(
+                f"The penalties are chosen by only {n_held_out} held-out rows, so largely by chance. Raise validation."
+            )
 
     def _plan(self, options: LassoOptions) -> list[Schedule]:
         """The way down to the penalties that are given; and then, if one is not, the search for it."""
@@ -167,10 +181,6 @@ class _Problem:
             raise ValueError(
                 "No row is held out, so no penalty can be chosen. Raise validation, or give both penalties."
             )
-        if n_held_out < _FEW_HELD_OUT:
-            warn(
-                f"The penalties are chosen by only {n_held_out} held-out rows, so largely by chance. Raise validation."
-            )
         search = Schedule(low, high, is_sought, noise, sample.y.size - n_held_out, self.rows.count(held_out=True))
         lead_in = replace(fixed, low=np.where(is_sought, np.inf, low), moving=has_columns & is_given)
         return [lead_in, search] if lead_in.moving.any() else [search]
@@ -180,7 +190,10 @@ class _Problem:
         try:
             while True:
                 schedule = self._schedules[progress.stage]
-                for points in self._follower.follow(rows, schedule, progress.last, progress.steps):
+                rounds: Iterable[list[Point]] = self._follower.follow(rows, schedule, progress.last, progress.steps)
+                if self.folds and progress.by_folds and schedule.n_held_out:  # in one round
+                    rounds = [] if progress.steps else [self.folds.search(schedule, progress.last)]
+                for points in rounds:
                     for point in points:
                         progress.accept(point)
                     after_round(progress)
@@ -191,19 +204,24 @@ class _Problem:
         except OutOfRoom:
             warn(f"The path stopped at the penalty {progress.last.penalties[0]:.3g}. Going on needs {self._more_room}")
 
-    def conclude(self, best: Point) -> Point:
+    def conclude(self, progress: Progress) -> Point:
         """The fit to all rows. Its own residuals make the variance too small; held-out ones are few and so noisy."""
-        rows, n_held_out = self.rows, self.rows.count(held_out=True)
+        best, rows, n_held_out = progress.best, self.rows, self.rows.count(held_out=True)
         try:
             point = self._settled(rows.holding_out(False), best) if self._is_search else best
-            bias = 2 * point.counts.sum() / (rows.count() + n_held_out)
+            bias, folds = 2 * point.counts.sum() / (rows.count() + n_held_out), progress.by_folds and self.folds
+            n_held_out += rows.count() * bool(folds)
             if bias * np.sqrt(n_held_out / 2) <= 1 or not point.converged:  # within the held-out rows' noise
                 return point
+            if folds and np.isfinite(level := folds.held_out_level(point)):
+                return replace(point, level=level)
             return replace(point, level=(best if self._is_search else self._settled(rows, best)).held_out_level)
         except OutOfRoom:
             cause = f"needs {self._more_room}"
         except _NoOptimum:
             cause = "does not converge, as when the variance collapses onto a few rows. Larger penalties avoid that."
+        if progress.by_folds and self._is_search:  # its points are fits to all rows already
+            return replace(best, level=best.held_out_level)
         loss = "The held-out rows were left out of the final fit" if self._is_search else "The variance is too small"
         warn(f"{loss}, since one more fit {cause}")
         return replace(best, level=best.held_out_level) if self._is_search else best

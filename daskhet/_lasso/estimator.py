@@ -44,8 +44,9 @@ class HetLasso(ArrayForecasts):
         The columns of X that are z. None is all of them, and ``[]`` leaves the variance to the covariates.
     unpenalized : positions or names, optional
         Columns of X that have no penalty.
-    validation : float or (n,) of bool
-        The share of rows that is held out at random, or True in each such row.
+    validation : "auto", float or (n,) of bool
+        The share of rows that is held out at random, or True in each such row. "auto" is five folds for up to 2,500
+        rows and 20,000,000 values, and otherwise a tenth.
     random_state : int
         The seed of that choice.
     scheduler, cache, checkpoint, progress
@@ -80,7 +81,7 @@ class HetLasso(ArrayForecasts):
         standardize: bool = True,
         variance_features: Any = None,
         unpenalized: Any = None,
-        validation: Any = 0.1,
+        validation: Any = "auto",
         random_state: Any = 0,
         scheduler: Any = None,
         cache: int | str = "auto",

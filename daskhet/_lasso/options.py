@@ -27,10 +27,15 @@ class LassoOptions(RunOptions):
         if not (_is_number(self.l1_ratio) and 0 < self.l1_ratio <= 1):
             raise ValueError(f"l1_ratio must be above 0 and at most 1, not {self.l1_ratio!r}. At 0 no effect is zero.")
         self.check(standardize=(True, False))
-        if self.mask is None and not (_is_number(self.validation) and 0 <= self.validation < 1):
+        if self.mask is None and not self.is_auto and not (_is_number(self.validation) and 0 <= self.validation < 1):
             raise ValueError(
-                f"validation must be the share of rows to hold out, such as 0.1, or a mask, not {self.validation!r}."
+                'validation must be the share of rows to hold out, such as 0.1, a mask or "auto", '
+                f"not {self.validation!r}."
             )
+
+    @property
+    def is_auto(self) -> bool:
+        return isinstance(self.validation, str) and self.validation == "auto"
 
     @property
     def mask(self) -> Any:

@@ -22,6 +22,7 @@ class Sample:
     covariates: Floats  # as lines
     weight: Floats
     is_held_out: Array
+    order: Indices | None  # a random one, unless a mask chose those rows
 
     @classmethod
     def of(cls, subjects: Subjects, options: LassoOptions) -> "Sample":
@@ -35,15 +36,17 @@ class Sample:
         for name in values.keys() & {"y", "covariates"}:
             for k, line in enumerate(values[name][rows].T):
                 warn_of_minus_nines(_name(subjects, name, k), line)
+        order = None
         if options.mask is None:
-            count = min(int(np.ceil(options.validation * rows.size - 1e-9)), rows.size - 2)
-            is_held_out = check_random_state(options.random_state).permutation(rows.size) < count
+            order = check_random_state(options.random_state).permutation(rows.size)
+            share = 0.1 if options.is_auto else options.validation
+            is_held_out = order < min(int(np.ceil(share * rows.size - 1e-9)), rows.size - 2)
         else:
             is_held_out = values["validation"][rows, 0] == 1
             if not np.isin(values["validation"][rows], (0, 1)).all() or (~is_held_out).sum() < 2:
                 raise ValueError("validation must be True in the rows to hold out, and False in two or more others.")
         covariates = values["covariates"][rows].T if "covariates" in values else np.empty((0, rows.size))
-        return cls(rows, values["y"][rows, 0], covariates, weight, is_held_out)
+        return cls(rows, values["y"][rows, 0], covariates, weight, is_held_out, order)
 
 
 def check_tables(subjects: Subjects, drops_rows: bool) -> None:

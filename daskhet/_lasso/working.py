@@ -1,6 +1,8 @@
 """The columns that are held in memory, dense or sparse. Each has a slot, and is centred on its mean when it is used."""
 
 from abc import ABC, abstractmethod
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -8,20 +10,21 @@ from scipy import sparse
 
 from daskhet._kernels import lasso
 from daskhet._lasso.columns import Columns
+from daskhet._lasso.cores import Cores, count_parts
 from daskhet._lasso.reductions import held_type
 from daskhet._types import Array, Floats, Indices
 
 
 class WorkingSet(ABC):
-    def __init__(self, columns: Columns, budget: int, column_bytes: float) -> None:
-        self.columns, self.budget = columns, budget
+    def __init__(self, columns: Columns, budget: int, cores: Cores, column_bytes: float) -> None:
+        self.columns, self.budget, self.cores = columns, budget, cores
         self.capacity = int(min(budget // column_bytes, columns.spread.size))
         self.positions = np.empty(0, np.intp)  # of each slot's column
         self.fill = np.empty(0)
 
     @staticmethod
-    def of(columns: Columns, budget: int) -> "WorkingSet":
-        return (_Dense if columns.tiles.source.row_entries is None else _Sparse)(columns, budget)
+    def of(columns: Columns, budget: int, cores: Cores) -> "WorkingSet":
+        return (_Dense if columns.tiles.source.row_entries is None else _Sparse)(columns, budget, cores)
 
     def hold(self, wanted: Indices) -> None:
         """Let go of the other columns, and read those that are new."""
@@ -29,6 +32,10 @@ class WorkingSet(ABC):
         self.positions = np.concatenate([self.positions[self._keep(kept)], new])
         self.fill = self.columns.missing.fill[self.positions]
         self._add(new, int(kept.sum()))
+
+    def parts(self, slots: Indices, most: float = np.inf) -> list[Indices]:
+        """Runs of them that are each worth a thread."""
+        return [slots]
 
     @abstractmethod
     def combine(self, coefficients: Floats) -> Floats:
@@ -55,21 +62,32 @@ class WorkingSet(ABC):
 
 
 class _Dense(WorkingSet):
-    def __init__(self, columns: Columns, budget: int) -> None:
+    def __init__(self, columns: Columns, budget: int, cores: Cores) -> None:
         dtype = held_type(columns.tiles.source.dtype)
-        super().__init__(columns, budget, columns.rows.size * dtype.itemsize)
+        super().__init__(columns, budget, cores, columns.rows.size * dtype.itemsize)
         self._values = np.empty((self.capacity, columns.rows.size), dtype)  # a page costs nothing until it is written
         self._code = columns.missing.code
 
     def combine(self, coefficients: Floats) -> Floats:
-        found = np.zeros(self._values.shape[1])
-        lasso.combine(self._values, self._code, self.fill, np.ascontiguousarray(coefficients), found)
-        return found
+        def of_part(slots: Indices) -> Floats:
+            total, chosen = np.zeros(self._values.shape[1]), np.zeros(coefficients.size)
+            chosen[slots] = coefficients[slots]
+            lasso.combine(self._values, self._code, self.fill, chosen, total)
+            return total
+
+        return reduce(add, self.cores.map(of_part, self.parts(np.flatnonzero(coefficients))))
 
     def products(self, u: Floats, v: Floats) -> Floats:
-        found = np.empty((2, self.fill.size))
-        lasso.products(self._values, self._code, self.fill, u, v, found)
-        return found
+        def of_part(slots: Indices) -> Floats:
+            first, products = slots[0] if slots.size else 0, np.empty((2, slots.size))
+            lasso.products(self._values[first:], self._code, self.fill[first : first + slots.size], u, v, products)
+            return products
+
+        return np.hstack(self.cores.map(of_part, self.parts(np.arange(self.fill.size))))
+
+    def parts(self, slots: Indices, most: float = np.inf) -> list[Indices]:
+        count = int(min(count_parts(slots.size * self._values.shape[1]), most))
+        return np.array_split(slots, count) if count > 1 else [slots]
 
     def lines(self, slots: Indices, rows: slice) -> Floats:
         values = self._values[slots, rows]
@@ -96,9 +114,9 @@ class _Dense(WorkingSet):
 
 
 class _Sparse(WorkingSet):
-    def __init__(self, columns: Columns, budget: int) -> None:
+    def __init__(self, columns: Columns, budget: int, cores: Cores) -> None:
         source = columns.tiles.source
-        super().__init__(columns, budget, 8 + source.n_rows * source.row_bytes(source.width) / source.width)
+        super().__init__(columns, budget, cores, 8 + source.n_rows * source.row_bytes(source.width) / source.width)
         self._values = sparse.csr_array((0, columns.rows.size))
 
     def combine(self, coefficients: Floats) -> Floats:

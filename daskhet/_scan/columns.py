@@ -14,12 +14,13 @@ import numpy as np
 
 from daskhet._data.readers import Reader
 from daskhet._kernels import genotypes
+from daskhet._kernels.lasso import scores_by_column
 from daskhet._scan.cohort import Cohort, Trait
 from daskhet._scan.float_codes import signs_of_codes
 from daskhet._types import Array, Floats, Indices, Span
 
 _MANY_ROWS = 30_000  # with fewer, variance effects are larger by chance, and take more points
-_TILE_ROWS = 1024
+_TILE_ROWS = 1488  # whose lines stay in the cache, and in different sets of it
 
 
 def read_block(cohort: Cohort, reader: Reader, edges: Sequence[int], columns: Span, dtype: np.dtype) -> Array:
@@ -113,17 +114,20 @@ class Columns:
 
         They only correct the fit, so float32 is enough within a tile.
         """
-        n_traits, n_lines = len(cohort.traits), 2 * len(cohort.covariates) + cohort.n_in_variance
-        scaled = np.empty(((1 + with_squares) * len(self.block), _TILE_ROWS), np.float32)
-        lines = np.empty((n_traits * n_lines, _TILE_ROWS), np.float32)
-        products = np.zeros((len(scaled), len(lines)))
+        (centre, factor, _), n_lines = self.scales.T.copy(), 2 * len(cohort.covariates) + cohort.n_in_variance
+        products = np.zeros((len(cohort.traits), 1 + with_squares, len(self.block), n_lines))
+        lines = np.empty((n_lines, _TILE_ROWS), np.float32)
+        squares = np.empty((len(self.block) * with_squares, _TILE_ROWS), np.float32)
         for start in range(0, cohort.n_rows, _TILE_ROWS):
-            genotypes.scaled_tile(self.block, self.code, start, self.scales, scaled)
-            for k, trait in enumerate(cohort.traits):
-                genotypes.weighted_tile(cohort.covariates, trait.weights, start, lines[k * n_lines : (k + 1) * n_lines])
-            size = cohort.n_rows - start
-            products += scaled[:, :size] @ lines[:, :size].T
-        return products.reshape(-1, len(self.block), n_traits, n_lines).transpose(2, 0, 1, 3)
+            powers = [(self.block.ravel()[start:], cohort.n_rows, self.code, centre, factor)]
+            if with_squares:
+                genotypes.squared_tile(self.block, self.code, start, self.scales, squares)
+                powers.append((squares.ravel(), _TILE_ROWS, np.nan, np.zeros_like(centre), np.ones_like(centre)))
+            for trait, of_trait in zip(cohort.traits, products, strict=True):
+                genotypes.weighted_tile(cohort.covariates, trait.weights, start, lines)
+                for power, out in zip(powers, of_trait, strict=True):
+                    scores_by_column(*power, lines, 0, min(_TILE_ROWS, cohort.n_rows - start), out)
+        return products
 
 
 def scales_of(mean: Floats, low: Floats, high: Floats) -> Floats:

@@ -43,7 +43,8 @@ def _products(cohort: Cohort, columns: Columns, vectors: Floats, scales: Floats,
     k, (lines, predictors), [trait] = len(cohort.covariates), cohort.all_terms.T, cohort.traits
     coefficients = np.zeros((which.size, 8, k + 3))
     coefficients.reshape(which.size, 4, 2, k + 3)[:, :, predictors, lines] = vectors
-    parts = np.ascontiguousarray(coefficients[:, :, [0, -2, -1]]), coefficients[:, :, 1:-2].astype(np.float32, "C")
+    of_covariates = np.pad(coefficients[:, :, 1:-2], [(0, 0), (0, 0), (0, -k % 4)]).astype(np.float32, "C")
+    parts = np.ascontiguousarray(coefficients[:, :, [0, -2, -1]]), of_covariates
     rows, out = (cohort.covariates, trait.standardized, cohort.ends_group), np.zeros((which.size, 2, len(PAIRS) + 1))
     influence_products(columns.block, columns.code, which, scales, *parts, *rows, out)
     return out.transpose(1, 2, 0)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,10 +18,11 @@ from daskhet._scan import solving
 from daskhet._scan.cohort import Cohort
 from daskhet._scan.estimates import STATUSES, Settings
 from daskhet._scan.solving import ESTIMATES, HYPOTHESES, Fits
-from daskhet._types import Span
+from daskhet._types import Array, Span
 
 CHUNK_BYTES = 16 << 20
 _MOST_CHUNK_COLUMNS = 4096
+_TALL_BYTES = 1 << 18  # taller columns make chunks no narrower, since each chunk goes through all the weights
 _PARTITION_ROWS = 2048
 _CHUNKS_PER_THREAD = 16  # in a round, which is what a killed scan loses
 
@@ -36,7 +38,9 @@ class ScanTasks:
         if source.reader is not None and not source.on_driver:  # it may list millions of variants
             self._placed.append(runner.place(source.reader))
             self._source = replace(source, reader=self._placed[1])
-        width = int(np.clip(CHUNK_BYTES // (source.n_rows * source.dtype.itemsize), 1, _MOST_CHUNK_COLUMNS))
+        width = int(
+            np.clip(CHUNK_BYTES // min(source.n_rows * source.dtype.itemsize, _TALL_BYTES), 1, _MOST_CHUNK_COLUMNS)
+        )
         self._columns = join_edges(source.column_edges, width)
         self._rows = join_edges(source.row_edges, _PARTITION_ROWS)
         if source.values is not None or source.lazy is not None:  # a store's chunk is read whole, so it is not cut
@@ -67,14 +71,15 @@ class ScanTasks:
 
     def as_frame(self, fits: Fits, span: Span) -> pd.DataFrame:
         n_traits, logs = len(self.names or [None]), solving.minus_log10_p(fits.numbers[len(ESTIMATES) :])
+        columns_of, traits_of = np.divmod(np.arange(fits.n.size), n_traits)
         columns = {
-            **({"trait": np.tile(np.array(self.names, object), span[1] - span[0])} if self.names else {}),
-            **{name: np.repeat(labels, n_traits) for name, labels in self._subjects.describe(span).items()},
+            **({"trait": _taken(self.names, traits_of)} if self.names else {}),
+            **{name: _taken(labels, columns_of) for name, labels in self._subjects.describe(span).items()},
             "n": fits.n,
             **dict(zip(ESTIMATES[:4], fits.numbers, strict=False)),
             **{f"p_{name}": 10.0**-log for name, log in zip(HYPOTHESES, logs, strict=True)},
             **{f"neg_log10_p_{name}": log for name, log in zip(HYPOTHESES, logs, strict=True)},
-            "status": np.array(STATUSES, object)[fits.status],
+            "status": _taken(STATUSES, fits.status),
             "refitted": False,
             "frequency": fits.frequency,
             **dict(zip(ESTIMATES[4:] * self.settings.dominance, fits.numbers[4:], strict=False)),
@@ -82,8 +87,13 @@ class ScanTasks:
         if self._subjects.positions is None and not self.names:
             return pd.DataFrame(columns, pd.RangeIndex(*span, name="column"))
         positions = np.arange(*span) if self._subjects.positions is None else self._subjects.positions[slice(*span)]
-        return pd.DataFrame(columns, pd.Index(np.repeat(positions, n_traits), name="column"))
+        return pd.DataFrame(columns, pd.Index(positions[columns_of], name="column"))
 
     def release(self) -> None:
         self._cache.release()
         self._runner.release(self._placed)
+
+
+def _taken(labels: Any, places: Array) -> Any:
+    """Text becomes pandas' own type once for each label, and not for each row."""
+    return pd.Series(labels).array.take(places)

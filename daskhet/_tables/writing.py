@@ -2,7 +2,9 @@
 
 import gzip
 import sys
+from collections import deque
 from collections.abc import Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain
 from typing import Any
 
@@ -17,6 +19,7 @@ from daskhet._tables.labels import STARTS_FORMULA
 from daskhet._tables.options import USUAL_MISSING
 
 _TEXT_SUFFIXES = {".csv": ",", ".tsv": "\t", ".csv.gz": ",", ".tsv.gz": "\t"}
+_THREADS = min(pa.cpu_count(), 4)  # that spell numbers
 _HARMLESS = r"^([-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|-)$"  # a number, or the allele of a deletion
 _NEEDS_QUOTES = r'^$|^ | $|[\t\r\n"]'
 
@@ -71,13 +74,21 @@ def _write_text(
     first = next(parts, pa.RecordBatch.from_pylist([], schema))
     header = pa.record_batch([[name] for name in schema.names], names=schema.names)
     stream.write(_as_lines(header, delimiter, None))
-    for batch in chain([first], parts):
-        for name, column in zip(schema.names, batch.columns, strict=True):
-            if pa.types.is_string(column.type) and len(
-                words := column.filter(pc.is_in(column, pa.array(USUAL_MISSING)))
-            ):
-                warn(f"Column {name!r} has the text {words[0].as_py()!r}, which needs --not-missing to be read back.")
-        stream.write(_as_lines(batch, delimiter, blank))
+    with ThreadPoolExecutor(_THREADS) as pool:
+        pending = deque[Future]()
+        for batch in chain([first], parts):
+            _warn_of_missing_words(batch)
+            pending.append(pool.submit(_as_lines, batch, delimiter, blank))
+            if len(pending) > _THREADS:
+                stream.write(pending.popleft().result())
+        for lines in pending:
+            stream.write(lines.result())
+
+
+def _warn_of_missing_words(batch: pa.RecordBatch) -> None:
+    for name, column in zip(batch.schema.names, batch.columns, strict=True):
+        if pa.types.is_string(column.type) and len(words := column.filter(pc.is_in(column, pa.array(USUAL_MISSING)))):
+            warn(f"Column {name!r} has the text {words[0].as_py()!r}, which needs --not-missing to be read back.")
 
 
 def _as_lines(batch: pa.RecordBatch, delimiter: str, blank: str | None) -> pa.Buffer:

@@ -1,5 +1,6 @@
 """One cohort in each format, written by that format's own library; and PLINK's files of traits and lists."""
 
+import shutil
 from pathlib import Path
 
 import dask.array as da
@@ -103,6 +104,18 @@ def test_each_alternate_allele_has_a_column_and_a_haploid_call_counts_twice(tmp_
     for G in (pgen, write_bgen(tmp_path / "a.bgen", [*variants, ("GA", phased, {"phased": True, **ploidy})])):
         assert_same(found := scan(G, TRAIT), expected)
         assert (found.variant_id + found.alt).tolist() == ["rs0A", "rs1A", "rs1T", "rs2A"]
+
+
+def test_a_kept_store_of_dosages_and_its_scan_and_checkpoint_still_open(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "formats/genotypes-2", tmp_path / "kept")
+    traits, store = pd.DataFrame({"a": y, "b": age}, PEOPLE.IID), folder / "G.zarr"
+    stored = pd.read_parquet(folder / "scan.parquet")
+    assert_same(stored, scan(DOSAGES[:, :3], traits.to_numpy()))
+    pd.testing.assert_frame_equal(
+        scan(store, traits, output=folder / "scan.parquet").compute(), stored, check_dtype=False
+    )
+    resumed = HetLasso(checkpoint=folder / "checkpoint.json").fit(store, traits.a)
+    assert_allclose(resumed.coef_, HetLasso().fit(DOSAGES[:, :3], y).coef_, atol=1e-4)
 
 
 def test_files_that_do_not_belong_together_are_refused(tmp_path):
