@@ -42,7 +42,7 @@ def _situations(rng: np.random.Generator) -> Iterator[tuple[str, np.ndarray, np.
     G, ancestry = _ancestral(rng, PEOPLE, frequencies)
     mean, std = (ancestry @ [1, -0.5])[:, None], np.exp(ancestry @ [0.3, -0.2])[:, None]
     yield "structure", G, rng.normal(mean, std, noise), {"covariates": ancestry}
-    yield "skew", G, mean + std * rng.gamma(3, size=noise), {"covariates": ancestry, "cov_type": "robust"}
+    yield "skew", G, rng.gamma(3, size=noise), {"cov_type": "robust"}
 
     home, G = np.arange(PEOPLE) // 4, np.empty((VARIANTS, PEOPLE), np.int8)
     for line, frequency in zip(G, frequencies, strict=True):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daskhet._kernels.instructions import exp, lesser
 from daskhet._kernels.jit import kernel, lean_kernel
 from daskhet._types import Array, Floats, Indices
 
@@ -30,7 +31,7 @@ class Workspace(NamedTuple):
     @classmethod
     def of(cls, size: int) -> "Workspace":
         (score, step, estimate), (information, factor) = np.zeros((3, size)), np.zeros((2, size, size))
-        return cls(np.zeros((6, _TILE)), score, information, factor, step, estimate, np.ones(size, bool))
+        return cls(np.zeros(6 * _TILE), score, information, factor, step, estimate, np.ones(size, bool))
 
 
 @lean_kernel
@@ -44,33 +45,38 @@ def evaluate(design: Floats, sums: Floats, count: int, terms: Indices, work: Wor
         score[p] = 0.0
         for q in range(p + 1):
             information[p, q] = 0.0
-    squares, total, n, lowest = 0.0, 0.0, 0.0, np.inf
+    squares, total, n, lowest = 0.0, 0.0, 0.0, 1e300
     for start in range(0, count, _TILE):
         size = np.uintp(min(_TILE, count - start))
+        means, log_variances, (level, log_level) = lines[4 * _TILE :], lines[5 * _TILE :], work.estimate[:2]
         for i in range(size):
-            lines[4, i], lines[5, i] = work.estimate[0], work.estimate[1]
+            means[i], log_variances[i] = level, log_level
         for p in range(2, len(terms)):
-            x, predictor, coefficient = design[terms[p, 0], start:], lines[4 + terms[p, 1]], work.estimate[p]
+            x, predictor, coefficient = (
+                design[terms[p, 0]][start:],
+                lines[(4 + terms[p, 1]) * _TILE :],
+                work.estimate[p],
+            )
             if coefficient != 0:
                 for i in range(size):
                     predictor[i] += coefficient * x[i]
-        for i in range(size):
-            at, mean, log_variance = np.uintp(start) + i, lines[4, i], lines[5, i]
-            precision = np.exp(-log_variance) if log_variance != 0 else 1.0
-            residual = sums[1, at] - mean * sums[0, at]
-            square = precision * (sums[2, at] - mean * (sums[1, at] + residual))
-            lines[0, i], lines[1, i], lines[2, i] = precision * sums[0, at], precision * residual, square / 2
-            lines[3, i] = (square - sums[3, at]) / 2
-            squares, total, n = squares + square, total + sums[3, at] * log_variance, n + sums[3, at]
-            lowest = min(lowest, log_variance if sums[3, at] != 0 else np.inf)
+        w, wr, wrr, counts = sums[0][start:], sums[1][start:], sums[2][start:], sums[3][start:]
+        for i in range(np.intp(size)):
+            mean, log_variance = lines[4 * _TILE + i], lines[5 * _TILE + i]
+            precision, residual = exp(-log_variance), wr[i] - mean * w[i]
+            square, rows = precision * (wrr[i] - mean * (wr[i] + residual)), counts[i]
+            lines[i], lines[_TILE + i] = precision * w[i], precision * residual
+            lines[2 * _TILE + i], lines[3 * _TILE + i] = square / 2, (square - rows) / 2
+            squares, total, n = squares + square, total + rows * log_variance, n + rows
+            lowest = lesser(lowest, log_variance if rows != 0 else log_level)
         for p in range(len(terms)):
             if work.is_free[p]:
-                x, residuals, product = design[terms[p, 0], start:], lines[1 + 2 * terms[p, 1]], 0.0
+                x, residuals, product = design[terms[p, 0]][start:], lines[(1 + 2 * terms[p, 1]) * _TILE :], 0.0
                 for i in range(size):
                     product += x[i] * residuals[i]
                 score[p] += product
                 for q in range(p + 1):
-                    z, weights, product = design[terms[q, 0], start:], lines[terms[p, 1] + terms[q, 1]], 0.0
+                    z, weights, product = design[terms[q, 0]][start:], lines[(terms[p, 1] + terms[q, 1]) * _TILE :], 0.0
                     for i in range(size):
                         product += x[i] * z[i] * weights[i]
                     information[p, q] += product
@@ -190,7 +196,7 @@ def fit_columns(
             )
             for p in range(len(terms)):
                 work.estimate[p] = vectors[j, 0, p]
-            ratios[j, model] = 2 * _maximize(designs[j], sums[j], terms, gains[j], 1e-12 if model == 3 else 1e-6, work)
+            ratios[j, model] = 2 * _maximize(designs[j], sums[j], terms, gains[j], 1e-9 if model == 3 else 1e-3, work)
             if model != 1:
                 for p in range(len(terms)):
                     vectors[j, 0, p] = work.estimate[p]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from daskhet._kernels.instructions import exp
 from daskhet._kernels.jit import kernel, lean_kernel
 from daskhet._types import Array, Floats, Indices
 
@@ -84,7 +85,7 @@ def _rows(
     for i in range(roots.size):
         present = 1.0 if g[i] == g[i] and g[i] != code and roots[i] > 0 else 0.0
         u = (np.float64(g[i]) - centre) * factor if present else 0.0
-        root = present * _exp(-(v0 + v1 * u + x[_TILE + i]) / 2 * present)
+        root = present * exp(-(v0 + v1 * u + x[_TILE + i]) / 2 * present)
         e = root * (residuals[i] - roots[i] * (m0 + m1 * u + m2 * (u - vertex) ** 2 + x[i]))
         numbers[i], numbers[_TILE + i] = u, root * roots[i] * e
         numbers[3 * _TILE + i], numbers[4 * _TILE + i], numbers[6 * _TILE + i] = e, (e * e - present) / 2, present
@@ -99,16 +100,6 @@ def _rows(
         on_square = (d0 + d1 * u + d2 * h + x[6 * _TILE + i]) * of_mean + (d3 + d4 * u + x[7 * _TILE + i]) * of_variance
         numbers[i], numbers[_TILE + i], numbers[2 * _TILE + i] = on_mean, on_variance, on_square
         numbers[5 * _TILE + i] = unexplained * numbers[6 * _TILE + i]
-
-
-@lean_kernel
-def _exp(x: float) -> float:
-    """Right to 1e-9 within ±10, and it vectorizes, which the library's does not."""
-    x /= 64
-    y = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720 + x / 5040))))))
-    for _ in range(6):
-        y *= y
-    return y
 
 
 @lean_kernel

@@ -1,5 +1,6 @@
 """Operations that Numba does not find by itself, in LLVM's portable terms. None checks its bounds."""
 
+import math
 from typing import Any
 
 from llvmlite import ir
@@ -38,6 +39,24 @@ def _extreme(name: str) -> Any:
     return intrinsic(lambda _, left, right: (left(left, left), generate))
 
 
+def _exp(_: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        x, real, whole = arguments[0], ir.DoubleType(), ir.IntType(64)
+        fma = builder.module.declare_intrinsic("llvm.fmuladd", [real], ir.FunctionType(real, [real] * 3))
+        for test, bound in (("<", real(-708.0)), (">", real(709.0))):
+            x = builder.select(builder.fcmp_ordered(test, x, bound), bound, x)
+        # x = k·log 2 + r. Adding 1.5·2⁵² rounds, and leaves k in the lowest bits.
+        shifted = builder.call(fma, [x, real(1 / math.log(2)), real(1.5 * 2**52)])
+        rest = builder.call(fma, [builder.fsub(shifted, real(1.5 * 2**52)), real(-math.log(2)), x])
+        series = real(1 / math.factorial(11))
+        for power in reversed(range(11)):
+            series = builder.call(fma, [series, rest, real(1 / math.factorial(power))])
+        bits = builder.shl(builder.add(builder.bitcast(shifted, whole), whole(1023)), whole(52))
+        return builder.fmul(series, builder.bitcast(bits, real))
+
+    return types.float64(types.float64), generate
+
+
 def _prefetch(_: Any, source: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         pointer = builder.bitcast(_address(context, builder, signature, arguments), ir.IntType(8).as_pointer())
@@ -53,5 +72,7 @@ set_four, add_four = _four_at_once(False), _four_at_once(True)
 # Of two floats that are never NaN. A running `min` or `max` would stay scalar. So would these, if a value to be
 # passed over became an infinity: LLVM turns that into a choice. Put one of the other values in its place.
 lesser, greater = _extreme("llvm.minnum"), _extreme("llvm.maxnum")
+# Right to 1e-13. Unlike the library's it vectorizes; and it stays between 1e-308 and 1e308.
+exp: Any = intrinsic(_exp)
 # `(source, at)`: a hint, which may point beyond the array's end.
 prefetch: Any = intrinsic(_prefetch)

@@ -13,7 +13,7 @@ from daskhet._types import Array, Floats, Indices
 STATUSES = ("converged", "constant", "rare", "invalid", "degenerate")
 CONVERGED, CONSTANT, RARE, INVALID, DEGENERATE = range(5)
 
-_MOST_NEGLECTED = 0.1  # of the bound in `_is_doubtful`, which is then well within 0.1 standard errors
+_MOST_NEGLECTED = 0.09  # standard errors; the benchmark `nearness` checks the bound in `_is_doubtful`
 _MOST_POINT_ERROR = 3e-6
 
 

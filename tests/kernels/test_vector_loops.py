@@ -1,11 +1,13 @@
 """The kernels whose loops have a stand-in, a remainder or a pivot, against NumPy."""
 
+import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from daskhet._blocks.dense import DenseBlock
 from daskhet._kernels import genotypes, grams
+from daskhet._kernels.instructions import exp
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
@@ -39,3 +41,10 @@ def test_gathering_rows_fills_just_its_own_lines(n):
     assert_array_equal(lines[[0, 2], :n], [values[:, 4], values[:, 1] - 2])
     assert (lines[[1, 3]] == -1).all()
     assert (lines[:, n:] == -1).all()
+
+
+def test_the_exponential_that_vectorizes_is_numpys():
+    x, function = np.r_[np.linspace(-700, 700, 100_001), 0, np.nan], numba.vectorize(lambda value: exp(value))
+    with np.errstate(invalid="ignore"):
+        assert_allclose(function(x), np.exp(x), rtol=1e-13)
+    assert function(1e9) > 1e307 > 1e-307 > function(-1e9) > 0
