@@ -63,7 +63,7 @@ def open_genotypes(argument: str, data: Any, storage_options: StorageOptions = N
     try:
         node, location = store.opened(argument, data, storage_options)
     except StoreNotFoundError:
-        remedy = _ONE_STORE if "*" in str(data) else "Check the path."
+        remedy = f"End a glob in .bed, .pgen or .bgen. {_ONE_STORE}" if "*" in str(data) else "Check the path."
         raise StoreNotFoundError(
             f"{argument}: there is no Zarr array or PLINK .bed file at {Location.of(data)}. {remedy}"
         ) from None

@@ -40,6 +40,8 @@ def match_samples(
 def _rows(matrix: str, name: str, index: pd.Index | None, samples: pd.Index) -> Indices:
     if index is None or (index.name is None and isinstance(index, pd.RangeIndex)):
         raise _not_indexed(matrix, name)
+    if (index.nlevels, samples.nlevels) == (2, 1) and (joined := as_text(index).map("_".join)).isin(samples).any():
+        index = joined  # as PLINK names samples in a VCF or a BGEN file
     if index.nlevels != samples.nlevels:
         fewer = "Keep only the identifiers in it, with droplevel or set_index."
         more = 'Where an IID is repeated, give both, as with set_index(["FID", "IID"]) (--id FID --id IID).'
@@ -47,9 +49,8 @@ def _rows(matrix: str, name: str, index: pd.Index | None, samples: pd.Index) -> 
         raise ValueError(f"{fault} {fewer if index.nlevels > samples.nlevels else more}")
     ids = as_text(index)
     if ids.has_duplicates:
-        raise ValueError(
-            f"{name} has the sample {ids[ids.duplicated()][0]!r} twice. Keep one row for each, or give its FID too."
-        )
+        remedy = "Keep one row for each" + ", or give its FID too" * (ids.nlevels == 1)
+        raise ValueError(f"{name} has the sample {ids[ids.duplicated()][0]!r} twice. {remedy}.")
     rows = ids.get_indexer(samples)
     if (rows < 0).all():
         raise ValueError(

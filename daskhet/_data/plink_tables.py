@@ -34,6 +34,7 @@ def text_of(data: Any, storage_options: StorageOptions) -> tuple[Location, str] 
 
 def read_fields(location: Location, text: str, first: str) -> pd.DataFrame:
     """Cells as text, indexed by IID, or by FID and IID. Without a header, columns are `first` with a number."""
+    text = re.sub(r"\AID_1(\s+)ID_2(.*\n).*\n", r"FID\1IID\2", text)  # a .sample has a line of types
     has_header = _HEADER.match(text)
     is_tabbed = has_header and " " not in has_header[0] and "\t" in has_header[0]  # then a cell may be empty
     as_text = {"dtype": object, "na_filter": False, "quoting": 3, "header": None}
@@ -48,10 +49,10 @@ def read_fields(location: Location, text: str, first: str) -> pd.DataFrame:
     elif table.shape[1] == 1:
         table.columns = ["IID"]
     else:
-        table.columns = ["FID", "IID", *(f"{first}{k}" for k in range(1, table.shape[1] - 1))]
-    return table.set_index([name for name in ("FID", "IID") if name in table]).drop(
-        columns=[*_NOT_VALUES], errors="ignore"
-    )
+        known = ["FID", "IID", *["PAT", "MAT", "SEX"] * location.url.endswith(".fam")][: table.shape[1]]
+        table.columns = [*known, *(f"{first}{k + 1}" for k in range(table.shape[1] - len(known)))]
+    unused = [*_NOT_VALUES, *["missing"] * location.url.endswith(".sample"), *["SEX", "sex"] * (first == "PHENO")]
+    return table.set_index([name for name in ("FID", "IID") if name in table]).drop(columns=unused, errors="ignore")
 
 
 def read_values(argument: str, location: Location, text: str, names: Sequence[str] | None = None) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """Opens a wide matrix, such as genotypes, and matches its rows with the few vectors that go with it."""
 
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -70,6 +71,14 @@ def open_subjects(
     genotypes = open_genotypes(argument, data, storage_options)
     source = genotypes.source if genotypes else _open_matrix(argument, data, storage_options)
     tables = {name: table for name, table in tables.items() if table is not None or name == "y"}
+    for name, table in tables.items():
+        if (
+            isinstance(table, list | tuple)
+            and table
+            and isinstance(table[0], str | os.PathLike)
+            and os.path.isfile(table[0])
+        ):
+            raise ValueError(f"{name} is a list of files. Join them into one, or into a frame indexed by sample.")
     files = {name: file for name, table in tables.items() if (file := text_of(table, storage_options))}
     tables |= {name: read_values(name, *file) for name, file in files.items()}
     labels = row_labels({argument: data, **tables}, always=any(map(dask.is_dask_collection, tables.values())))

@@ -169,7 +169,10 @@ def _describe_losses(names: Array, faults: Mapping[str, Array]) -> str:
         return ""
     finding = f"Of the {names.size:,} variants that have an effect, {' and '.join(causes)}."
     if 2 * sum(which.sum() for which in faults.values()) > names.size:
-        raise ValueError(f"{finding} Check that the files have the same identifiers, build and strand.")
+        raise ValueError(
+            f"{finding} Check that the files have the same identifiers, build and strand. "
+            "Variants whose identifier is a dot go by their position."
+        )
     return finding
 
 

@@ -16,10 +16,14 @@ _CHECKED_COLUMNS = 64
 
 
 def check_same_genotypes(parts: ParquetParts, tasks: ScanTasks) -> None:
-    """G is too large to hash, so the first and the last columns of the stored scan are fitted again."""
+    """G is too large to hash. Its labels are compared, and the first and the last stored columns are fitted again."""
     if not parts.spans:
         return
-    first, last, n_traits = parts.spans[0], parts.spans[-1], len(tasks.names or [None])
+    for span, stored in zip(parts.spans, parts, strict=True):
+        for name, labels in tasks.labels(span).items():
+            if name not in stored or not np.array_equal(stored[name], labels):
+                raise parts.refusal(f"G, by its {name}")
+    first, last, n_traits = parts.spans[0], parts.spans[-1], tasks.n_traits
     ends = (first, (0, min(_CHECKED_COLUMNS, first[1]))), (last, (max(last[0], last[1] - _CHECKED_COLUMNS), last[1]))
     for part, span in ends:
         stored = parts.read(part).iloc[(span[0] - part[0]) * n_traits : (span[1] - part[0]) * n_traits]
@@ -44,7 +48,7 @@ def upgrade(parts: ParquetParts, tasks: ScanTasks) -> None:
 
 def refit_strongest(count: int, parts: Parts, tasks: ScanTasks) -> None:
     """Replace rows until `count` of each trait's are exact fits, taking the smallest joint p-values first."""
-    n_traits, candidates = len(tasks.names or [None]), list[pd.DataFrame]()
+    n_traits, candidates = tasks.n_traits, list[pd.DataFrame]()
     for span, frame in zip(parts.spans, parts, strict=True):
         rows, strength = np.arange(len(frame)), frame["neg_log10_p_joint"].mask(frame["refitted"], np.inf).to_numpy()
         table = pd.DataFrame({"part": span[0], "row": rows, "trait": rows % n_traits, "strength": strength}).dropna()
@@ -58,7 +62,7 @@ def refit_strongest(count: int, parts: Parts, tasks: ScanTasks) -> None:
 def _with_refits(frame: pd.DataFrame, span: Span, rows: Sequence[int], tasks: ScanTasks) -> pd.DataFrame:
     if not rows:
         return frame
-    n_traits, frame = len(tasks.names or [None]), frame.copy()
+    n_traits, frame = tasks.n_traits, frame.copy()
     columns = [(span[0] + row // n_traits, span[0] + row // n_traits + 1) for row in rows]
     fits = tasks.fit(columns, replace(tasks.settings, exact=True))
     for k, (row, column) in enumerate(zip(rows, columns, strict=True)):

@@ -53,7 +53,10 @@ def group_numbers(groups: Any) -> Any:
     groups = groups.compute() if hasattr(groups, "compute") else groups
     groups = groups.to_pandas() if hasattr(groups, "to_pandas") else groups
     if isinstance(groups, str) or np.shape(groups)[1:] not in ((), (1,)):
-        raise ValueError("groups must hold one label for each sample, such as its family. Pass a series or an array.")
+        raise ValueError(
+            "groups must hold one label for each sample, such as its family. Pass a series or an array, "
+            "such as the column FID of the .fam."
+        )
     codes = pd.factorize(np.asarray(groups, object if isinstance(groups, list) else None).ravel())[0]
     numbers = np.where(codes < 0, np.nan, codes)
     return pd.Series(numbers, groups.index) if isinstance(groups, pd.Series | pd.DataFrame) else numbers

@@ -32,6 +32,7 @@ class ScanTasks:
         self, runner: Runner, subjects: Subjects, cohort: Cohort, names: list[str] | None, settings: Settings
     ) -> None:
         self._runner, self._subjects, self.names, self.settings = runner, subjects, names, settings
+        self.n_traits = len(cohort.traits)
         source = self._source = subjects.matrix
         self._cache = Cache.of_sources(runner, [source], 0)
         self._placed = [runner.place(cohort)]
@@ -69,12 +70,16 @@ class ScanTasks:
         finally:
             self._cache.release()
 
+    def labels(self, span: Span) -> dict[str, Any]:
+        """Of some columns' rows in the result."""
+        columns_of, traits_of = np.divmod(np.arange((span[1] - span[0]) * self.n_traits), self.n_traits)
+        described = {name: _taken(labels, columns_of) for name, labels in self._subjects.describe(span).items()}
+        return ({"trait": _taken(self.names, traits_of)} if self.names else {}) | described
+
     def as_frame(self, fits: Fits, span: Span) -> pd.DataFrame:
-        n_traits, logs = len(self.names or [None]), solving.minus_log10_p(fits.numbers[len(ESTIMATES) :])
-        columns_of, traits_of = np.divmod(np.arange(fits.n.size), n_traits)
+        logs = solving.minus_log10_p(fits.numbers[len(ESTIMATES) :])
         columns = {
-            **({"trait": _taken(self.names, traits_of)} if self.names else {}),
-            **{name: _taken(labels, columns_of) for name, labels in self._subjects.describe(span).items()},
+            **self.labels(span),
             "n": fits.n,
             **dict(zip(ESTIMATES[:4], fits.numbers, strict=False)),
             **{f"p_{name}": 10.0**-log for name, log in zip(HYPOTHESES, logs, strict=True)},
@@ -87,7 +92,7 @@ class ScanTasks:
         if self._subjects.positions is None and not self.names:
             return pd.DataFrame(columns, pd.RangeIndex(*span, name="column"))
         positions = np.arange(*span) if self._subjects.positions is None else self._subjects.positions[slice(*span)]
-        return pd.DataFrame(columns, pd.Index(positions[columns_of], name="column"))
+        return pd.DataFrame(columns, pd.Index(np.repeat(positions, self.n_traits), name="column"))
 
     def release(self) -> None:
         self._cache.release()

@@ -26,6 +26,8 @@ def fit_traits(sample: Sample, variance_features: Any, sandwich: bool) -> tuple[
         name, is_used = sample.label(k), ~np.isnan(y)
         if not is_used.any():
             raise ValueError(f"{name} is missing in every row that is used. Leave it out.")
+        if np.ptp(y[is_used]) == 0:
+            raise ValueError(f"{name} is constant, so there is nothing to scan against. Leave it out.")
         is_binary = _warn_of_coding(name, np.sort(y[is_used]))
         mean, std = np.full((2, y.size), np.nan)
         mean[is_used], std[is_used] = _fitted(name, y[is_used], sample.covariates[is_used], features)
@@ -87,6 +89,10 @@ def _has_zero_as_code(ordered: Floats) -> bool:
 
 def _is_rank_normal(ordered: Floats, values: Floats) -> bool:
     """Whether it fits the normal too well, by Cramér and von Mises's statistic. A normal sample averages 0.06."""
+    # A part of such a trait does not, but keeps most of its even steps in probability. Chance makes this ratio 2.7.
+    tenth, quarter = np.quantile(np.diff(ndtr(values)), [0.1, 0.25])
+    if values.size > 200 and -6 < values[0] < -1.5 and 1.5 < values[-1] < 6 and quarter < 1.1 * tenth:
+        return True
     points = values[:: 1 + values.size // 500]
     ranks = (np.searchsorted(ordered, points) + np.searchsorted(ordered, points, "right")) / (2 * ordered.size)
     shares = ndtr((points - ordered.mean()) / ordered.std())

@@ -77,7 +77,8 @@ def _write_text(
     with ThreadPoolExecutor(_THREADS) as pool:
         pending = deque[Future]()
         for batch in chain([first], parts):
-            _warn_of_missing_words(batch)
+            if blank is None:
+                _warn_of_missing_words(batch)
             pending.append(pool.submit(_as_lines, batch, delimiter, blank))
             if len(pending) > _THREADS:
                 stream.write(pending.popleft().result())

@@ -122,5 +122,7 @@ def test_traits_that_would_mislead_are_pointed_out():
     ]:
         with pytest.warns(DaskhetWarning, match=finding):
             scan(G, y)
-    for y in (e, np.round(170 + 10 * e), rng.poisson(8, 3000), np.where(u < 0.3, 0, np.exp(e))):
+    with pytest.warns(DaskhetWarning, match="rank-normal"):
+        scan(G, norm.ppf((rankdata(e) - 0.5) / 3000).round(6), keep=u < 0.4)
+    for y in (e, e.round(2), e.round(3), np.round(170 + 10 * e), rng.poisson(8, 3000), np.where(u < 0.3, 0, np.exp(e))):
         assert scan(G, y).status.eq("converged").all()

@@ -118,6 +118,20 @@ def test_a_kept_store_of_dosages_and_its_scan_and_checkpoint_still_open(tmp_path
     assert_allclose(resumed.coef_, HetLasso().fit(DOSAGES[:, :3], y).coef_, atol=1e-4)
 
 
+def test_a_scan_of_variants_that_have_since_been_renamed_is_refused(tmp_path):
+    scan(pgen := write_pgen(tmp_path / "a.pgen", CALLS), y, output=tmp_path / "scan")
+    with pytest.raises(StoreError, match="differs in G, by its variant_id"):
+        scan(write_lists(pgen, "A" * M, first=1), y, output=tmp_path / "scan")
+
+
+def test_lists_of_samples_serve_as_traits_and_joined_identifiers_match(tmp_path):
+    PEOPLE.assign(father=0, mother=0, sex=1, y=y).to_csv(tmp_path / "a.fam", sep=" ", header=False, index=False)
+    lines = PEOPLE.assign(missing=0, age=age).to_csv(sep=" ", header=False, index=False)
+    (tmp_path / "b.sample").write_text(f"ID_1 ID_2 missing age\n0 0 0 C\n{lines}")
+    G = pd.DataFrame(CALLS, PEOPLE.FID + "_" + PEOPLE.IID)[::-1]
+    assert_same(scan(G, tmp_path / "a.fam", tmp_path / "b.sample"), scan(CALLS, y, age))
+
+
 def test_files_that_do_not_belong_together_are_refused(tmp_path):
     pgen = write_lists(write_pgen(tmp_path / "a.pgen", CALLS), "A" * M, people=PEOPLE[1:])
     with pytest.raises(StoreError, match="does not belong with"):
