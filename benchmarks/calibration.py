@@ -37,12 +37,12 @@ def _ancestral(rng: np.random.Generator, n: int, frequencies: np.ndarray) -> tup
 
 
 def _situations(rng: np.random.Generator) -> Iterator[tuple[str, np.ndarray, np.ndarray, dict]]:
-    """Minor alleles have frequencies from 1% to a half. No variant has an effect on the variance."""
+    """Minor alleles have frequencies from 1% to a half, before any drift. No variant has an effect on the variance."""
     frequencies, noise = np.exp(rng.uniform(np.log(0.01), np.log(0.5), VARIANTS)), (PEOPLE, N_TRAITS)
     G, ancestry = _ancestral(rng, PEOPLE, frequencies)
     mean, std = (ancestry @ [1, -0.5])[:, None], np.exp(ancestry @ [0.3, -0.2])[:, None]
     yield "structure", G, rng.normal(mean, std, noise), {"covariates": ancestry}
-    yield "skew", G, rng.gamma(3, size=noise), {"cov_type": "robust"}
+    yield "skew, with drift to rarer alleles", G, rng.gamma(3, size=noise), {"cov_type": "robust"}
 
     home, G = np.arange(PEOPLE) // 4, np.empty((VARIANTS, PEOPLE), np.int8)
     for line, frequency in zip(G, frequencies, strict=True):
@@ -50,6 +50,9 @@ def _situations(rng: np.random.Generator) -> Iterator[tuple[str, np.ndarray, np.
         line[:] = parents[home[:, None], rng.integers(0, 2, (PEOPLE, 2)) + np.array([0, 2])].sum(axis=1)
     shared = rng.standard_normal((2, PEOPLE // 4, N_TRAITS))[:, home]
     yield "relatives", G.T, rng.normal(shared[0], np.exp(shared[1] / 4)), {"groups": home}
+
+    G = np.array([rng.binomial(2, frequency, PEOPLE).astype(np.int8) for frequency in frequencies]).T
+    yield "skew", G, rng.gamma(3, size=noise), {"cov_type": "robust"}
 
 
 def _recessive(rng: np.random.Generator) -> np.ndarray:
