@@ -5,14 +5,15 @@ Calls take three values, so three points give that exactly. For other numbers, f
 meets it at 8 or 15 points, whose weights then follow from the power sums.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from math import factorial
 
 import numpy as np
 
-from daskhet._data.readers import Reader
+from daskhet._data.readers import Reader, crop
+from daskhet._data.sources import even_size
 from daskhet._kernels import genotypes
 from daskhet._kernels.lasso import scores_by_column
 from daskhet._scan.cohort import Cohort, Trait
@@ -20,20 +21,33 @@ from daskhet._scan.float_codes import signs_of_codes
 from daskhet._types import Array, Floats, Indices, Span
 
 _MANY_ROWS = 30_000  # with fewer, variance effects are larger by chance, and take more points
+_BLOCK_BYTES, _LEAST_COLUMNS = 30 << 20, 32  # a larger block gets fresh pages each time
 _TILE_ROWS = 1488  # whose lines stay in the cache, and in different sets of it
 
 
-def read_block(cohort: Cohort, reader: Reader, edges: Sequence[int], columns: Span, dtype: np.dtype) -> Array:
-    """The cohort's rows, with a contiguous line for each column."""
-    shape, block = (columns[1] - columns[0], edges[-1]), None
-    for top, partition in zip(edges, reader.stream(edges, columns, True), strict=False):
-        for first, values in partition:
-            if values.T.shape == shape:
-                block = np.ascontiguousarray(values.T)
-            else:
-                block = np.empty(shape, dtype) if block is None else block
-                block[first - columns[0] :, top : top + len(values)][: values.shape[1]] = values.T
-    assert block is not None
+def read_blocks(
+    cohort: Cohort, reader: Reader, edges: Sequence[int], columns: Span, dtype: np.dtype
+) -> Iterator[Array]:
+    """The cohort's rows of some columns after others, with a contiguous line for each column."""
+    partitions = list(reader.stream(edges, columns, True))
+    width = even_size(columns[1] - columns[0], max(_BLOCK_BYTES // (edges[-1] * dtype.itemsize), _LEAST_COLUMNS))
+    for left in range(*columns, width):
+        span = left, min(left + width, columns[1])
+        parts = [
+            (top, *part)
+            for top, blocks in zip(edges, partitions, strict=False)
+            for part in crop(blocks, 0, edges[-1], span)
+        ]
+        if len(parts) == 1:
+            yield _of_cohort(cohort, np.ascontiguousarray(parts[0][2].T))
+            continue
+        block = np.empty((span[1] - left, edges[-1]), dtype)
+        for top, first, values in parts:
+            block[first - left :, top : top + len(values)][: values.shape[1]] = values.T
+        yield _of_cohort(cohort, block)
+
+
+def _of_cohort(cohort: Cohort, block: Array) -> Array:
     block = block.view(np.int8) if block.dtype == bool else block
     block = block.astype(np.float32 if block.dtype == np.float16 else block.dtype.newbyteorder("="), copy=False)
     if cohort.runs is None:

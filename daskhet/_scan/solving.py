@@ -10,7 +10,7 @@ from scipy.special import log_ndtr
 from daskhet._data.readers import Reader
 from daskhet._engine.tasks import arithmetic
 from daskhet._scan.cohort import Cohort
-from daskhet._scan.columns import Columns, are_genotypes, read_block
+from daskhet._scan.columns import Columns, are_genotypes, read_blocks
 from daskhet._scan.estimates import CONVERGED, DEGENERATE, Estimates, Settings, Ties, estimate
 from daskhet._scan.sandwich import sandwich
 from daskhet._types import Array, Floats, Span
@@ -40,7 +40,8 @@ def fit_chunk(
     spans = [(left, min(left + width, columns[1])) for left in range(*columns, width)]
     cohort = cohort.with_covariates_held() if settings.holds_covariates else cohort
     with arithmetic():
-        return joined(*(_fit(settings, cohort, read_block(cohort, reader, edges, span, dtype)) for span in spans))
+        blocks = (block for span in spans for block in read_blocks(cohort, reader, edges, span, dtype))
+        return joined(*(_fit(settings, cohort, block) for block in blocks))
 
 
 def joined(*parts: Fits) -> Fits:
