@@ -80,6 +80,13 @@ def apply_learnt(transform: Callable[..., Any], state: Mapping[str, Any], *argum
     return transform(*arguments, **options, _state=state)
 
 
+def without_reference_counts() -> dict[str, bool]:
+    """Numba's option for a function that allocates nothing. It only saves time, so a Numba without it will do."""
+    from numba.core.cpu import CPUTargetOptions
+
+    return {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
+
+
 def cache_if_possible(compiled: Any) -> None:
     """As Numba's cache=True, but a full, unwritable or damaged cache costs a compilation, not the fit."""
     from numba.core.caching import FunctionCache

@@ -272,3 +272,12 @@ def test_imports_between_packages_run_one_way():
                 needs.setdefault(part, set()).add(name if is_private(name) else "__init__")
     assert "_kernels" in needs["_blocks"]
     graphlib.TopologicalSorter(needs).prepare()  # a CycleError lists the cycle
+
+
+def test_without_reference_counts():
+    import numba
+
+    from daskhet._internals import without_reference_counts
+
+    with pytest.raises(Exception, match="NRT"):
+        numba.njit(**without_reference_counts())(lambda: np.zeros(3).sum())()

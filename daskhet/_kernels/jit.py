@@ -5,7 +5,7 @@ from typing import Any
 
 import numba
 
-from daskhet._internals import cache_if_possible
+from daskhet._internals import cache_if_possible, without_reference_counts
 
 # Sums may be reordered, which lets them vectorize. The flags that assume no NaN or infinity stay off.
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
@@ -19,7 +19,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
 def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """For one that allocates nothing, and is called so often that counting references to its arrays would show."""
-    return kernel(function, _nrt=False)
+    return kernel(function, **without_reference_counts())
 
 
 def exact_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
