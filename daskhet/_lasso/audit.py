@@ -21,7 +21,7 @@ def audit(result: LassoResult, match: Match, tiles: Tiles, code: float) -> Array
     shares = result.effects**2 * np.abs(result.centres * (2 - result.centres))
     shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
     is_found, n_rows = match.columns >= 0, tiles.source.n_rows
-    wanted, places = np.unique(match.columns[is_found], return_inverse=True)
+    wanted, places = match.distinct()
     of_wanted = np.array([np.bincount(places, line[is_found], wanted.size) for line in shares])
     of_wanted = np.vstack([of_wanted, np.full(wanted.size, 1 / max(wanted.size, _FEW_VARIANTS))])
     sums = tiles.run(reductions.coverage, (wanted, code, of_wanted), wanted)

@@ -159,7 +159,7 @@ class _Problem:
         self._working = WorkingSet.of(columns, budget, cores)
         self._follower, self.folds, n = Follower(self._working, self.penalty), None, sample.y.size
         is_small = n <= MOST_ROWS and n * len(scale) <= MOST_VALUES and self._working.capacity == len(scale)
-        if options.is_auto and is_small and min(n - 2 * len(free[0]), n - N_FOLDS) >= 0:
+        if options.is_auto and is_small and n >= max(2 * len(free[0]), N_FOLDS):
             assert sample.order is not None
             self.folds = Folds(self._working, self.penalty, self.rows, sample.order % N_FOLDS)
         elif self._is_search and (n_held_out := int(sample.is_held_out.sum())) < _FEW_HELD_OUT:
@@ -206,11 +206,12 @@ class _Problem:
 
     def conclude(self, progress: Progress) -> Point:
         """The fit to all rows. Its own residuals make the variance too small; held-out ones are few and so noisy."""
-        best, rows, n_held_out = progress.best, self.rows, self.rows.count(held_out=True)
+        best, rows, folds = progress.best, self.rows, self.folds if progress.by_folds else None
+        n_rows = rows.count() + rows.count(held_out=True)
+        n_held_out = n_rows if folds else rows.count(held_out=True)
         try:
             point = self._settled(rows.holding_out(False), best) if self._is_search else best
-            bias, folds = 2 * point.counts.sum() / (rows.count() + n_held_out), progress.by_folds and self.folds
-            n_held_out += rows.count() * bool(folds)
+            bias = 2 * point.counts.sum() / n_rows
             if bias * np.sqrt(n_held_out / 2) <= 1 or not point.converged:  # within the held-out rows' noise
                 return point
             if folds and np.isfinite(level := folds.held_out_level(point)):

@@ -91,7 +91,7 @@ def _of_columns(result: LassoResult, subjects: Subjects, runner: Runner) -> Floa
         _check_values(source)
     # Two of the model's variants may be one here, so their effects add up.
     is_found, code = match.columns >= 0, missing_code(source) if are_calls else np.nan
-    wanted, places = np.unique(match.columns[is_found], return_inverse=True)
+    wanted, places = match.distinct()
     effects, fill, predictors = np.zeros((2, wanted.size)), np.zeros(wanted.size), np.zeros((2, source.n_rows))
     with Tiles(runner, source, 0) as tiles:
         is_swapped = audit(result, match, tiles, code) if are_calls and source.row_entries is None else match.is_swapped

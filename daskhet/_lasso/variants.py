@@ -26,6 +26,10 @@ class Match(NamedTuple):
     is_on_other_strand: Array
     loss: str = ""  # why some were not found
 
+    def distinct(self) -> tuple[Indices, Indices]:
+        """The new data's columns that are wanted, in order; and the place among them of each that was found."""
+        return np.unique(self.columns[self.columns >= 0], return_inverse=True)
+
 
 def with_alleles_apart(result: LassoResult, new: Labels) -> LassoResult:
     """Models of earlier releases counted a variant's alternate alleles as one, and so do those releases' stores."""

@@ -30,7 +30,7 @@ def check_same_genotypes(parts: ParquetParts, tasks: ScanTasks) -> None:
         again = tasks.as_frame(tasks.fit([span], replace(tasks.settings, holds_covariates=_is_old(stored))), span)
         plain = ~stored["refitted"].to_numpy()
         old, new = (frame.loc[plain, ["n", "neg_log10_p_mean", "neg_log10_p_variance"]] for frame in (stored, again))
-        if not np.allclose(old, new, rtol=1e-4, atol=1e-2, equal_nan=True):
+        if not np.allclose(old, new, rtol=1e-6, atol=1e-3, equal_nan=True):
             raise parts.refusal("G")
 
 
