@@ -4,6 +4,7 @@ import os
 import re
 from abc import ABC, abstractmethod
 from copy import copy
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -224,6 +225,11 @@ class Model(Estimator):
             raise ValueError(f"There is no covariance, and so no {purpose}. {reason}")
         return self._result
 
+    @cached_property
+    def history_(self) -> pd.DataFrame:
+        cycle, loglik, distance = self._fitted().history.T
+        return pd.DataFrame({"cycle": cycle.astype(int), "loglik": loglik, "distance": distance})
+
     def _adopt(self, result: Result) -> Self:
         structure = result.structure
         self._result = result
@@ -236,8 +242,7 @@ class Model(Estimator):
         self.marginal_loglik_ = result.marginal_loglik
         self.status_, self.converged_ = result.status, result.status == "converged"
         self.n_iter_, self.n_reads_ = result.n_iter, result.n_reads
-        cycle, loglik, distance = result.history.T
-        self.history_ = pd.DataFrame({"cycle": cycle.astype(int), "loglik": loglik, "distance": distance})
+        self.__dict__.pop("history_", None)
         self.df_, self.df_se_ = result.df, result.df_error
         self.power_ = result.power
         self.n_features_in_ = structure.n_features

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from dense_laplace import DF, Dense, p_spline
 from numpy.testing import assert_allclose
-from threadpoolctl import threadpool_limits
 
 from daskhet import fit_formula
 
@@ -19,13 +18,6 @@ TERMS = {
     "random variance": ("x", "z + (1 | g)", {}),
     "smooth variance": ("x", "z + s(t, k=6)", {}),
 }
-
-
-@pytest.fixture(autouse=True, scope="module")
-def one_thread():
-    """The reference's matrices are small, and BLAS's threads would spin against the other tests."""
-    with threadpool_limits(1):
-        yield
 
 
 def table(term, family, n=320, levels=8):

@@ -1,7 +1,7 @@
 """The curvature of the block surrogate: a small Gram matrix for each block of columns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -29,10 +29,10 @@ class BlockCurvature:
         """From each block's Gram matrix, which starts with the intercept if there is one."""
         blocks, singular = [], False
         for gram in grams:
-            sizes, means = np.sqrt(np.diag(gram)), np.zeros(len(gram))
+            sizes, means = np.sqrt(gram.diagonal()), np.zeros(len(gram))
             if intercept:
                 sizes, means = sizes[1:], gram[0, 1:] / gram[0, 0]
-                gram = gram[1:, 1:] - np.outer(means, gram[0, 1:])
+                gram = gram[1:, 1:] - means[:, None] * gram[0, 1:]
             whitener, lost = _whitener(gram, np.where(sizes > 0, sizes, 1.0))
             blocks.append(Whitener(means, whitener))
             singular |= lost
@@ -43,12 +43,12 @@ class BlockCurvature:
         return max(len(self.blocks), 1)
 
     def times(self, factor: float) -> "BlockCurvature":
-        return replace(self, scale=self.scale * factor)
+        return BlockCurvature(self.total, self.blocks, self.singular, self.scale * factor)
 
     def solve(self, score: Floats) -> Floats:
         """For a score, or for each column of several."""
-        step = np.zeros_like(score)
-        position, level = (0, 0 * score[:1].sum(axis=0)) if self.total is None else (1, score[0])
+        step = np.zeros(score.shape)
+        position, level = (0, np.zeros(score.shape[1:])) if self.total is None else (1, score[0])
         shift = 0 * level
         for means, whitener in self.blocks:
             span = slice(position, position + means.size)
@@ -68,10 +68,11 @@ class BlockCurvature:
 def _whitener(gram: Floats, sizes: Floats) -> tuple[Floats, bool]:
     if not gram.size:
         return gram, False
-    unit = np.nan_to_num(gram / np.outer(sizes, sizes), posinf=0.0, neginf=0.0)
+    unit = gram / (sizes[:, None] * sizes)
+    unit[~np.isfinite(unit)] = 0.0
     ridge = 0.0
     while True:
         factor, failed = lapack.dpotrf(unit + ridge * np.eye(len(unit)) if ridge else unit, lower=True, clean=True)
-        if not failed and np.diag(factor).min() ** 2 > 4 * EPSILON:
+        if not failed and factor.diagonal().min() ** 2 > 4 * EPSILON:
             return lapack.dtrtri(factor, lower=True)[0] / sizes, ridge > 0
         ridge = max(10 * ridge, 16 * EPSILON)

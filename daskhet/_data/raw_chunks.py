@@ -9,10 +9,10 @@ from typing import Any, Literal
 
 import crc32c
 import numpy as np
-import pyarrow as pa
 
 from daskhet._data.location import Location
-from daskhet._data.readers import SMALL_BLOCK_BYTES, Blocks, crop, stack
+from daskhet._data.mapping import mapped
+from daskhet._data.readers import Blocks, crop, stack
 from daskhet._data.stamps import Stamp
 from daskhet._errors import StoreError
 from daskhet._internals import run_on_zarrs_loop
@@ -85,12 +85,9 @@ class RawChunks:
             raise unseen_store(self.location)
         return [self._decode(key, content, True) for key, content in zip(keys, contents, strict=True)]
 
-    def _map(self, key: str) -> Any:
+    def _map(self, key: str) -> Array | None:
         try:
-            # Python's own maps each keep a file open, and macOS allows a process only 256.
-            is_small = os.path.getsize(path := f"{self.location.url}/{key}") < 4 * SMALL_BLOCK_BYTES
-            with (pa.OSFile if is_small else pa.memory_map)(os.fsencode(path)) as file:
-                return file.read_buffer()
+            return mapped(f"{self.location.url}/{key}")
         except FileNotFoundError:
             if not os.path.exists(f"{self.location.url}/{self.metadata_name}"):
                 raise unseen_store(self.location) from None
@@ -98,7 +95,7 @@ class RawChunks:
         except OSError as error:
             raise StoreError(f"Could not read chunk {key} of {self.location} ({error}). Check the disk.") from None
 
-    def _decode(self, key: str, content: Any, verify: bool) -> Array:
+    def _decode(self, key: str, content: Array | None, verify: bool) -> Array:
         if content is None:
             if self.fill is None:
                 raise StoreError(f"Chunk {key} of {self.location} is missing. {REWRITE}")
@@ -110,7 +107,7 @@ class RawChunks:
                 f"Chunk {key} of {self.location} is truncated or damaged: "
                 f"it has {len(content):,} bytes, not {expected:,}. {REWRITE}"
             )
-        raw = np.frombuffer(content, np.uint8)
+        raw = content.view(np.uint8)
         raw.flags.writeable = False
         checksum = int.from_bytes(raw[size : size + CHECKSUM_BYTES], "little")
         # This library lets go of Python's lock, which the one that Zarr uses does not.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,14 @@ _MOST_LEVEL = 300.0
 ObjectiveOf = Callable[[Problem, float], Objective]  # from a tolerance too
 
 
+class ConstantScale(NamedTuple):
+    """The best fit with a constant scale, as a start and for the likelihood-ratio test."""
+
+    loglik: float
+    theta: Floats  # near it, in the whole model
+    point: Point | None = None  # there, if it was read
+
+
 def opening(
     objective: Objective,
     objective_of: ObjectiveOf,
@@ -37,12 +46,12 @@ def opening(
 ) -> tuple[Point, Baseline, bool]:
     """The first point, at a checkpoint's parameters, the user's, or the best start. Says if a sample gave it."""
     problem, family, variance = objective.problem, objective.family, objective.variance
-    nearby, least_squares, constant = None, None, np.nan
+    constant, least_squares = None, None
     if not (family.is_quadratic or why_untestable(problem, "")):
-        nearby, constant = constant_scale(objective, objective_of, guess) or (None, np.nan)
+        constant = constant_scale(objective, objective_of, guess)
     is_fresh = saved is None and start is None
-    if is_fresh and nearby and not (family.has_variance_level or variance.layout) and variance.is_off_centre:
-        sampled: Floats | None = centred_start(problem, objective_of, nearby.theta, rule, trace)
+    if is_fresh and constant and not (family.has_variance_level or variance.layout) and variance.is_off_centre:
+        sampled: Floats | None = centred_start(problem, objective_of, constant.theta, rule, trace)
     else:
         sampled = sampled_start(problem, objective_of) if saved is None else None
     if saved is not None:
@@ -62,12 +71,17 @@ def opening(
     else:
         other = None if sampled is None else objective.begin(sampled, want)
         other = other if other and np.isfinite(other.loglik) and not other.degeneracy else None
+        nearby = constant and constant.point
+        if constant and not nearby and not (other and other.loglik > constant.loglik):
+            nearby = objective.begin(constant.theta, Want.NOTHING, damping=0.0)
+            nearby = nearby if np.isfinite(nearby.loglik) else None
         # From the limit of a constant dispersion, no score would show that some rows are far from it.
         is_at_limit = family.has_a_limit and family.is_discrete and nearby and _is_low(nearby)
         first = (None if is_at_limit else nearby) or other or objective.begin(guess(), want | Want.OPENING)
         first = other if other and other.loglik > first.loglik else first
         least_squares = first if family.is_quadratic else nearby
-    baseline = Baseline.of(objective, least_squares, constant) if np.isfinite(first.loglik) else Baseline()
+    loglik = constant.loglik if constant else np.nan
+    baseline = Baseline.of(objective, least_squares, loglik) if np.isfinite(first.loglik) else Baseline()
     return first, baseline, sampled is not None and first is not least_squares
 
 
@@ -152,8 +166,7 @@ def centred_start(problem: Problem, objective_of: ObjectiveOf, theta: Floats, ru
 
 def constant_scale(
     objective: Objective, objective_of: ObjectiveOf, guess: Callable[[], Floats]
-) -> tuple[Point, float] | None:
-    """The best fit with a constant scale, as a start and for the likelihood-ratio test: a point near it, its value."""
+) -> ConstantScale | None:
     problem, span = objective.problem, objective.problem.spans[1]
     constant = np.zeros((int(problem.family.has_variance_level), problem.variance.size))  # for its level, if it has one
     constant[:, : problem.variance.n_ordinary] = problem.variance.constant
@@ -178,13 +191,15 @@ def constant_scale(
         ahead = np.clip(point.theta + flat.limited(point, point.scoring_step), *flat.problem.bounds)
         before, level, after = np.split(ahead, [span.start, span.start + len(constant)])
         theta = np.concatenate([before, level @ constant + unknown, after])
+        if sampled is not None and is_plain and np.isfinite(loglik := flat.foreseen_maximum(point)):
+            return ConstantScale(loglik, theta)  # a sample will most likely give a better start
         damping = 1.0 if problem.variance.layout else 0.0
         start = objective.begin(theta, Want.NOTHING, [SQUARED_ERRORS] * problem.has_effects, damping)
         if not isinstance(start, Evaluation):
             break
         if not is_plain:
-            return start, point.loglik + solver.distance(point) ** 2 / 2
+            return ConstantScale(point.loglik + solver.distance(point) ** 2 / 2, start.theta, start)
         score = np.concatenate([start.score[: span.start], constant @ start.score[span], start.score[span.stop :]])
         if (gain := float(score @ point.solve(score)) / 2) < _LEAST_GAIN:
-            return start, start.loglik + gain
+            return ConstantScale(start.loglik + gain, start.theta, start)
     return None

@@ -198,7 +198,7 @@ def _wald(objective: Objective, point: Evaluation, cov: Covariance | None) -> fl
     contrasts = np.eye(indices.size)
     if variance.constant is not None:
         # Contrasts that vanish just where α is a multiple of `constant`; with an intercept, simply the slopes.
-        constant = np.pad(variance.constant, (0, variance.size))[indices]
+        constant = np.append(variance.constant, np.zeros(variance.size))[indices]
         pivot = 0 if variance.intercept else int(np.abs(variance.constant * variance.magnitudes).argmax())
         contrasts[:, pivot] -= constant / constant[pivot]
         contrasts = np.delete(contrasts, pivot, axis=0)

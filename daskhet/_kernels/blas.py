@@ -7,40 +7,70 @@ is the whole process's, and threadpoolctl ignores other threads meanwhile. So a 
 from the first user in to the last one out, and each user limits whatever that leaves.
 """
 
+import os
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import cache
+from queue import SimpleQueue
 
 import scipy.linalg  # noqa: F401  (SciPy carries a BLAS of its own, which must be loaded to be found)
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_keeper = ExitStack()
 _users = 0
+_thread = threading.local()
 
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     global _users
+    if getattr(_thread, "is_user", False):
+        yield
+        return
     with _lock:
         if _users == 0:
-            _keeper.enter_context(_limited_by_keeper())
+            _tell_keeper(True)
         _users += 1
     try:
         with _limited():
+            _thread.is_user = True
             yield
     finally:
+        _thread.is_user = False
         with _lock:
             _users -= 1
             if _users == 0:
-                _keeper.close()
+                _tell_keeper(False)
+
+
+def _tell_keeper(is_limited: bool) -> None:
+    done = threading.Event()
+    _keeper(os.getpid()).put((is_limited, done))
+    done.wait()
+
+
+@cache
+def _keeper(process: int) -> SimpleQueue[tuple[bool, threading.Event]]:
+    """One for each process, since a fork has none of its parent's threads. It lasts, as starting one is slow."""
+    orders: SimpleQueue[tuple[bool, threading.Event]] = SimpleQueue()
+
+    def keep() -> None:
+        with ExitStack() as limit:
+            for is_limited, done in iter(orders.get, None):
+                with suppress(Exception):  # its user meets the same fault in setting its own limit
+                    limit.close()
+                    limit.enter_context(_limited() if is_limited else nullcontext())
+                done.set()
+
+    threading.Thread(target=keep, name="daskhet-blas", daemon=True).start()
+    return orders
 
 
 @cache
 def _libraries() -> list[ThreadpoolController]:
-    found = ThreadpoolController().select(user_api="blas")
-    return [found.select(filepath=library.filepath) for library in found.lib_controllers]
+    every = ThreadpoolController().select(user_api="blas")
+    return [every.select(filepath=library.filepath) for library in every.lib_controllers]
 
 
 @contextmanager
@@ -54,25 +84,3 @@ def _limited() -> Iterator[None]:
                     if library.lib_controllers[0].num_threads == 1:
                         changed.enter_context(attempt.pop_all())
         yield
-
-
-@contextmanager
-def _limited_by_keeper() -> Iterator[None]:
-    ready, done = threading.Event(), threading.Event()
-
-    def keep() -> None:
-        try:
-            with _limited():
-                ready.set()
-                done.wait()
-        finally:
-            ready.set()
-
-    keeper = threading.Thread(target=keep, name="daskhet-blas", daemon=True)
-    try:
-        keeper.start()
-        ready.wait()
-        yield
-    finally:
-        done.set()
-    keeper.join()

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskhet._kernels.instructions import greater, lesser, prefetch, set_four
-from daskhet._kernels.jit import kernel
+from daskhet._kernels.instructions import add_four, greater, lesser, prefetch, set_four
+from daskhet._kernels.jit import kernel, lean_kernel
 from daskhet._types import Array, Floats, Indices
 
 MOST_OWN_LINES = 160  # beyond these BLAS was quicker, with OpenBLAS on Zen 4
@@ -30,7 +30,7 @@ def new_scratch() -> Floats:
     return new_lines(4, _RUN)
 
 
-@kernel
+@lean_kernel
 def gather_by_column(flat: Array, step: int, width: int, n: int, columns: Indices, centre: Floats, out: Floats) -> None:
     """Set `out[k]` to the centred column `columns[k]`, for those that lie in this block."""
     for k in range(columns.size):
@@ -40,7 +40,7 @@ def gather_by_column(flat: Array, step: int, width: int, n: int, columns: Indice
                 target[i] = source[i] - c
 
 
-@kernel
+@lean_kernel
 def gather_by_row(flat: Array, step: int, width: int, n: int, columns: Indices, centre: Floats, out: Floats) -> None:
     for i in range(0, n - 3, 4):
         x0, x1, x2, x3 = flat[i * step :], flat[(i + 1) * step :], flat[(i + 2) * step :], flat[(i + 3) * step :]
@@ -82,10 +82,10 @@ class LineProducts:
         total += scaled @ scaled.T
 
     def total(self) -> Floats:
-        found = self._total[: len(self._left), : len(self._right)]
+        gram = self._total[: len(self._left), : len(self._right)]
         if self._left is self._right and self._scaled is not None:
-            _mirror(found)
-        return found
+            _mirror(gram)
+        return gram
 
 
 @kernel
@@ -95,38 +95,34 @@ def _mirror(lower: Floats) -> None:
             lower[b, a] = lower[a, b]
 
 
-@kernel
+@lean_kernel
 def _small_gram(
     left: Floats, right: Floats, n: int, weights: Floats, symmetric: bool, scaled: Floats, out: Floats
 ) -> None:
     end, last = len(left) - 1, len(right) - 1
     for start in range(0, n, _RUN):
-        size = min(_RUN, n - start)
+        first, size = np.uintp(start), np.uintp(min(_RUN, n - start))
         for a in range(0, end + 1, 4):
-            l0, l1 = left[a][start:], left[min(a + 1, end)][start:]
-            l2, l3 = left[min(a + 2, end)][start:], left[min(a + 3, end)][start:]
-            if weights.size:
-                w = weights[start:]
-                for k, source in enumerate((l0, l1, l2, l3)):
-                    target = scaled[k]
-                    for i in range(size):
-                        target[i] = source[i] * w[i]
-                l0, l1, l2, l3 = scaled[0], scaled[1], scaled[2], scaled[3]
+            for k in range(4):
+                source, target = left[min(a + k, end)], scaled[k]
+                for i in range(size):
+                    target[i] = source[first + i] * (weights[first + i] if weights.size else 1.0)
             # Four lines against four: sixteen sums stay in registers, and each load serves four products.
             for b in range(0, a + 1 if symmetric else last + 1, 4):
-                b1, b2, b3 = min(b + 1, last), min(b + 2, last), min(b + 3, last)
+                r0, r1, r2, r3 = right[b], right[min(b + 1, last)], right[min(b + 2, last)], right[min(b + 3, last)]
                 s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = 0.0
-                for i in range(np.uintp(size)):
-                    j = np.uintp(start) + i
-                    x0, x1, x2, x3 = l0[i], l1[i], l2[i], l3[i]
-                    y0, y1, y2, y3 = right[b, j], right[b1, j], right[b2, j], right[b3, j]
+                for i in range(size):
+                    x0, x1, x2, x3 = scaled[0, i], scaled[1, i], scaled[2, i], scaled[3, i]
+                    y0, y1, y2, y3 = r0[first + i], r1[first + i], r2[first + i], r3[first + i]
                     s00, s01, s02, s03 = s00 + x0 * y0, s01 + x0 * y1, s02 + x0 * y2, s03 + x0 * y3
                     s10, s11, s12, s13 = s10 + x1 * y0, s11 + x1 * y1, s12 + x1 * y2, s13 + x1 * y3
                     s20, s21, s22, s23 = s20 + x2 * y0, s21 + x2 * y1, s22 + x2 * y2, s23 + x2 * y3
                     s30, s31, s32, s33 = s30 + x3 * y0, s31 + x3 * y1, s32 + x3 * y2, s33 + x3 * y3
-                found = (s00, s01, s02, s03, s10, s11, s12, s13, s20, s21, s22, s23, s30, s31, s32, s33)
-                for k in range(16):
-                    out[a + k // 4, b + k % 4] += found[k]
+                at, width = a * out.shape[1] + b, out.shape[1]
+                add_four(out, at, (s00, s01, s02, s03))
+                add_four(out, at + width, (s10, s11, s12, s13))
+                add_four(out, at + 2 * width, (s20, s21, s22, s23))
+                add_four(out, at + 3 * width, (s30, s31, s32, s33))
 
 
 @kernel
@@ -153,9 +149,9 @@ class Notes(NamedTuple):
 NO_NOTES = Notes(UNWEIGHTED, np.empty((2, 0)), UNWEIGHTED)
 
 
-@kernel
+@lean_kernel
 def take_notes(lines: Floats, start: int, n: int, weights: Floats, ranges: Floats, leverage: Floats) -> None:
-    counted, own, first = weights[start:], leverage[start:], 0
+    counted, shares, first = weights[start:], leverage[start:], 0
     while weights.size and first < n and not counted[first] > 0:
         first += 1
     for k in range(ranges.shape[1] if first < n else 0):
@@ -169,7 +165,7 @@ def take_notes(lines: Floats, start: int, n: int, weights: Floats, ranges: Float
         mean = total / n
         if (squares := squares - total * mean) > 0 and n * max(high - mean, mean - low) ** 2 > _FAR**2 * squares:
             for i in range(n if leverage.size else 0):
-                own[i] += (line[i] - mean) ** 2 / squares
+                shares[i] += (line[i] - mean) ** 2 / squares
 
 
 @kernel

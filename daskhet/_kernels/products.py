@@ -3,11 +3,11 @@
 Values keep their own type in memory and become float64 in registers.
 """
 
-from daskhet._kernels.jit import kernel
+from daskhet._kernels.jit import lean_kernel
 from daskhet._types import Array, Floats
 
 
-@kernel
+@lean_kernel
 def forward_by_row(
     flat: Array, step: int, coefficients: Floats, first: int, width: int, mu: Floats, eta: Floats
 ) -> None:
@@ -35,7 +35,7 @@ def forward_by_row(
             eta[i] += v0 * alpha[j]
 
 
-@kernel
+@lean_kernel
 def forward_by_column(
     flat: Array, step: int, coefficients: Floats, first: int, width: int, mu: Floats, eta: Floats
 ) -> None:
@@ -60,7 +60,7 @@ def forward_by_column(
             eta[i] += v0 * a0
 
 
-@kernel
+@lean_kernel
 def backward_by_row(flat: Array, step: int, centre: Floats, u: Floats, v: Floats, by_u: Floats, by_v: Floats) -> None:
     """Add each centred column's products with `u` and with `v` to `by_u` and `by_v`."""
     quarter, width = u.size // 4, centre.size
@@ -81,7 +81,7 @@ def backward_by_row(flat: Array, step: int, centre: Floats, u: Floats, v: Floats
             by_v[j] += d0 * v[i]
 
 
-@kernel
+@lean_kernel
 def backward_by_column(
     flat: Array, step: int, centre: Floats, u: Floats, v: Floats, by_u: Floats, by_v: Floats
 ) -> None:

@@ -129,9 +129,9 @@ class Watch:
     def _may_set_a_row_apart(self, suspects: Suspects) -> bool:
         """Whether the columns' ranges allow a leverage of 1."""
         variance = self.problem.variance
-        extents = np.maximum(variance.high - variance.centre, variance.centre - variance.low)
-        extents = np.append(1.0, extents[np.isin(variance.positions, suspects.positions)])
-        bound = np.abs(suspects.whitening.matrix) @ extents
+        extents = np.zeros(variance.centres.size)
+        extents[variance.positions] = variance.extents
+        bound = np.abs(suspects.whitening.matrix) @ np.append(1.0, extents[suspects.positions])
         return bool(self.problem.most_weight * bound @ bound > 0.9)
 
     @cached_property

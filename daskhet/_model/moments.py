@@ -143,7 +143,7 @@ class BlockMoments:
         leading = np.arange(min(9, batch.n_rows)) if rows.present is None or not rows.present.size else rows.present[:9]
         is_dense, centre = batch.are_dense(positions), np.zeros(positions.size)
         middle = np.sort(batch.take(leading, positions[is_dense]), axis=1)[:, leading.size // 2]
-        centre[is_dense] = middle = np.nan_to_num(middle, posinf=0.0, neginf=0.0)
+        centre[is_dense] = middle = np.where(np.isfinite(middle), middle, 0.0)
         columns, ranges = Columns(positions, centre), np.empty((2, positions.size))
         counted = UNWEIGHTED if rows.present is None or rows.weight is None else np.array(rows.weight)
         unseen = np.repeat([[np.inf], [-np.inf]], middle.size, axis=1)

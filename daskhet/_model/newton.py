@@ -27,8 +27,10 @@ _MOST_POINTS = 16  # a fit that needs more is on a long ridge or has no maximum,
 _LEAST_FORESEEN_ROWS = 200_000  # only then is a read worth more than the last digits of the standard errors
 _FORESEEN = 5e-4  # no read confirms a last step that moves no row's log-variance, or mean over its spread, by more
 # Where errors are not normal, or censored:
+_FORESEEN_LOSS = 0.003  # about the most that a foreseen maximum is off
 _STALE = 0.03  # of √n standard errors; after a longer step the information is taken again
 _SETTLED = 1e-3  # in standard errors; a shorter step leaves the sums for the covariance as they are
+_MARGIN = 10.0  # on the error of a foreseen step, since their curvature may change faster
 _STEERING_ROWS = 2000  # for each column: a sample of that many gives the information to about 3%
 
 
@@ -53,10 +55,14 @@ class NewtonObjective(Objective):
         self._closes_with_it, entries = bool(asked), _entries(problem)
         self._is_cheap = entries <= _ALWAYS_ENTRIES or problem.n_rows * entries**2 <= _ALWAYS_PRODUCTS
         share = _STEERING_ROWS * max(entries, 8) / problem.n_rows
-        if not family.is_quadratic and share < 0.5 and problem.engine.row_entries is None:
+        # Where only the mean has columns, the whole information is one Gram matrix, and it saves a read.
+        is_dear = any(predictor.has_columns for predictor in problem.predictors[1:])
+        if not family.is_quadratic and is_dear and share < 0.5 and problem.engine.row_entries is None:
             self._steering = replace(self._observed, share=share)
-        if family.is_quadratic and problem.n_rows >= _LEAST_FORESEEN_ROWS:
+        self._margin = 1.0 if family.is_quadratic else _MARGIN
+        if problem.n_rows >= _LEAST_FORESEEN_ROWS:
             self.foresight = min(0.1, _FORESEEN * np.sqrt(problem.n_rows) / 5) * problem.tolerance_factor
+            self.foresight /= np.sqrt(self._margin)
 
     def evaluate(self, theta: Floats, base: Point, want: Want = Want.NOTHING, others: Reductions = ()) -> Point:
         is_quadratic, is_closing = self.family.is_quadratic, Want.CLOSING in want
@@ -78,11 +84,14 @@ class NewtonObjective(Objective):
         gram = self._observed if is_closing or is_slow else self._steering
         asked = others if is_closing and self._closes_with_it else [gram, *others]
         # Only under normal errors are the observed weights those of the blocks' Gram matrices.
-        unwanted = Want.VARIANCE_GRAM | (Want.MEAN_GRAM if is_quadratic or base.joint else Want.NOTHING)
+        is_spare = is_quadratic or base.joint or (gram is not self._observed and not isinstance(base, Evaluation))
+        unwanted = Want.VARIANCE_GRAM | (Want.MEAN_GRAM if is_spare else Want.NOTHING)
         point = super().evaluate(theta, base, want & ~unwanted, asked)
         if not isinstance(point, Evaluation) or not np.isfinite(point.loglik):
             return point
-        point = self._informed(point, gram)
+        weighted_at, point = point.weighted_at, self._informed(point, gram)
+        if point.joint is None and not (is_quadratic or isinstance(base, Evaluation)):  # so the mean's is still due
+            point = replace(point, weighted_at=weighted_at)
         if point.joint is None and 0 < self._reach(base) < 8 * _STALE:
             self._steering = self._observed  # the sample may have missed a level
         return self._paced(point, base)
@@ -151,22 +160,32 @@ class NewtonObjective(Objective):
         return replace(point, informed_at=informed_at, is_slow=is_slow)
 
     def _moves(self, step: Floats, point: Point) -> float:
-        """About the most that a step moves a row's log-variance, or its mean in units of a typical spread."""
-        n_rows = self.problem.n_rows
-        of_mean, of_variance = (p.reach(part, n_rows) + abs(p.level(part)) for p, part in self.problem.split(step))
-        return max(of_variance, of_mean * np.sqrt(point.total_precision / self.problem.total_weight))
+        """About the most that a step moves a row's predictors, with a location in units of a typical spread."""
+        n_rows, precision = self.problem.n_rows, point.total_precision / self.problem.total_weight
+        of_mean, *others = (p.reach(part, n_rows) + abs(p.level(part)) for p, part in self.problem.split(step))
+        return max(*others, of_mean * np.sqrt(precision if self.family.is_location else max(precision, 1)))
+
+    def foreseen_maximum(self, point: Point) -> float:
+        informed_at = point.informed_at if isinstance(point, Evaluation) and point.joint else None
+        if informed_at is None or self._steering is not self._observed:
+            return np.nan
+        gain = point.distance**2 / 2
+        moves = self._moves(point.scoring_step, point) / 3 + self._moves(point.theta - informed_at, point)
+        return point.loglik + gain if gain * moves < _FORESEEN_LOSS else np.nan
 
     def _foreseen(self, theta: Floats, base: Point) -> Point | None:
         """The point at the end of a short step, from the quadratic. Its error is the step's length times its move."""
         if not (self.foresight and isinstance(base, Evaluation) and base.closed and base.observed is not None):
             return None
+        if base.unread or (np.clip(theta, *self.problem.bounds) != theta).any():
+            return None
         step = theta - base.theta
         length, moves = float(np.sqrt(abs(step @ base.observed @ step))), self._moves(step, base)
-        if not (0 < length <= self.foresight and moves <= _FORESEEN and length * moves <= self.tol / 2):
+        if not (0 < length <= self.foresight and moves <= _FORESEEN and self._margin * length * moves <= self.tol / 2):
             return None
         score = base.score - base.observed @ step
         gain = float((base.score + score) @ step) / 2
-        score += moves * base.score  # about the most that the quadratic misses
+        score += self._margin * moves * base.score  # about the most that the quadratic misses
+        score[self.at_bounds(theta, base.score)] = 0
         totals = base.totals._replace(loglik=base.totals.loglik + gain)
-        point = replace(base, theta=theta, loglik=base.loglik + gain, score=score, totals=totals)
-        return replace(point, observed=None, unread=length)
+        return replace(base, theta=theta, loglik=base.loglik + gain, score=score, totals=totals, unread=length)

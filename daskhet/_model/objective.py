@@ -128,6 +128,10 @@ class Objective(Steering):
     def read(self, theta: Floats, rule: LikelihoodRule, reductions: Reductions, finish: Any = None) -> Sums[Totals]:
         return self.problem.engine.run(Job(self.problem.coefficients(theta), rule, reductions, finish))
 
+    def foreseen_maximum(self, point: Point) -> float:
+        """The value at the optimum, or NaN unless the point's quadratic gives it to about three places."""
+        return np.nan
+
     def variance_powers(self, point: Point, tilts: Floats) -> Floats:
         assert isinstance(point, Evaluation)
         powers = PowerSums(self.problem, 1, Rows.squares, ORDER + 2, tilts)

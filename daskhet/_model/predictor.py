@@ -77,7 +77,7 @@ class Predictor:
         """With neither its intercept nor the columns that could stand in for that."""
         return replace(self, asked_intercept=False, alias=self.alias[1:] * (abs(self.alias[0]) < 1e-9))
 
-    @property
+    @cached_property
     def intercept(self) -> bool:
         return self.asked_intercept or self.anchor is not None
 
@@ -100,7 +100,7 @@ class Predictor:
     def n_ordinary(self) -> int:
         return self.intercept + self.positions.size
 
-    @property
+    @cached_property
     def n_coefficients(self) -> int:
         return self.layout.size if self.layout else self.n_ordinary
 
@@ -112,18 +112,18 @@ class Predictor:
     def n_penalties(self) -> int:
         return self.layout.n_penalties + self.n_shared if self.layout else 0
 
-    @property
+    @cached_property
     def size(self) -> int:
         return self.n_coefficients + self.n_penalties
 
     def has_block(self, number: int) -> bool:
         return bool(self.layout and any(term.block == number for term in self.layout.terms))
 
-    @property
+    @cached_property
     def dropped(self) -> Indices:
-        return self.offered[~np.isin(self.offered, self.positions) & (self.offered != self.anchor)]
+        return self.offered[~self.is_reported(np.ones(self.n_ordinary, bool))[int(self.asked_intercept) :]]
 
-    @property
+    @cached_property
     def total(self) -> float:
         return float(self.grams[0][0, 0])
 
@@ -181,15 +181,20 @@ class Predictor:
 
     def reach(self, change: Floats, n_rows: int) -> float:
         """About the most that a change in its parameters moves any row, beyond a shift of them all."""
-        change = change[: self.n_ordinary]
-        if self.constant is not None:
-            level = self.level(change) + float(self.slopes(change) @ self.column_totals) / self.total
-            change = change - self.constant * level
-        slopes, extents = self.slopes(change), np.maximum(self.high - self.centre, self.centre - self.low)
+        slopes = self.slopes(change)
+        if not self.intercept and self.constant is not None:
+            slopes = slopes - self.constant * (self.level(change) + float(slopes @ self.column_totals) / self.total)
         # Column by column this overstates the change where columns cancel; the norm over all rows bounds it.
-        parts = np.split(slopes, np.cumsum([block.size for block in self.blocks])[:-1])
-        squares = sum(part @ gram[1:-1, 1:-1] @ part for part, gram in zip(parts, self.grams, strict=True))
-        return float(min(np.linalg.norm(slopes * extents), np.sqrt(abs(float(squares)) * n_rows / self.total)))
+        squares, start, moves = 0.0, 0, slopes * self.extents
+        for gram in self.grams:
+            part = slopes[start : (start := start + len(gram) - 2)]
+            squares += float(part @ gram[1:-1, 1:-1] @ part)
+        return min(float(moves @ moves), abs(squares) * n_rows / self.total) ** 0.5
+
+    @cached_property
+    def extents(self) -> Floats:
+        """How far each kept column goes from its centre."""
+        return np.maximum(self.high - self.centre, self.centre - self.low)
 
     # Between solvers and kernels
 
@@ -274,7 +279,7 @@ class Predictor:
 
     def is_reported(self, is_chosen: Array) -> Array:
         """The same for a choice of parameters."""
-        return np.isin(np.arange(self.reported_size), self.reported_at[is_chosen[: self.n_ordinary]])
+        return np.bincount(self.reported_at[is_chosen[: self.n_ordinary]], minlength=self.reported_size) > 0
 
     def adopt(self, reported: Floats, shift: float = 0.0) -> Floats:
         theta = reported[self.reported_at]

@@ -191,7 +191,7 @@ class Problem:
         both = zip(self.sides, self.predictors, strict=True)
         return [predictor for side, predictor in both if not (side.shape and side.shape.bounds)]
 
-    @property
+    @cached_property
     def has_effects(self) -> bool:
         return self.mean.layout is not None
 
@@ -302,7 +302,9 @@ class Problem:
         """With a predictor, by default the variance, moved in every row if it can be."""
         if not shift or (constant := self.predictors[k].constant) is None:
             return theta
-        return theta + shift * np.pad(constant, (start := self.spans[k].start, self.size - start - constant.size))
+        moved = theta.copy()
+        moved[self.spans[k]][: constant.size] += shift * constant
+        return moved
 
     def contract(self, parts: Mapping[Pair, Any]) -> Floats:
         """A symmetric matrix over θ, from its parts over each two predictors' intercepts and centred columns."""

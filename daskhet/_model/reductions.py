@@ -117,7 +117,7 @@ class JointGram:
 
     def __call__(self, batch: MatrixBatch, rows: Rows) -> dict[Pair, Any]:
         weights, columns = self.weights(rows), self.columns
-        wide = [pair for pair in weights if pair[1] < 2 or columns[pair[1]].positions.size]
+        wide = [pair for pair in weights if pair == (0, 0) or columns[pair[1]].positions.size]
         first = next(batch.pieces(int(np.ceil(self.share * batch.n_rows))))
         ratio = batch.n_rows / first.n_rows
         scaled = [weights[pair] if first is batch else weights[pair][: first.n_rows] * ratio for pair in wide]

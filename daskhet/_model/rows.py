@@ -172,7 +172,7 @@ class LikelihoodRule:
 
 def with_levels(products: Floats, levels: Sequence[float]) -> list[Any]:
     """Predictors beyond those with products are one number."""
-    return [products[k] + level if k < len(products) else level for k, level in enumerate(levels)]
+    return [*(products[: len(levels)] + np.array(levels[: len(products)])[:, None]), *levels[len(products) :]]
 
 
 def vector(batch: MatrixBatch, name: str) -> Floats | None:

@@ -101,6 +101,8 @@ def test_a_start_that_is_worse_than_least_squares_is_not_taken(monkeypatch):
         ({"cov_type": "expected"}, {"sample_weight": np.full(len(y), 1e-7)}),
         ({}, {"groups": np.arange(len(y)) // 100}),
         ({"family": "student-t", "df": 5}, {}),
+        ({"family": "student-t"}, {}),
+        ({"family": "shash"}, {}),
         ({}, {"left": 1.0}),
     ],
     ids=lambda own: " ".join(own),
@@ -112,6 +114,23 @@ def test_every_kind_of_fit_is_the_same_from_a_sample(options, data, monkeypatch)
     found, expected = fit(1e-4), unsampled(monkeypatch, fit)
     assert_same_fit(found, expected)
     assert found.n_reads_ < expected.n_reads_
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["gamma", "negative-binomial", "logit"])
+def test_foreseen_steps_and_ratios_are_right_beyond_symmetric_errors(family, monkeypatch):
+    rng = np.random.default_rng(0)
+    mean, shape = np.exp(X[:, 0] / 4 - 2), np.exp(X[:, 1] / 50)
+    rate = rng.gamma(shape, mean / shape)
+    response = {"gamma": rate, "negative-binomial": rng.poisson(10 * rate), "logit": rng.random(len(y)) < mean / 2}
+
+    def fit(tol):
+        return HetRegressor(family=family, variance_features=[1, 2], tol=tol).fit(X, response[family])
+
+    model, expected = fit(1e-4), unsampled(monkeypatch, fit)
+    assert_allclose((model.params_ - expected.params_) / expected.bse_, 0, atol=1e-4)
+    assert_allclose(model.bse_, expected.bse_, rtol=5e-4)
+    assert model.tests().statistic["lr"] == pytest.approx(expected.tests().statistic["lr"], abs=0.01)
 
 
 def test_schedulers_do_not_change_the_bits_nor_chunks_the_fit(cluster, tmp_path):

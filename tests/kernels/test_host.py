@@ -24,9 +24,10 @@ def blas_threads():
 
 @pytest.fixture
 def usual():
-    if (threads := blas_threads()) <= {1}:
-        pytest.skip("BLAS has one thread here")
-    return threads
+    with threadpool_limits(2, "blas"):
+        if blas_threads() != {2}:
+            pytest.skip("BLAS has one thread here")
+        yield {2}
 
 
 def test_blas_gets_its_threads_back_when_the_first_of_two_fits_ends_first(usual):
