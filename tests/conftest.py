@@ -5,13 +5,11 @@ import dask
 import pytest
 from clusters import Cluster
 from hypothesis import settings
-from threadpoolctl import threadpool_limits
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process that a test starts compiles the package again
-# BLAS's idle threads spin, on cores that the other processes need.
+# For the processes that this one starts: BLAS's idle threads spin, on cores that the others need.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
-threadpool_limits(1, "blas")
 settings.register_profile("seeded", derandomize=True, max_examples=18, deadline=None, database=None)
 settings.load_profile("seeded")
 
