@@ -1,4 +1,8 @@
-"""Fits on a cluster whose workers are killed at random, and many fits on one cluster."""
+"""Fits on a cluster whose workers are killed at random, and many fits on one cluster.
+
+A scheduler grows with each fit, since Dask keeps a record of every graph's task groups. Graphs of four trivial tasks
+and their sum, without daskhet, make it grow as fast.
+"""
 
 import os
 import random

@@ -10,6 +10,10 @@ os.environ["MPLBACKEND"] = "Agg"
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process that a test starts compiles the package again
 # For the processes that this one starts: BLAS's idle threads spin, on cores that the others need.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+# An idle cluster would otherwise take a tenth of a core to watch itself.
+os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
+os.environ["DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL"] = "500ms"
+os.environ["DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL"] = "5s"
 settings.register_profile("seeded", derandomize=True, max_examples=18, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -26,6 +30,7 @@ def pytest_collection_modifyitems(items):
 
 def pytest_collection_finish():
     gc.freeze()  # the libraries' millions of objects are then not searched for cycles again and again
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")

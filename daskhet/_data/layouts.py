@@ -1,7 +1,9 @@
 """What a reader that opened an array before an overwrite expects of its chunks.
 
 Such a reader keeps the old metadata. It takes an absent chunk for the fill value, and decodes any chunk of the right
-size. So a store remembers its earlier layouts, and keeps at their keys only what they cannot misread.
+size. So a store remembers its earlier layouts, and keeps at their keys only what they cannot misread. Where
+the fill value is not NaN, a marker that cannot be decoded takes each old chunk's place; in a huge array, only of those
+that exist. New chunks get keys or a size that no remembered layout has, if need be by repeating the checksum.
 """
 
 import math

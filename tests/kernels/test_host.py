@@ -24,15 +24,14 @@ def blas_threads():
 
 @pytest.fixture
 def usual():
-    libraries = ThreadpoolController().select(user_api="blas").lib_controllers
-    counts = [library.num_threads for library in libraries]
-    for library in libraries:
-        library.set_num_threads(2)
+    limit = threadpool_limits(2, "blas")
+    with threadpool_limits(2, "blas"):
+        pass  # the end of a block lets other threads set limits again
     if (threads := blas_threads()) <= {1}:
         pytest.skip("BLAS has one thread here")
     yield threads
-    for library, count in zip(libraries, counts, strict=True):
-        library.set_num_threads(count)
+    with limit:
+        pass
 
 
 def test_blas_gets_its_threads_back_when_the_first_of_two_fits_ends_first(usual):
