@@ -25,6 +25,7 @@ from benchmarks import (
     soak,
     stores,
     tables,
+    translations,
     wide,
 )
 
@@ -85,6 +86,7 @@ BENCHMARKS = {
         calibration.calibration,
         calibration.genome_wide,
         calibration.nearness,
+        translations.translations,
         cost_model.cost_model,
         network.network,
         soak.soak,

@@ -21,7 +21,7 @@ def families(folder: Path) -> Iterator[Figure]:
             "Student's t": lambda: HetRegressor(family="student-t").fit(X, heavy),
             "30% censored": lambda: HetRegressor().fit(X, y, left=limit),
         },
-        3,
+        7,
     )
     check_same("df", found["Student's t"].df_, 5, 0.1)
     check_same(
@@ -32,8 +32,8 @@ def families(folder: Path) -> Iterator[Figure]:
     )
     yield Figure("normal, seconds", seconds["normal"])
     for name in list(seconds)[1:]:
-        yield Figure(f"{name}: time over the normal fit's", seconds[name] / seconds["normal"], at_most=3)
-        yield Figure(f"{name}: reads", found[name].n_reads_, at_most=15)
+        yield Figure(f"{name}: time over the normal fit's", seconds[name] / seconds["normal"], at_most=1.5)
+        yield Figure(f"{name}: reads", found[name].n_reads_, at_most=7)
 
 
 def censored_flights(folder: Path) -> Iterator[Figure]:

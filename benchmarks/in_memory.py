@@ -14,7 +14,7 @@ from types import ModuleType
 import numpy as np
 
 from benchmarks import datasets
-from benchmarks.harness import Figure, check_same, race
+from benchmarks.harness import Figure, check_same, race, timed
 from benchmarks.peers import Unavailable, least_squares, mgcv, numpy_scoring, ondil
 from benchmarks.responses import real_responses
 from daskhet import HetRegressor
@@ -43,7 +43,7 @@ def tall(folder: Path) -> Iterator[Figure]:
     model, own = found["daskhet"], seconds["daskhet"]
     yield Figure("daskhet, seconds", own)
     yield Figure("reads", model.n_reads_, at_most=4)
-    yield Figure("time over one X.T @ X", own / seconds["gram"], at_most=3)
+    yield Figure("time over one X.T @ X", own / seconds["gram"], at_most=2.5)
     constant = model.loglik_ - model.tests().loc["lr", "statistic"] / 2
     for name, peer, loglik, repeats, target in (
         ("LinearRegression", least_squares, constant, 5, 1),
@@ -129,7 +129,9 @@ def small(folder: Path) -> Iterator[Figure]:
     theirs = peer_seconds(numpy_scoring, X, y, list(range(5)), found["daskhet"].loglik_, 21)
     assert theirs is not None
     yield Figure("NumPy scoring, ms", 1000 * theirs)
-    yield Figure("daskhet, ms", 1000 * seconds["daskhet"], at_most=round(2000 * theirs + 20, 1))
+    yield Figure("daskhet, ms", 1000 * seconds["daskhet"], at_most=3)
+    in_a_loop = statistics.median(timed(lambda: HetRegressor().fit(X, y))[0] for _ in range(201))
+    yield Figure("the same with no pause between fits, as in a bootstrap", 1000 * in_a_loop, at_most=3)
 
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(folder / f"numba-{os.getpid()}")}
     cold, warm = (

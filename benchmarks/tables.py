@@ -44,7 +44,7 @@ def categories(folder: Path) -> Iterator[Figure]:
     check_same("glum's slope", found["glum"].coef_[0], fit(path, "~ 1").coef_[0], 1e-6)
     yield Figure("daskhet, seconds", seconds["daskhet"])
     yield Figure("pandas and glum (mean only), seconds", seconds["glum"])
-    yield Figure("time over theirs", seconds["daskhet"] / seconds["glum"], at_most=1)
+    yield Figure("time over theirs", seconds["daskhet"] / seconds["glum"], at_most=0.7)
     yield Figure("reads", found["daskhet"].n_reads_)
 
 

@@ -81,10 +81,20 @@ def apply_learnt(transform: Callable[..., Any], state: Mapping[str, Any], *argum
 
 
 def without_reference_counts() -> dict[str, bool]:
-    """Numba's option for a function that allocates nothing. It only saves time, so a Numba without it will do."""
+    """Numba's option for a function that allocates nothing."""
+    return _numba_option("_nrt", False)
+
+
+def without_c_wrapper() -> dict[str, bool]:
+    """Numba's option for a function that C never calls, which then compiles sooner."""
+    return _numba_option("no_cfunc_wrapper", True)
+
+
+def _numba_option(name: str, value: bool) -> dict[str, bool]:
+    """It only saves time, so a Numba without it will do."""
     from numba.core.cpu import CPUTargetOptions
 
-    return {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
+    return {name: value} if hasattr(CPUTargetOptions, name) else {}
 
 
 def cache_if_possible(compiled: Any) -> None:

@@ -91,7 +91,7 @@ def test_estimates_and_every_covariance(term, family, limits, method):
         others.append(({"cov_type": "expected"}, dense.expected(LEFT if limits == "left" else -np.inf)))
     is_likelihood = method == "ml" and not dense.penalty and family != "student-t"
     for options, cov in others:
-        ours = fit(*case, **options).coef_table().loc[names]
+        ours = fit(*case, tol=0.01, **options).coef_table().loc[names]
         assert_allclose(ours.std_error, errors(cov), rtol=0.002 if is_likelihood else 0.04, err_msg=str(options))
 
 

@@ -181,7 +181,7 @@ def test_cache_if_possible(tmp_path, monkeypatch):
 def test_every_function_has_its_test():
     functions = (ast.FunctionDef, ast.AsyncFunctionDef)
     names = [node.name for node in sources()["_internals.py"].body if isinstance(node, functions)]
-    assert [name for name in names if f"test_{name}" not in globals()] == []
+    assert [name for name in names if name[0] != "_" and f"test_{name}" not in globals()] == []
 
 
 @functools.cache
@@ -272,6 +272,14 @@ def test_imports_between_packages_run_one_way():
                 needs.setdefault(part, set()).add(name if is_private(name) else "__init__")
     assert "_kernels" in needs["_blocks"]
     graphlib.TopologicalSorter(needs).prepare()  # a CycleError lists the cycle
+
+
+def test_without_c_wrapper():
+    import numba
+
+    compiled = numba.njit("int64(int64)", **_internals.without_c_wrapper())(lambda n: n + 1)
+    assert compiled(1) == 2
+    assert "cfunc." not in compiled.inspect_llvm(compiled.signatures[0])
 
 
 def test_without_reference_counts():

@@ -38,7 +38,7 @@ WEIGHT_CHECKS = {
 @pytest.mark.filterwarnings("ignore::UserWarning")  # the checks' samples hold out few rows
 @parametrize_with_checks([HetLasso()], expected_failed_checks=lambda _: WEIGHT_CHECKS)
 def test_the_lassos_estimator_checks(estimator, check, monkeypatch):
-    monkeypatch.setattr(schedule, "RATIO", 0.7)  # the checks follow hundreds of paths
+    monkeypatch.setattr(schedule, "RATIO", 0.3)  # the checks follow hundreds of paths
     check(estimator)
 
 

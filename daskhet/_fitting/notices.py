@@ -17,9 +17,10 @@ from daskhet._families.student import Student
 from daskhet._families.varying_tail import VaryingTail
 from daskhet._inference.covariance import NO_MAXIMUM
 from daskhet._inference.result import FEW_CLUSTERS, Result
+from daskhet._model.checks import Names
 from daskhet._model.evaluation import Evaluation
 from daskhet._model.objective import Objective
-from daskhet._model.problem import Names, Problem
+from daskhet._model.problem import Problem
 from daskhet._solvers.point import Degeneracy
 from daskhet._types import Floats
 

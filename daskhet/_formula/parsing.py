@@ -2,24 +2,21 @@
 
 import ast
 import keyword
-import math
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
 from itertools import pairwise
-from operator import ior
 from typing import Any
 
 from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos import tokenize
-from formulaic.parser.types import Operator, OrderedSet
 
 from daskhet._errors import warn
 from daskhet._formula.foreign import instead_of_smooth
-from daskhet._formula.limits import MAX_COLUMNS, MAX_SURFACE_BASIS, MAX_TERM_PRODUCTS
+from daskhet._formula.limits import MAX_COLUMNS, MAX_SURFACE_BASIS
+from daskhet._formula.operators import Operators, check_products, in_groups
 from daskhet._internals import parse_formula
 from daskhet._tables.table import Table, in_formula, quote
 
@@ -63,41 +60,13 @@ class Terms:
     effects: list[WrittenEffect]
 
 
-class _Operators(DefaultOperatorResolver):
-    """Formulaic takes every ordered choice of terms for a power: a million for ten terms to the sixth."""
-
-    @cached_property
-    def operators(self) -> list[Operator]:
-        power = Operator("**", arity=2, precedence=500, associativity="right", to_terms=_power)
-        return [power if operator.symbol == "**" else operator for operator in super().operators]
-
-
-def _power(terms: Any, power: Any) -> Any:
-    if len(power) != 1 or not re.fullmatch(r"[1-9]\d*", str(next(iter(power)))):
-        raise SyntaxError("a power of terms must be a positive whole number")
-    found = terms
-    for _ in range(min(int(str(next(iter(power)))), len(terms)) - 1):
-        found = OrderedSet(left * right for left in found for right in terms)
-    return found
-
-
-def _in_groups(hidden: str) -> str:
-    """Formulaic keeps every partial sum, so a long one takes gigabytes unless it is in parentheses of 100."""
-
-    def grouped(run: re.Match[str]) -> str:
-        is_inside = sum(map(hidden[: run.start()].count, "({[")) > sum(map(hidden[: run.start()].count, ")}]"))
-        return run[0] if is_inside else f"+({run[0][1:]})"
-
-    return re.sub(r"(\+\s*[^\W\d][\w.]*\s*){100}(?=\+)", grouped, hidden)
-
-
 class FormulaParser:
     """Hides quoted names and text behind stand-ins, so that formulaic never takes them for syntax."""
 
     def __init__(self, table: Table) -> None:
         self._table = table
         self._hidden: dict[Written, int] = {}
-        self._parser = DefaultFormulaParser(_Operators(), feature_flags=DefaultFormulaParser.FeatureFlags.NONE)
+        self._parser = DefaultFormulaParser(Operators(), feature_flags=DefaultFormulaParser.FeatureFlags.NONE)
 
     def split(self, formula: object, argument: str) -> tuple[str, str]:
         """Return what is left and right of the tilde."""
@@ -157,11 +126,11 @@ class FormulaParser:
                 f"The formula has {count + 1:,} terms, and the limit is {MAX_COLUMNS:,} columns. For more, write them "
                 "to a store with to_zarr, and fit that with HetRegressor or HetLasso."
             )
-        hidden, bars = self._without_bars(_in_groups(self._hide(text)))
+        hidden, bars = self._without_bars(in_groups(self._hide(text)))
         taken = [*taken, *self.columns_of(factor for bar in bars for effect in bar for factor in effect.grouping)]
         try:
             available = self._available(hidden, taken)
-            self._check_products(hidden, len(available))
+            check_products(self._parser.get_ast(hidden), len(available), lambda code: self._restore(code).name)
             parsed = parse_formula(hidden, self._parser, available)
         except (FormulaicError, SyntaxError, RecursionError) as error:
             reason = _STAND_IN.sub(lambda found: self._restore(found[0]).name, str(error).splitlines()[0]).rstrip(".")
@@ -319,38 +288,6 @@ class FormulaParser:
         if 0 in free and 0 not in spelt and 0 not in skipped and free[0] in _ROW_NUMBERS:
             warn(f"The dot takes in {free[0]!r}. If that only numbers the rows, write . - {in_formula(free[0])}")
         return [spelt.get(at) or self._hide_name(name) for at, name in free.items() if at not in skipped]
-
-    def _check_products(self, hidden: str, n_available: int) -> None:
-        """Bound the work of expanding the operators, from the leaves up. A long formula is too deep to recurse."""
-        nodes: list[Any] = [self._parser.get_ast(hidden)]
-        for node in nodes:
-            nodes.extend(getattr(node, "args", ()))
-        counts: dict[int, int] = {}
-        leaves: dict[int, set[str]] = {}
-        for node in reversed(nodes):
-            symbol = node.operator.symbol if hasattr(node, "operator") else None
-            sizes = [counts[id(argument)] for argument in getattr(node, "args", ())]
-            if symbol == "**" and not hasattr(node.args[0], "operator"):
-                power = self._restore(f"{node.args[0]}**{node.args[1]}").name
-                raise ValueError(f"In a formula, {power} crosses a term with itself. For a power, write I({power}).")
-            if symbol == "**" and str(node.args[1]).isdigit():
-                orders = range(1, min(int(str(node.args[1])), sizes[0], 64))
-                count = sizes[0] * max(sum(math.comb(sizes[0], order) for order in orders), 1)
-            elif symbol in ("*", ":"):
-                count = sizes[0] * sizes[1] + sum(sizes) * (symbol == "*")
-            else:
-                count = n_available if symbol == "." else sum(sizes) or 1
-            if count > MAX_TERM_PRODUCTS:
-                raise ValueError(
-                    f"The formula asks for too many interactions: the limit is {MAX_COLUMNS:,} columns. "
-                    "Lower the power, or cross fewer columns."
-                )
-            counts[id(node)] = count
-            sides = [leaves.pop(id(argument), set()) for argument in getattr(node, "args", ())]
-            if symbol in ("*", ":") and (twice := sides[0] & sides[1] - {"1", "0"}):
-                name = self._restore(min(twice)).name
-                warn(f"In a formula, {name} crossed with itself is just {name}. For its square, write I({name}**2).")
-            leaves[id(node)] = reduce(ior, sorted(sides, key=len, reverse=True)) if sides else {str(node)}
 
     def _hide(self, text: str) -> str:
         text = _QUOTED.sub(lambda quoted: self._hide_quoted(quoted[0]), unicodedata.normalize("NFC", text))

@@ -5,10 +5,11 @@ from typing import Any
 
 import numba
 
-from daskhet._internals import cache_if_possible, without_reference_counts
+from daskhet._internals import cache_if_possible, without_c_wrapper, without_reference_counts
 
 # Sums may be reordered, which lets them vectorize. The flags that assume no NaN or infinity stay off.
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+_OPTIONS |= without_c_wrapper()
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:

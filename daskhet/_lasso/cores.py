@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
 
-import numpy as np
-
+from daskhet._engine.grid import power_of_two_below
 from daskhet._engine.tasks import arithmetic
 
 _PART_VALUES, _MOST_PARTS = 4 << 20, 8  # a part takes about a millisecond
@@ -33,4 +32,4 @@ class Cores:
 
 def count_parts(n_values: int) -> int:
     """A power of two. It depends on the data alone, so that results do not depend on the cores."""
-    return 1 << int(np.log2(np.clip(n_values / _PART_VALUES, 1, _MOST_PARTS)))
+    return power_of_two_below(min(n_values // _PART_VALUES, _MOST_PARTS))

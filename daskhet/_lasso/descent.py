@@ -48,6 +48,7 @@ class Descent:
     def __init__(self, working: WorkingSet, rows: Observations, penalty: Penalty, start: Point) -> None:
         self._working, self._rows, self._l1_ratio = working, rows, penalty.l1_ratio
         self._share, self._n_free, positions = rows.share, len(rows.free[0]), working.positions
+        self._mean_square, self._count = float(self._share @ rows.y**2), rows.count()
         self._is_free = np.arange(self._n_free + positions.size) < [[len(lines)] for lines in rows.free]
         self._allowed = self._is_free | np.pad(penalty.allowed[:, positions], [(0, 0), (self._n_free, 0)])
         self._scale = np.pad(penalty.scale[positions], (self._n_free, 0))
@@ -128,9 +129,9 @@ class Descent:
         """The worst score, over its penalty; but a penalty counts as neither far more nor far less than chance."""
         gap = self._scores - self._l2 * theta
         gap = np.where(theta == 0, np.abs(gap) - self._l1, np.abs(gap - self._l1 * np.sign(theta)))
-        sigma = max(np.sqrt(2 * self._loss), 1e-7 * np.sqrt(self._share @ self._rows.y**2), 1e-100)
-        chance = np.outer([sigma, sigma**2], self._spread) / np.sqrt(self._rows.count())
-        unit = np.clip(self._l1, 0.01 * chance, 10 * chance)
+        sigma = max(np.sqrt(2 * self._loss), 1e-7 * self._mean_square**0.5, 1e-100)
+        chance = np.array([[sigma], [sigma**2]]) * self._spread / np.sqrt(self._count)
+        unit = np.minimum(np.maximum(self._l1, 0.01 * chance), 10 * chance)
         return float((gap[among] / unit[among]).max())
 
     def _sweep(self, predictor: int, chosen: Array) -> None:
@@ -167,11 +168,11 @@ class Descent:
         slopes = np.where((self._theta == 0) & (self._l1 > 0), self._scores, self._penalty_slopes())
         scores, information = self._quadratic(images[0], images[1], slice(None))
         scores -= np.einsum("pkj,pj->pk", steps, slopes).ravel()
-        for predictor, own in enumerate((slice(len(moves)), slice(len(moves), None))):
-            information[own, own] += steps[predictor] * self._l2[predictor] @ steps[predictor].T
+        for predictor, span in enumerate((slice(len(moves)), slice(len(moves), None))):
+            information[span, span] += steps[predictor] * self._l2[predictor] @ steps[predictor].T
         # A move that is mostly rounding, or nearly another, must not be magnified: its predictors are not its own.
-        floors = np.repeat([self._share @ self._rows.y**2 * self._precision.sum(), self._loss], len(moves))
-        information[np.diag_indices_from(information)] += 1e-6 * np.diag(information) + 1e-13 * floors
+        floors = np.repeat([self._mean_square * self._precision.sum(), self._loss], len(moves))
+        information += np.diag(1e-6 * information.diagonal() + 1e-13 * floors)
         shares = newton_step(information, scores, len(moves)).reshape(2, 1, -1)
         self._advance(Move((shares @ steps)[:, 0], (shares @ images)[:, 0]), keeping_signs=True, trials=3)
 
@@ -188,7 +189,7 @@ class Descent:
             more_scores, more_information = self._quadratic(mean, variance - self._shift[chosen[1], None], rows)
             scores, information = scores + more_scores, information + more_information
         self._scores[chosen] = scores
-        information[np.diag_indices(count)] += self._l2[chosen]
+        information.flat[:: count + 1] += self._l2[chosen]
         step = np.zeros_like(self._theta)
         downhill, bound = scores - self._penalty_slopes()[chosen], (self._theta * (self._l1 > 0))[chosen]
         step[chosen] = step_within_signs(information, downhill, int(chosen[0].sum()), bound)
@@ -228,8 +229,8 @@ class Descent:
         loss = self._precision @ (images[0] * (images[0] - 2 * self._residual))
         if step[1].any():
             loss += self._precision @ (np.expm1(np.minimum(-images[1], 50)) * moved * moved)
-        theta, found = self._theta, self._theta + step
-        sizes = np.where(theta * found > 0, np.sign(theta) * step, np.abs(found) - np.abs(theta))
+        theta, after = self._theta, self._theta + step
+        sizes = np.where(theta * after > 0, np.sign(theta) * step, np.abs(after) - np.abs(theta))
         return float(loss / 2 + np.vdot(self._l1, sizes) + np.vdot(self._l2, step * (theta + step / 2)))
 
     def _images(self, theta: Floats) -> Floats:

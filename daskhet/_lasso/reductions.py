@@ -11,6 +11,7 @@ import numpy as np
 from daskhet._blocks.dense import DenseBlock
 from daskhet._data.readers import Reader
 from daskhet._kernels import lasso
+from daskhet._kernels.scores import scores_by_column, standardize_by_row
 from daskhet._lasso.tiles import Tile
 from daskhet._types import Array, Floats, Indices
 
@@ -104,12 +105,12 @@ def scores(tile: Tile, reader: Reader, shared: tuple[Missing, Floats, Array]) ->
             out += (values[counted].T @ lines[:, rows].T[counted] - centring) * factor[span, None]
         elif (block := DenseBlock.of(0, values)).row_step == 1:
             arguments = code, fill[span], factor[span], lines, rows.start, len(values)
-            lasso.scores_by_column(block.flat, block.column_step, *arguments, out)
+            scores_by_column(block.flat, block.column_step, *arguments, out)
         else:
             for top, left in product(range(0, len(values), _RUN_ROWS), range(0, block.width, _RUN_COLUMNS)):
                 standard = np.empty(values[top : top + _RUN_ROWS, left : left + _RUN_COLUMNS].shape, np.float32)
                 flat, at = block.flat[top * block.row_step + left :], first + left
-                lasso.standardize_by_row(flat, block.row_step, code, fill[at:], factor[at:], standard)
+                standardize_by_row(flat, block.row_step, code, fill[at:], factor[at:], standard)
                 out[left : left + _RUN_COLUMNS] += (lines[:, rows.start + top :][:, : len(standard)] @ standard).T
     return {tile.columns[0]: products}
 

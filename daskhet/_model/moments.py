@@ -1,5 +1,6 @@
 """The sums of the first read, which checks every value and takes the means and Gram matrices. Runs on workers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -49,6 +50,9 @@ class Moments:
         """Without the other columns."""
         gram = self.gram[[0, -1]][:, [0, -1]]
         return Moments(self.centre[-1:], gram, self.low[-1:], self.high[-1:], self.is_dense[-1:])
+
+
+BlocksOfMoments = Sequence[tuple[Indices, Moments]]
 
 
 @dataclass(frozen=True)

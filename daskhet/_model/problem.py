@@ -11,14 +11,13 @@ import numpy as np
 from daskhet._blocks.batch import MatrixBatch
 from daskhet._blocks.block import Columns
 from daskhet._curvature.layout import Layout, Term
-from daskhet._data.faults import LARGEST, describe_fault
 from daskhet._engine.engine import Engine
 from daskhet._engine.merging import merge
 from daskhet._engine.tasks import Job
 from daskhet._families.censoring import Kinds
-from daskhet._families.compiled import Compiled
 from daskhet._families.family import Family, Pair, Shape, pairs_of
-from daskhet._model.moments import SUPPORT, BlockMoments, FirstRule, Moments, TermSums
+from daskhet._model.checks import Names, refuse_extremes, refuse_fault
+from daskhet._model.moments import BlockMoments, BlocksOfMoments, FirstRule, TermSums
 from daskhet._model.predictor import Predictor
 from daskhet._model.sampling import RowSample, joined_sample, sampling_share
 from daskhet._model.systems import System
@@ -27,20 +26,7 @@ from daskhet._types import EPSILON, Array, Floats, Indices
 # Chosen on the `wide` benchmarks. With the intercept and the response, 126 columns make 128 lines.
 _BLOCK_COLUMNS, _LEAST_BLOCK_COLUMNS = 126, 32
 _COMPACT_BLOCK_COLUMNS = 512  # each block of coded or sparse columns costs a pass over them all; tuned on `sparse`
-_LEAST_SPARSE_RANGE = 3e-3  # over a column's size; below it, a Gram matrix that is not centred loses six digits
 _GRAM_ENTRIES = 1 << 23  # in all the blocks of a predictor together: 64 MiB
-
-BlocksOfMoments = Sequence[tuple[Indices, Moments]]
-
-
-class Names:
-    """Of columns and rows, in errors. A sample, whose errors are never shown, has none."""
-
-    def column(self, position: int) -> str:
-        return ""
-
-    def row(self, number: int) -> str:
-        return ""
 
 
 @dataclass(frozen=True)
@@ -104,12 +90,7 @@ class Problem:
         sums = engine.run(Job(None, FirstRule(bool(share), family), [*distinct, *samples, *term_sums]))
         counts = sums.totals
         if least := merge(counts.fault, *(sums[block].fault for block in distinct)):
-            row, position, vector, value = least.value
-            if vector == SUPPORT and isinstance(family, Compiled):
-                raise ValueError(
-                    f"The response is {value:.15g} in {names.row(row)}, but the family needs {family.refusal(value)}"
-                )
-            raise ValueError(describe_fault(vector or _in_commas(names.column(position)), value, names.row(row)))
+            refuse_fault(least.value, family, names)
         if not counts.n_rows:
             raise ValueError("sample_weight is zero in every row, so there is nothing to fit. Give some rows a weight.")
 
@@ -119,7 +100,7 @@ class Problem:
             centres[block.positions] = np.where(low == high, low, means * is_dense)[:-1]
         response_mean = float(whole[id(distinct[0])].mean[-1])
         centred = {id(b): whole[id(b)].about(np.append(centres[b.positions], response_mean)) for b in distinct}
-        _refuse_extremes([(b.positions, centred[id(b)]) for b in distinct], names)
+        refuse_extremes([(b.positions, centred[id(b)]) for b in distinct], names)
         moments: list[BlocksOfMoments] = [[(b.positions, centred[id(b)]) for b in of_side] for of_side in blocks]
         moments = [of_side or _no_columns(moments[1]) for of_side in moments]
         predictors: list[Predictor] = []
@@ -391,22 +372,3 @@ def _blocks(engine: Engine, positions: Indices, one_block_limit: int) -> list[In
         return [positions]
     most = _BLOCK_COLUMNS if engine.row_entries is None else _COMPACT_BLOCK_COLUMNS
     return engine.blocks(positions, int(np.clip(_GRAM_ENTRIES // positions.size, _LEAST_BLOCK_COLUMNS, most)))
-
-
-def _in_commas(column: str) -> str:
-    return column.replace(" column ", ", column ", 1) + ","
-
-
-def _refuse_extremes(blocks: BlocksOfMoments, names: Names) -> None:
-    for positions, moments in blocks:
-        size = np.maximum(np.abs(moments.low), np.abs(moments.high))
-        for line in np.flatnonzero((size > 0) & (size < 1 / LARGEST)):
-            name = _in_commas(names.column(int(positions[line]))) if line < positions.size else "y"
-            raise ValueError(f"{name} has only values too small to compute with (at most {size[line]:g}). Rescale it.")
-        is_far = (moments.low < moments.high) & (moments.high - moments.low < _LEAST_SPARSE_RANGE * size)
-        for line in np.flatnonzero(is_far & ~moments.is_dense):
-            raise ValueError(
-                f"{_in_commas(names.column(int(positions[line])))} lies between {moments.low[line]:.10g} and "
-                f"{moments.high[line]:.10g}, too far from zero for a sparse matrix, whose columns are not centred. "
-                "Subtract its mean: it has no zeros to lose."
-            )

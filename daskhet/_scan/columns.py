@@ -15,7 +15,7 @@ import numpy as np
 from daskhet._data.readers import Reader, crop
 from daskhet._data.sources import even_size
 from daskhet._kernels import genotypes
-from daskhet._kernels.lasso import scores_by_column
+from daskhet._kernels.scores import scores_by_column
 from daskhet._scan.cohort import Cohort, Trait
 from daskhet._scan.float_codes import signs_of_codes
 from daskhet._types import Array, Floats, Indices, Span

@@ -121,7 +121,9 @@ def test_the_bits_do_not_depend_on_the_scheduler_or_the_cache(kind, cluster, tmp
     data = write(kind, tmp_path, rows)
 
     def fit(**options):
-        model = fit_formula("y ~ g * x + bs(u, df=7) + scale(tied)", data, variance="~ C(k)", groups="firm", **options)
+        model = fit_formula(
+            "y ~ g * x + bs(u, df=7) + scale(tied)", data, variance="~ C(k)", groups="firm", tol=1, **options
+        )
         where = {"scheduler": options["scheduler"]}
         return np.r_[model.params_, model.cov_.ravel(), model.loglik_, model.log_score(data, **where)]
 
