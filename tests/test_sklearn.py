@@ -13,7 +13,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import daskhet
 from daskhet import HetLasso, HetRegressor
-from daskhet._lasso import schedule
+from daskhet._lasso import descent, schedule
 
 EXPECTED_FAILURES = {
     "check_estimators_empty_data_messages": "A model with no covariates is valid.",
@@ -38,7 +38,9 @@ WEIGHT_CHECKS = {
 @pytest.mark.filterwarnings("ignore::UserWarning")  # the checks' samples hold out few rows
 @parametrize_with_checks([HetLasso()], expected_failed_checks=lambda _: WEIGHT_CHECKS)
 def test_the_lassos_estimator_checks(estimator, check, monkeypatch):
-    monkeypatch.setattr(schedule, "RATIO", 0.3)  # the checks follow hundreds of paths
+    # The checks follow hundreds of paths, many of which end where the variance collapses.
+    monkeypatch.setattr(schedule, "RATIO", 0.4)
+    monkeypatch.setattr(descent, "_MOST_SWEEPS", 25)
     check(estimator)
 
 

@@ -12,6 +12,7 @@ from math import factorial
 
 import numpy as np
 
+from daskhet._blocks.coded import read_only
 from daskhet._data.readers import Reader, crop
 from daskhet._data.sources import even_size
 from daskhet._kernels import genotypes
@@ -53,7 +54,7 @@ def _of_cohort(cohort: Cohort, block: Array) -> Array:
     if cohort.runs is None:
         return block
     taken = np.empty((len(block), cohort.n_rows), block.dtype)
-    genotypes.take_runs(block, cohort.runs, taken)
+    genotypes.take_runs(read_only(block), cohort.runs, taken)
     return taken
 
 
@@ -70,13 +71,13 @@ class Columns:
 
     @classmethod
     def of(cls, block: Array, traits: Sequence[Trait]) -> "Columns":
-        if block.dtype.kind == "f":
+        if (block := read_only(block)).dtype.kind == "f":
             return cls._of_numbers(block, traits, False)
         sums = np.zeros((len(traits), len(block), 4, 4))
         for trait, out in zip(traits, sums, strict=True):
             if genotypes.class_sums(block.ravel(), block.shape[1], trait.by_row, out):
                 floats = np.where(block == -1, np.nan, block.astype(np.result_type(block.dtype, np.float32)))
-                return cls._of_numbers(floats, traits, True)
+                return cls._of_numbers(read_only(floats), traits, True)
         sizes, nodes = sums[:, :, :3, 3].sum(axis=0), np.tile(np.arange(3.0), (len(block), 1))
         low, high = (sizes > 0).argmax(axis=1) + 0.0, 2.0 - (sizes > 0)[:, ::-1].argmax(axis=1)
         scales = scales_of(sizes @ nodes[0] / np.maximum(sizes.sum(axis=1), 1), low, high)
@@ -136,7 +137,9 @@ class Columns:
             powers = [(self.block.ravel()[start:], cohort.n_rows, self.code, centre, factor)]
             if with_squares:
                 genotypes.squared_tile(self.block, self.code, start, self.scales, squares)
-                powers.append((squares.ravel(), _TILE_ROWS, np.nan, np.zeros_like(centre), np.ones_like(centre)))
+                powers.append(
+                    (read_only(squares.ravel()), _TILE_ROWS, np.nan, np.zeros_like(centre), np.ones_like(centre))
+                )
             for trait, of_trait in zip(cohort.traits, products, strict=True):
                 genotypes.weighted_tile(cohort.covariates, trait.weights, start, lines)
                 for power, out in zip(powers, of_trait, strict=True):

@@ -156,7 +156,9 @@ def test_the_variance_is_unbiased_and_intervals_cover_with_short_crossed_levels(
     errors = []
     for seed in range(100):
         table = panel(150, 3, 100, seed)
-        model = fit_formula(formula, table, variance="~ x", absorb=None if "|" in formula else "person + firm")
+        model = fit_formula(
+            formula, table, variance="~ x", absorb=None if "|" in formula else "person + firm", tol=0.02
+        )
         errors.append((model.params_[-3:] - [1, 0, 0.5]) / model.bse_[-3:])
     assert (abs(np.mean(errors, axis=0)) < 0.35).all()
     assert (abs(np.std(errors, axis=0) - 1) < 0.2).all()

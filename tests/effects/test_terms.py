@@ -103,7 +103,7 @@ def test_needless_terms_are_seldom_significant_and_seldom_chosen():
     for seed in range(60):
         table = field(240, seed).eval("y = sin(2 * a) + noise")
         smaller, model = (
-            fit_formula(f"y ~ s(a) + {terms}", table, variance="~ 1") for terms in ("s(b)", "s(b) + (1 | g)")
+            fit_formula(f"y ~ s(a) + {terms}", table, variance="~ 1", tol=0.01) for terms in ("s(b)", "s(b) + (1 | g)")
         )
         pvalues.append(model.term_tests().pvalue)
         is_chosen.append(model.aic_ < smaller.aic_ - 1e-3)

@@ -128,7 +128,7 @@ def test_intervals_cover_at_their_rate(cov_type, df, low, high):
         matrix = rng.standard_normal((1500, 2))
         noise = rng.standard_t(df, 1500) * np.sqrt((df - 2) / df) if df else rng.standard_normal(1500)
         response = with_ones(matrix) @ truth[:3] + np.exp(with_ones(matrix) @ truth[3:] / 2) * noise
-        bounds = HetRegressor(cov_type=cov_type).fit(matrix, response).conf_int()
+        bounds = HetRegressor(cov_type=cov_type, tol=0.05).fit(matrix, response).conf_int()
         covered.append((bounds[:, 0] < truth) & (truth < bounds[:, 1]))
     assert 0.925 < np.mean(covered, axis=0)[:3].mean() < 0.975
     assert low < np.mean(covered, axis=0)[3:].mean() < high

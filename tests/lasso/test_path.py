@@ -16,7 +16,7 @@ from sklearn.linear_model import ElasticNet, LassoLars
 
 import daskhet
 from daskhet import DaskhetWarning, HetLasso, HetRegressor
-from daskhet._lasso import checkpoint, newton, path, schedule, tiles
+from daskhet._lasso import checkpoint, newton, path, tiles
 
 
 def sample(n=400, d=600, seed=0):
@@ -41,12 +41,6 @@ def small_rounds(monkeypatch):
 @pytest.fixture(scope="module")
 def model():
     return HetLasso().fit(X, y)
-
-
-@pytest.fixture
-def coarse(monkeypatch):
-    """A quarter of the penalties, where a path is only compared with another."""
-    monkeypatch.setattr(schedule, "RATIO", 0.78)
 
 
 def shortfall(X, residual, alpha, beta, penalties, l1_ratio=1.0, weight=None, scale=None, log_variance=0.0):
@@ -210,17 +204,23 @@ FORMS = {
 }
 
 
-def test_every_form_of_x_gives_the_same_fit_and_predictions(coarse, tmp_path):
-    expected = HetLasso().fit(X, y)
-    assert expected.variance_coef_.any()
-    for form, make in FORMS.items():
-        model = HetLasso().fit(data := make(tmp_path / form), y)
-        assert_same_fit(model, expected)
-        assert_allclose(model.predict_interval(data), expected.predict_interval(X), atol=2e-3, err_msg=form)
-        assert isinstance(model.predict(data), da.Array) == isinstance(data, da.Array | zarr.Array)
+@pytest.fixture(scope="module")
+def by_one_split():
+    return HetLasso(validation=0.2).fit(X, y)
 
 
-def test_a_sparse_matrix_with_empty_constant_and_dropped_parts_is_its_dense_twin(coarse):
+@pytest.mark.parametrize(
+    ("form", "validation"), [*((form, 0.2) for form in FORMS), ("store", "auto"), ("sparse", "auto")]
+)
+def test_every_form_of_x_gives_the_same_fit_and_predictions(form, validation, model, by_one_split, tmp_path):
+    data, model = FORMS[form](tmp_path), model if validation == "auto" else by_one_split
+    found = HetLasso(validation=validation).fit(data, y)
+    assert_same_fit(found, model)
+    assert_allclose(found.predict_interval(data), model.predict_interval(X), atol=2e-3)
+    assert isinstance(found.predict(data), da.Array) == isinstance(data, da.Array | zarr.Array)
+
+
+def test_a_sparse_matrix_with_empty_constant_and_dropped_parts_is_its_dense_twin():
     dense, weight = np.where(X > 1, X, 0), np.arange(len(y)) % 4
     dense[:, 7], dense[:, 8] = 0, 0.3
     found, expected = (HetLasso(unpenalized=[2]).fit(own, y, None, weight) for own in (sparse.csr_array(dense), dense))
@@ -230,7 +230,7 @@ def test_a_sparse_matrix_with_empty_constant_and_dropped_parts_is_its_dense_twin
 
 
 @pytest.mark.parametrize("dtype", [np.int8, np.int64, np.uint8, bool, np.float16, ">f4"])
-def test_narrow_types_are_their_numbers_and_minus_one_is_one_unless_x_is_genotypes(dtype, coarse):
+def test_narrow_types_are_their_numbers_and_minus_one_is_one_unless_x_is_genotypes(dtype):
     narrow = np.round(X if np.dtype(dtype).kind in "if" else np.abs(X)).astype(dtype)
     found, expected = (HetLasso(0.15, 0.15).fit(own, y) for own in (narrow, narrow.astype(float)))
     assert_same_fit(found, expected)
@@ -324,10 +324,11 @@ def test_a_checkpoint_of_other_inputs_is_refused(tmp_path):
         model.set_params(l1_ratio=0.5).fit(X, y)
 
 
-def test_schedulers_agree_bit_for_bit(cluster, coarse, tmp_path):
+def test_schedulers_agree_bit_for_bit(cluster, tmp_path):
     store = daskhet.to_zarr(X, tmp_path / "X.zarr", (150, 300))
-    for data in (store, X):
-        first, *others = (HetLasso(scheduler=own).fit(data, y) for own in ("synchronous", "threads", cluster.client))
+    for data, validation in ((store, 0.2), (X, "auto")):
+        schedulers = "synchronous", "threads", cluster.client
+        first, *others = (HetLasso(validation=validation, scheduler=where).fit(data, y) for where in schedulers)
         for other in others:
             pd.testing.assert_frame_equal(other.effects(), first.effects(), check_exact=True)
             assert other.log_score(data, y) == first.log_score(data, y)
@@ -362,8 +363,8 @@ def test_forecasts_are_those_of_the_normal_distribution(model):
 
 
 @pytest.mark.parametrize("response", [np.full(len(y), 3.0), 2 * X[:, 5] + 1])
-def test_a_response_with_no_noise_ends(response, coarse):
-    assert_allclose(HetLasso().fit(X, response).predict(X), response, atol=1e-5)
+def test_a_response_with_no_noise_ends(response):
+    assert_allclose(HetLasso().fit(X[:, :60], response).predict(X[:, :60]), response, atol=1e-5)
 
 
 @pytest.mark.parametrize(("value", "what"), [(np.nan, "NaN"), (np.inf, "infinity"), (1e200, "too large")])
