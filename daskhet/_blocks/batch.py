@@ -218,16 +218,21 @@ class _GramSum:
         self._dense = LineProducts(lines[left], lines[right])
         borders = [((a, 0), own, lines[right]) for a, own in enumerate(left.entries, 1)]
         borders += [((0, b), own, lines[left]) for b, own in enumerate(right.entries, 1) if left is not right]
-        self._borders = [(key, own, dense, np.zeros((own.size, len(dense)))) for key, own, dense in borders]
+        self._borders = [
+            (key, entries, dense, np.zeros((entries.size, len(dense) + -len(dense) % 4)))
+            for key, entries, dense in borders
+        ]
 
     def add(self, rows: slice) -> None:
         self._dense.add(rows.stop - rows.start, self._weights[rows])
-        for _, own, lines, out in self._borders:
-            own.with_lines(rows, lines, self._weights, out)
+        for _, entries, lines, out in self._borders:
+            entries.with_lines(rows, lines, self._weights, out)
 
     def total(self) -> Gram:
         left, right = self._left, self._right
-        parts = {(0, 0): self._dense.total(), **{key: out if key[0] else out.T for key, _, _, out in self._borders}}
+        parts = {(0, 0): self._dense.total()}
+        for key, _, lines, out in self._borders:
+            parts[key] = out[:, : len(lines)] if key[0] else out[:, : len(lines)].T
         for (a, one), (b, other) in product(enumerate(left.entries, 1), enumerate(right.entries, 1)):
             if left is not right or b <= a:
                 parts[a, b] = one.cross(other, self._weights)

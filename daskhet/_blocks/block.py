@@ -62,7 +62,10 @@ class Entries(Protocol):
         """A sparse matrix of entries by the block's columns, or None if the entries are the chosen columns."""
 
     def with_lines(self, rows: slice, lines: Floats, weights: Floats, out: Floats) -> None:
-        """Add the weighted products of some rows with dense lines. Empty weights are all 1."""
+        """Add the weighted products of some rows with dense lines. Empty weights are all 1.
+
+        The columns of `out` are filled up to a multiple of four, and those beyond the lines mean nothing.
+        """
 
     def cross(self, other: Any, weights: Floats) -> Floats:
         """The weighted products with others of its kind; as a stack of blocks if they lie along a diagonal."""

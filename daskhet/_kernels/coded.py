@@ -5,7 +5,8 @@ They are its `values`, which have k lines. With no lines, k is 1 and the entry i
 
 import numpy as np
 
-from daskhet._kernels.jit import kernel
+from daskhet._kernels.instructions import add_four
+from daskhet._kernels.jit import kernel, lean_kernel
 from daskhet._types import Array, Floats
 
 
@@ -39,18 +40,19 @@ def backward(codes: Array, values: Floats, u: Floats, v: Floats, table: Floats) 
             table[at, 1] += v[i] * line[i]
 
 
-@kernel
+@lean_kernel
 def with_lines(
     codes: Array, values: Floats, start: int, stop: int, lines: Floats, weights: Floats, out: Floats
 ) -> None:
-    """Add the weighted products of some rows with dense lines, which hold just those rows."""
-    k, own = np.uintp(max(len(values), 1)), codes[start:stop]
+    """Add the weighted products of some rows with dense lines, which hold just those rows, four lines at a time."""
+    k, last, first = np.uintp(max(len(values), 1)), len(lines) - 1, np.uintp(start)
     for j in range(k):
-        for i in range(own.size):
-            factor = (weights[start + i] if weights.size else 1.0) * (values[j, start + i] if len(values) else 1.0)
-            at = own[i] * k + np.uintp(j)
-            for line in range(len(lines)):
-                out[at, line] += factor * lines[line, i]
+        for h in range(0, last + 1, 4):
+            a, b, c, d = lines[h], lines[min(h + 1, last)], lines[min(h + 2, last)], lines[min(h + 3, last)]
+            for i in range(np.uintp(stop - start)):
+                factor = (weights[first + i] if weights.size else 1.0) * (values[j, first + i] if len(values) else 1.0)
+                at = np.intp(codes[first + i] * k + np.uintp(j)) * out.shape[1] + h
+                add_four(out, at, (factor * a[i], factor * b[i], factor * c[i], factor * d[i]))
 
 
 @kernel
