@@ -32,6 +32,7 @@ _STALE = 0.03  # of √n standard errors; after a longer step the information is
 _SETTLED = 1e-3  # in standard errors; a shorter step leaves the sums for the covariance as they are
 _MARGIN = 10.0  # on the error of a foreseen step, since their curvature may change faster
 _STEERING_ROWS = 2000  # for each column: a sample of that many gives the information to about 3%
+_LEAST_STEERING_SHARE = 0.05  # which costs little beside the scores
 
 
 def suits_newton(problem: Problem, family: Family) -> bool:
@@ -54,7 +55,7 @@ class NewtonObjective(Objective):
         self._observed = self._steering = (asked or [JointGram(problem.columns, Rows.information)])[0]
         self._closes_with_it, entries = bool(asked), _entries(problem)
         self._is_cheap = entries <= _ALWAYS_ENTRIES or problem.n_rows * entries**2 <= _ALWAYS_PRODUCTS
-        share = _STEERING_ROWS * max(entries, 8) / problem.n_rows
+        share = max(_STEERING_ROWS * max(entries, 8) / problem.n_rows, _LEAST_STEERING_SHARE)
         # Where only the mean has columns, the whole information is one Gram matrix, and it saves a read.
         is_dear = any(predictor.has_columns for predictor in problem.predictors[1:])
         if not family.is_quadratic and is_dear and share < 0.5 and problem.engine.row_entries is None:
