@@ -13,7 +13,8 @@ class BoxCox:
         self.share = self.error.cdf(1 / np.abs(self.skew * self.sigma))
 
     def z(self, y):
-        return np.expm1(self.skew * np.log(y / self.median)) / (self.skew * self.sigma)
+        with np.errstate(divide="ignore"):  # at 0
+            return np.expm1(self.skew * np.log(y / self.median)) / (self.skew * self.sigma)
 
     def logpdf(self, y):
         return self.error.logpdf(self.z(y)) + self.skew * np.log(y / self.median) - np.log(y * self.sigma * self.share)

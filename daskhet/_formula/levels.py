@@ -117,9 +117,8 @@ def _refuse_quantities(
                 f"month(), weekday() or hour() for a part of each, or C({column}) for a level for each."
             )
         if n_numbers + sum(_QUANTITY.fullmatch(word) is not None for word in words) > most:
-            raise ValueError(
-                f"Column {name!r} is text that looks like amounts, durations or dates: {list_some(levels, 3)}. {remedy}"
-            )
+            what = "amounts, durations or dates" if words else "numbers"
+            raise ValueError(f"Column {name!r} is text that looks like {what}: {list_some(levels, 3)}. {remedy}")
 
 
 def _too_many(name: str, levels: list[str], is_meant: bool) -> ValueError:

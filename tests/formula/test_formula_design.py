@@ -180,6 +180,7 @@ def test_mistakes_are_explained(formula, message):
         ([*np.arange(50) / 2, "oops"], "holds numbers, but 'oops' on row 50"),
         ([f"${k}.50" for k in range(50)], "looks like amounts"),
         ([f"{k}%" for k in range(50)], "looks like amounts"),
+        ([f"{k}.5" for k in range(50)], "looks like numbers"),
         (pd.date_range("2024-01-01", periods=50), r"holds dates.*days\(v\)"),
     ],
 )

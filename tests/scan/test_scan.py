@@ -236,7 +236,7 @@ def test_a_scan_of_format_version_1_still_resumes(tmp_path):
     [
         ({"y": y[1:]}, "G has 5000 rows but y has 4999"),
         (
-            {"covariates": COVARIATES.where(COVARIATES.index.to_series() != 3, np.inf, axis=0)},
+            {"covariates": COVARIATES.astype(float).add(np.where(COVARIATES.index == 3, np.inf, 0), axis=0)},
             "covariates, column 'age', .*row 3",
         ),
         ({"cov_type": "cluster"}, "cov_type"),
