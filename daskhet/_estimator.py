@@ -87,8 +87,6 @@ class HetRegressor(Model, ArrayForecasts):
         "converged", "loglik_tol", "max_iter", "stalled" or "degenerate".
     n_iter_, n_reads_ : int
         Cycles, and times that the fit went through X.
-    history_ : DataFrame
-        The `cycle`, `loglik` and `distance`, in standard errors, at the start and after each accepted step.
     """
 
     def fit(

@@ -227,6 +227,7 @@ class Model(Estimator):
 
     @cached_property
     def history_(self) -> pd.DataFrame:
+        """The `cycle`, `loglik` and `distance`, in standard errors, at the start and after each accepted step."""
         cycle, loglik, distance = self._fitted().history.T
         return pd.DataFrame({"cycle": cycle.astype(int), "loglik": loglik, "distance": distance})
 

@@ -69,3 +69,11 @@ def test_a_model_fitted_through_a_client_pickles_and_clones(cluster):
     assert not hasattr(twin, "params_")
     assert twin.scheduler is model.scheduler is cluster.client
     assert_array_equal(twin.fit(X, y).params_, model.params_)
+
+
+def test_a_second_fit_has_its_own_history():
+    X, y = sample()
+    model = HetRegressor()
+    assert not hasattr(model, "history_")
+    for response in (y, 3 * y):
+        assert model.fit(X, response).history_["loglik"].iloc[-1] == pytest.approx(model.loglik_)
