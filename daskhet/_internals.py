@@ -82,15 +82,15 @@ def apply_learnt(transform: Callable[..., Any], state: Mapping[str, Any], *argum
 
 def without_reference_counts() -> dict[str, bool]:
     """Numba's option for a function that allocates nothing."""
-    return _numba_option("_nrt", False)
+    return numba_option("_nrt", False)
 
 
 def without_c_wrapper() -> dict[str, bool]:
     """Numba's option for a function that C never calls, which then compiles sooner."""
-    return _numba_option("no_cfunc_wrapper", True)
+    return numba_option("no_cfunc_wrapper", True)
 
 
-def _numba_option(name: str, value: bool) -> dict[str, bool]:
+def numba_option(name: str, value: bool) -> dict[str, bool]:
     """It only saves time, so a Numba without it will do."""
     from numba.core.cpu import CPUTargetOptions
 

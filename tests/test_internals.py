@@ -181,7 +181,7 @@ def test_cache_if_possible(tmp_path, monkeypatch):
 def test_every_function_has_its_test():
     functions = (ast.FunctionDef, ast.AsyncFunctionDef)
     names = [node.name for node in sources()["_internals.py"].body if isinstance(node, functions)]
-    assert [name for name in names if name[0] != "_" and f"test_{name}" not in globals()] == []
+    assert [name for name in names if f"test_{name}" not in globals()] == []
 
 
 @functools.cache
@@ -272,6 +272,11 @@ def test_imports_between_packages_run_one_way():
                 needs.setdefault(part, set()).add(name if is_private(name) else "__init__")
     assert "_kernels" in needs["_blocks"]
     graphlib.TopologicalSorter(needs).prepare()  # a CycleError lists the cycle
+
+
+def test_numba_option():
+    assert _internals.numba_option("nogil", True) == {"nogil": True}
+    assert _internals.numba_option("no_such_option", True) == {}
 
 
 def test_without_c_wrapper():

@@ -204,17 +204,10 @@ FORMS = {
 }
 
 
-@pytest.fixture(scope="module")
-def by_one_split():
-    return HetLasso(validation=0.2).fit(X, y)
-
-
-@pytest.mark.parametrize(
-    ("form", "validation"), [*((form, 0.2) for form in FORMS), ("store", "auto"), ("sparse", "auto")]
-)
-def test_every_form_of_x_gives_the_same_fit_and_predictions(form, validation, model, by_one_split, tmp_path):
-    data, model = FORMS[form](tmp_path), model if validation == "auto" else by_one_split
-    found = HetLasso(validation=validation).fit(data, y)
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_of_x_gives_the_same_fit_and_predictions(form, model, tmp_path):
+    data = FORMS[form](tmp_path)
+    found = HetLasso().fit(data, y)
     assert_same_fit(found, model)
     assert_allclose(found.predict_interval(data), model.predict_interval(X), atol=2e-3)
     assert isinstance(found.predict(data), da.Array) == isinstance(data, da.Array | zarr.Array)
@@ -326,9 +319,8 @@ def test_a_checkpoint_of_other_inputs_is_refused(tmp_path):
 
 def test_schedulers_agree_bit_for_bit(cluster, tmp_path):
     store = daskhet.to_zarr(X, tmp_path / "X.zarr", (150, 300))
-    for data, validation in ((store, 0.2), (X, "auto")):
-        schedulers = "synchronous", "threads", cluster.client
-        first, *others = (HetLasso(validation=validation, scheduler=where).fit(data, y) for where in schedulers)
+    for data in (store, X):
+        first, *others = (HetLasso(scheduler=own).fit(data, y) for own in ("synchronous", "threads", cluster.client))
         for other in others:
             pd.testing.assert_frame_equal(other.effects(), first.effects(), check_exact=True)
             assert other.log_score(data, y) == first.log_score(data, y)
@@ -364,7 +356,7 @@ def test_forecasts_are_those_of_the_normal_distribution(model):
 
 @pytest.mark.parametrize("response", [np.full(len(y), 3.0), 2 * X[:, 5] + 1])
 def test_a_response_with_no_noise_ends(response):
-    assert_allclose(HetLasso().fit(X[:, :60], response).predict(X[:, :60]), response, atol=1e-5)
+    assert_allclose(HetLasso().fit(X, response).predict(X), response, atol=1e-5)
 
 
 @pytest.mark.parametrize(("value", "what"), [(np.nan, "NaN"), (np.inf, "infinity"), (1e200, "too large")])

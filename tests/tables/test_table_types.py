@@ -153,7 +153,8 @@ def test_a_dash_is_a_minus(tmp_path):
     ["USD {}.50", "{}.50 EUR", "R$ {},50", " $({}.50)", "KES {}.00", "0 days 01:{}:00", "1h {}m", "PT1H{}M", "–{}.5"],
 )
 def test_amounts_and_durations_do_not_become_dummies(spelling):
-    with pytest.raises(ValueError, match=r"looks like (amounts|numbers).*C\(v\)"):
+    what = "numbers" if spelling == "\u2013{}.5" else "amounts"
+    with pytest.raises(ValueError, match=rf"looks like {what}.*C\(v\)"):
         fit("y ~ v", TABLE.assign(v=[spelling.format(10 + k % 30) for k in range(N)]))
 
 
